@@ -1,0 +1,55 @@
+//! The contract between the eBPF programs and the controller: map keys and values, the overlay header, the counters
+//! and the limits. Numbers in maps are in host byte order, so that bpftool prints them as people read them; only
+//! [`overlay`] holds wire formats. No type has implicit padding.
+
+#![no_std]
+
+mod address;
+mod counters;
+mod exception;
+mod flows;
+mod forwarding;
+pub mod limits;
+pub mod overlay;
+
+pub use address::{Ip, Mac, NodeId, Prefix};
+pub use counters::{Outcome, Reason, Tally};
+pub use exception::{Cause, Exception};
+pub use flows::{Flow, FlowKey, FlowOpened, Return, ReturnKey, Uplink, protocol, tcp_seen};
+pub use forwarding::{Client, Link, LinkKey, Port, Settings};
+
+/// The version of every map layout in this crate. A controller adopts pinned maps only of a version that it knows.
+pub const LAYOUT_VERSION: u32 = 1;
+
+/// Nanoseconds on `CLOCK_MONOTONIC`, as coarse as the kernel's tick; 0 for never. The programs write a stamp only when
+/// it has changed, so that cores do not fight over its cache line.
+pub type Stamp = u64;
+
+#[cfg(feature = "aya")]
+macro_rules! plain_old_data {
+    ($($type:ty),*) => {$(
+        // SAFETY: each is `repr(C)`, made of integers alone, and has no implicit padding.
+        unsafe impl aya::Pod for $type {}
+    )*};
+}
+
+#[cfg(feature = "aya")]
+plain_old_data!(
+    Ip,
+    Mac,
+    NodeId,
+    Tally,
+    Exception,
+    Flow,
+    FlowKey,
+    FlowOpened,
+    Return,
+    ReturnKey,
+    Uplink,
+    Client,
+    Link,
+    LinkKey,
+    Port,
+    Settings,
+    overlay::Header
+);

@@ -1,0 +1,86 @@
+//! The tables that take a packet across the mesh: address → client → serving set → route → link.
+
+use crate::{Ip, Mac, NodeId, Prefix, Stamp, limits};
+
+/// `SETTINGS`, an array of one: what holds for the whole node.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Settings {
+    pub layout_version: u32,
+    pub node: NodeId,
+    /// Where packets for the outside go; this node itself on a working gateway.
+    pub nearest_gateway: NodeId,
+    pub clients: Prefix,
+    pub virtual_gateway: Ip,
+    /// The largest TCP segment that fits every link of the mesh, so that no roam makes it too large.
+    pub mss: u16,
+    pub padding: u16,
+}
+
+/// `PORTS`, by interface index: the interfaces that have a role.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Port {
+    /// On an access interface, the virtual gateway's MAC: the mesh's shared one, or the interface's own if steered.
+    pub gateway_mac: Mac,
+    pub flags: u16,
+}
+
+impl Port {
+    /// Several nodes hear each client here, and they choose which of them serves it.
+    pub const STEERED: u16 = 1;
+    /// Native XDP runs here, so XDP may redirect to it.
+    pub const XDP: u16 = 2;
+}
+
+/// `CLIENTS`, by MAC: every client of the mesh. `ADDRESSES` leads here from an [`Ip`].
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Client {
+    /// The serving set, the newest member first, filled up with [`NodeId::NONE`].
+    pub servers: [NodeId; limits::SERVING_SET],
+    /// The access interface on which this node can deliver to the client, or 0. It stays for a moment after a steered
+    /// node has left the serving set, for the packets that are still on their way.
+    pub ifindex: u32,
+    /// Copies of that interface's [`Port`], which save a lookup.
+    pub port: Port,
+    /// The programs stamp the last IP packet from the client and the last one delivered to it.
+    pub heard: Stamp,
+    pub delivered: Stamp,
+}
+
+/// Names a link by what its incoming packets show. `ROUTES` leads here from a [`NodeId`].
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LinkKey {
+    pub ifindex: u32,
+    /// The bytes that this node told the other end to put in its headers.
+    pub secret: [u32; 2],
+}
+
+/// `LINKS`, by [`LinkKey`]: how to reach a neighbour or a wired peer. A packet that names no link is dropped.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Link {
+    pub peer: NodeId,
+    /// The bytes that the other end wants in the header.
+    pub secret: [u32; 2],
+    pub destination_mac: Mac,
+    pub source_mac: Mac,
+    pub source_ip: Ip,
+    pub destination_ip: Ip,
+    pub destination_port: u16,
+    /// The largest outer IP packet.
+    pub mtu: u16,
+    pub flags: u32,
+    /// The programs stamp the last packet other than an echo, each way.
+    pub sent: Stamp,
+    pub heard: Stamp,
+}
+
+impl Link {
+    /// Native XDP runs on the link's interface.
+    pub const XDP: u32 = 1;
+    /// The next hop's MAC is not known: the kernel must resolve it.
+    pub const UNRESOLVED: u32 = 2;
+}

@@ -1,0 +1,22 @@
+//! Sizes that are compiled into the programs. Table sizes are settings, and are not here.
+
+/// Nodes in a serving set, and so destinations in a header: the old node, the new one, and one more on its way.
+pub const SERVING_SET: usize = 3;
+
+/// Interfaces with a role on one node.
+pub const PORTS: u32 = 64;
+
+/// Links of one node, to neighbours and to wired peers.
+pub const LINKS: u32 = 256;
+
+/// Hops that an overlay packet may take; a 32 by 32 grid is 62 across.
+pub const HOP_LIMIT: u8 = 96;
+
+/// UDP ports that can be listed as connectionless.
+pub const CONNECTIONLESS_PORTS: usize = 8;
+
+/// Private networks behind the uplink that can be opened to clients.
+pub const ALLOWED_PREFIXES: usize = 8;
+
+/// Bytes of a packet that an exception carries: a jumbo frame and its overlay headers.
+pub const EXCEPTION_BYTES: usize = 9_216;
