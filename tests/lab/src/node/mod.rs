@@ -1,0 +1,128 @@
+//! Nodes: machines that run the real `baton` binary with its default paths.
+
+mod builder;
+mod queries;
+
+use std::ops::Deref;
+use std::process::{ExitStatus, Output};
+use std::sync::Mutex;
+use std::thread;
+
+use nix::sys::signal::Signal::{self, SIGCONT, SIGHUP, SIGKILL, SIGSTOP, SIGTERM};
+
+use crate::{Host, Process, baton_binary, wait_until};
+pub use builder::NodeBuilder;
+pub use queries::{ClientRow, FlowRow, NodeRow, Status, wait_for_mesh};
+
+pub const CONFIG_FILE: &str = "/etc/baton/baton.toml";
+pub const KEY_FILE: &str = "/etc/baton/mesh.key";
+pub const PIN_DIR: &str = "/sys/fs/bpf/baton";
+
+/// A node of the mesh. It is also a [`Host`]. If the test fails, it shows its drops and the end of its log.
+pub struct Node {
+    /// Every controller started so far; the last is the current one.
+    controllers: Mutex<Vec<Process>>,
+    host: Host,
+}
+
+impl Node {
+    fn new(host: Host) -> Self {
+        Self { controllers: Mutex::default(), host }
+    }
+
+    /// Starts a controller with the node's config file, and waits until it answers.
+    #[track_caller]
+    pub fn start(&self) {
+        self.start_with(&["--config", CONFIG_FILE]);
+    }
+
+    /// Starts `baton run ARGS`, and waits until it answers.
+    #[track_caller]
+    pub fn start_with(&self, args: &[&str]) {
+        let controller = self.spawn(&[&[baton_binary().as_str(), "run"], args].concat());
+        self.controllers.lock().unwrap().push(controller);
+        wait_until(&format!("{} answers", self.name()), || {
+            assert_eq!(self.controller(Process::ended), None, "{} did not start", self.name());
+            self.baton(&["status"]).status.success()
+        });
+    }
+
+    /// Runs `baton ARGS` on this node to its end.
+    pub fn baton(&self, args: &[&str]) -> Output {
+        self.try_run(&[&[baton_binary().as_str()], args].concat())
+    }
+
+    /// Freezes the controller. The kernel goes on forwarding.
+    pub fn pause(&self) {
+        self.signal(SIGSTOP);
+    }
+
+    pub fn resume(&self) {
+        self.signal(SIGCONT);
+    }
+
+    pub fn reload(&self) {
+        self.signal(SIGHUP);
+    }
+
+    /// Asks the controller to end, and waits until it has.
+    pub fn stop(&self) -> ExitStatus {
+        self.signal(SIGTERM);
+        self.controller(Process::wait)
+    }
+
+    /// Kills the controller. The kernel goes on forwarding.
+    pub fn kill(&self) {
+        self.signal(SIGKILL);
+        self.controller(Process::wait);
+    }
+
+    /// Pulls the plug: from one instant to the next the node sends and forwards nothing.
+    pub fn lose_power(&self) {
+        self.silence();
+        self.kill();
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        self.controller(|controller| controller.signal(signal));
+    }
+
+    /// The process id of the controller on the real machine.
+    pub fn pid(&self) -> u32 {
+        self.controller(Process::id)
+    }
+
+    /// What this node's controllers have logged. `$RUST_LOG` reaches them.
+    pub fn log(&self) -> String {
+        self.controllers.lock().unwrap().iter().map(Process::log).collect()
+    }
+
+    fn has_uplink(&self) -> bool {
+        self.read(CONFIG_FILE).contains("[uplink]")
+    }
+
+    fn controller<T>(&self, act: impl FnOnce(&Process) -> T) -> T {
+        act(self.controllers.lock().unwrap().last().expect("a node that was started"))
+    }
+}
+
+impl Deref for Node {
+    type Target = Host;
+
+    fn deref(&self) -> &Host {
+        &self.host
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        let started = self.controllers.get_mut().is_ok_and(|controllers| !controllers.is_empty());
+        if thread::panicking() && started {
+            // The time-out is for a controller that is paused or stuck.
+            let answer = self.try_run(&["timeout", "1", &baton_binary(), "drops", "--json"]).stdout;
+            let mut drops: serde_json::Map<_, _> = serde_json::from_slice(&answer).unwrap_or_default();
+            drops.retain(|_, count| count != 0);
+            eprintln!("---- drops on {}: {}", self.name(), serde_json::Value::from(drops));
+        }
+    }
+}
