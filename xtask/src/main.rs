@@ -1,1 +1,75 @@
-fn main() {}
+//! `cargo xtask`: each task sets the machine up for itself, builds, and leaves the work to another crate.
+
+mod checks;
+mod ebpf;
+mod setup;
+mod shell;
+
+use std::env;
+use std::process::ExitCode;
+
+use anyhow::Result;
+
+use setup::{BENCH_TOOLS, LAB_TOOLS, Tool};
+use shell::{Run, as_root, cargo, executable};
+
+const USAGE: &str = "\
+Usage: cargo xtask TASK
+
+  setup              Install what the build needs
+  build              Build target/release/baton, with its eBPF programs inside
+  load -- ARGS       Build, then run `baton run ARGS` as root
+  demo [ARGS]        Walk a client across a mesh of namespaces during a call
+  test [FILTER]      Check format and lints, and run all tests; or run only the tests that match
+  bench [ARGS]       Measure Baton beside its peers
+  experiment ARGS    Repeat an experiment of the SMesh papers
+  sim [ARGS]         Run the simulator";
+
+fn main() -> ExitCode {
+    let args: Vec<String> = env::args().skip(1).collect();
+    let args: Vec<&str> = args.iter().map(String::as_str).collect();
+    let (task, args) = match args.as_slice() {
+        [task, "--", args @ ..] | [task, args @ ..] => (*task, args),
+        [] => ("", &[][..]),
+    };
+    let outcome = match (task, args) {
+        ("setup", []) => setup::for_build(&[]),
+        ("build", []) => setup::for_build(&[]).and_then(|()| build(&["baton"])),
+        ("load", _) => load(args),
+        ("demo" | "experiment", _) => lab(task, args, &[LAB_TOOLS]),
+        ("bench", _) => lab(task, args, &[LAB_TOOLS, BENCH_TOOLS]),
+        ("test", _) => checks::test(args),
+        ("sim", _) => cargo("run --release --package baton-sim --").args(args).take_over(),
+        ("help" | "--help" | "-h", _) => {
+            println!("{USAGE}");
+            Ok(())
+        }
+        _ => {
+            eprintln!("{USAGE}");
+            return ExitCode::from(2);
+        }
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn build(packages: &[&str]) -> Result<()> {
+    cargo("build --release").args(packages.iter().flat_map(|package| ["--package", package])).run()
+}
+
+fn load(args: &[&str]) -> Result<()> {
+    setup::for_build(&[])?;
+    build(&["baton"])?;
+    as_root(executable("baton")?)?.arg("run").args(args).take_over()
+}
+
+fn lab(task: &str, args: &[&str], tools: &[&[Tool]]) -> Result<()> {
+    setup::for_build(tools)?;
+    build(&["baton", "baton-lab"])?;
+    as_root(executable("baton-lab")?)?.arg(task).args(args).take_over()
+}

@@ -1,4 +1,46 @@
 //! End-to-end tests of the real binary in the namespace lab. They form one executable, so that they share one pool of
 //! threads: most of their time is spent waiting.
 
+/// Makes a test of each listed call of a scenario: `variants!(walk { tc(Attach::Tc), xdp(Attach::Xdp) })`.
+macro_rules! variants {
+    ($scenario:ident { $($name:ident($($argument:expr),*)),* $(,)? }) => {
+        mod $scenario {
+            use super::*;
+            $(#[test]
+            fn $name() {
+                $scenario($($argument),*);
+            })*
+        }
+    };
+}
+
+/// Makes two tests of a scenario that takes the hook to attach to.
+macro_rules! on_both_hooks {
+    ($scenario:ident) => {
+        variants!($scenario { tc(Attach::Tc), xdp(Attach::Xdp) });
+    };
+}
+
+/// Makes four tests of a scenario that takes the handoff mode and the hook.
+macro_rules! in_every_mode {
+    ($scenario:ident) => {
+        variants!($scenario {
+            steered_tc(Handoff::Steered, Attach::Tc),
+            steered_xdp(Handoff::Steered, Attach::Xdp),
+            association_tc(Handoff::Association, Attach::Tc),
+            association_xdp(Handoff::Association, Attach::Xdp),
+        });
+    };
+}
+
+mod clients;
+mod demo;
+mod dns;
+mod gateways;
 mod harness;
+mod operation;
+mod packets;
+mod roaming;
+mod twins;
+mod uplinks;
+mod wires;
