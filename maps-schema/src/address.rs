@@ -5,6 +5,7 @@ use core::{fmt, net::Ipv4Addr};
 /// A node's identity in the mesh.
 #[repr(transparent)]
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct NodeId(pub u32);
 
 impl NodeId {
@@ -26,6 +27,7 @@ impl fmt::Display for NodeId {
 /// An Ethernet address.
 #[repr(C, align(2))]
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct Mac(pub [u8; 6]);
 
 impl Mac {
@@ -49,6 +51,7 @@ impl fmt::Display for Mac {
 /// An IPv4 address, aligned so that the programs move it in one instruction.
 #[repr(C, align(4))]
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct Ip(pub [u8; 4]);
 
 impl Ip {

@@ -53,12 +53,14 @@ pub struct Uplink {
 /// | ICMP echo | identifier | address | 0 |
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct FlowKey {
     pub client: Ip,
     pub remote: Ip,
     pub client_port: u16,
     pub remote_port: u16,
     pub protocol: u8,
+    #[cfg_attr(feature = "serde", serde(skip))]
     pub padding: [u8; 3],
 }
 

@@ -1,0 +1,116 @@
+//! What a node is told before it starts: who it is, its keys, and the settings that the protocols read.
+
+use std::{net::SocketAddrV4, time::Duration};
+
+use baton_schema::{Mac, NodeId};
+
+use crate::{
+    ClientPrefix,
+    time::{millis, seconds},
+};
+
+/// The longest node name or client host name, in bytes: one DNS label.
+pub const MAX_NAME_BYTES: usize = 63;
+
+/// Made once, from random bytes, and kept in the state directory.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Identity {
+    /// Never [`NodeId::NONE`].
+    pub id: NodeId,
+    /// The secrets of this node's links derive from it, so that they outlast a restart.
+    pub secret: [u8; 32],
+}
+
+/// The contents of the key file.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Keys {
+    /// Stays the same when the keys change.
+    pub mesh_id: [u8; 16],
+    pub signing: [u8; 32],
+    /// Keys that are accepted too, during a rotation.
+    pub also_accepted: Vec<[u8; 32]>,
+}
+
+impl Keys {
+    /// The virtual gateway's MAC on every access interface where clients choose their node.
+    pub fn gateway_mac(&self) -> Mac {
+        let [_, b, c, d, e, f, ..] = blake3::derive_key("baton 1 gateway mac", &self.mesh_id);
+        Mac([0x02, b, c, d, e, f])
+    }
+}
+
+macro_rules! debug_without_secrets {
+    ($($type:ty),*) => {$(
+        impl std::fmt::Debug for $type {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.debug_struct(stringify!($type)).finish_non_exhaustive()
+            }
+        }
+    )*};
+}
+debug_without_secrets!(Identity, Keys);
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub name: String,
+    pub keys: Keys,
+    pub prefix: ClientPrefix,
+    pub lease: Duration,
+    /// How long a client may leave probes unanswered before it is no longer served.
+    pub absent_after: Duration,
+    pub steering: Steering,
+    /// Gateways of other islands.
+    pub peers: Vec<SocketAddrV4>,
+    /// TCP endpoints that prove the uplink works.
+    pub probes: Vec<SocketAddrV4>,
+    /// How long a gateway may be unreachable, or without an uplink, before its flows are given up.
+    pub owner_timeout: Duration,
+    pub max_nodes: usize,
+    pub max_clients: usize,
+}
+
+impl Config {
+    /// The defaults.
+    pub fn new(name: impl Into<String>, keys: Keys) -> Self {
+        Self {
+            name: name.into(),
+            keys,
+            prefix: ClientPrefix::default(),
+            lease: seconds(3600),
+            absent_after: seconds(30),
+            steering: Steering::default(),
+            peers: Vec::new(),
+            probes: Vec::new(),
+            owner_timeout: seconds(5),
+            max_nodes: 2048,
+            max_clients: 4096,
+        }
+    }
+}
+
+/// The settings of `steered` handoff.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Steering {
+    /// How often a client is asked to renew its lease by broadcast. Whole seconds, at least two.
+    pub heartbeat: Duration,
+    /// The time between probes while a handoff is in question; zero for no probes at all.
+    pub probe_interval: Duration,
+    /// The time in which a heard broadcast loses half of its weight.
+    pub half_life: Duration,
+    /// By how much a candidate must be better than the serving node.
+    pub threshold_percent: u8,
+    /// By how many standard deviations, too; zero to go by the threshold alone.
+    pub confidence: f32,
+}
+
+impl Default for Steering {
+    fn default() -> Self {
+        Self {
+            heartbeat: seconds(10),
+            probe_interval: millis(50),
+            half_life: millis(1500),
+            threshold_percent: 15,
+            confidence: 4.5,
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! Every client of the mesh: its address and its serving set.
+//!
+//! A client has one record, which whoever changes it rewrites whole. So a node sees a handoff's steps in their order or
+//! skips some, but never sees the old node leave before the new one has joined.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use baton_schema::{Ip, Mac, NodeId};
+use rustc_hash::FxHashMap;
+
+use crate::{ClientEntry, Instant, Notice, PortId, context::Context, time::seconds, wire::ClientRecord};
+
+/// An edit lasts at least this long, so that it reaches every node before it expires.
+const MIN_LIFETIME: Duration = seconds(20);
+
+#[derive(Debug, Default)]
+pub(crate) struct Directory {
+    listings: FxHashMap<Mac, Listing>,
+    /// Where this node delivers.
+    ports: FxHashMap<Mac, PortId>,
+    /// Clients whose record names an address that another has won.
+    losers: BTreeSet<(Ip, Mac)>,
+    /// Records to flood.
+    edited: BTreeSet<Mac>,
+    /// Records that the protocols have yet to react to.
+    changed: BTreeSet<Mac>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Listing {
+    pub record: ClientRecord,
+    pub expires: Instant,
+    /// When this node learnt of the present leader.
+    pub led_since: Instant,
+}
+
+impl Directory {
+    pub fn listing(&self, mac: Mac) -> Option<&Listing> {
+        self.listings.get(&mac)
+    }
+
+    pub fn get(&self, mac: Mac) -> Option<&ClientRecord> {
+        self.listing(mac).map(|listing| &listing.record)
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = (Mac, &ClientRecord)> {
+        self.listings.iter().map(|(mac, listing)| (*mac, &listing.record))
+    }
+
+    pub fn leader(&self, mac: Mac) -> Option<NodeId> {
+        self.get(mac)?.leader()
+    }
+
+    /// The address that a client may use.
+    pub fn address(&self, mac: Mac) -> Option<Ip> {
+        self.get(mac)?.address.filter(|address| !self.losers.contains(&(*address, mac)))
+    }
+
+    /// Takes a flooded record, or its end.
+    pub fn learn(&mut self, cx: &mut Context, mac: Mac, new: Option<(ClientRecord, Instant)>) {
+        let old = self.listings.remove(&mac);
+        let old_address = old.as_ref().and_then(|old| old.record.address);
+        let address = new.as_ref().and_then(|(record, _)| record.address);
+        if let Some((record, expires)) = new {
+            let same_leader = old.filter(|old| old.record.leader() == record.leader());
+            let led_since = same_leader.map_or(cx.now, |old| old.led_since);
+            self.listings.insert(mac, Listing { record, expires, led_since });
+        }
+        if let Some(old_address) = old_address.filter(|old| address != Some(*old)) {
+            self.losers.remove(&(old_address, mac));
+            self.award(cx, old_address, None);
+        }
+        if let Some(address) = address {
+            self.award(cx, address, Some(mac));
+        }
+        self.changed.insert(mac);
+        self.write_entry(cx, mac);
+    }
+
+    /// Changes a client's record for the whole mesh. With a `lifetime`, that is how long it lasts from now.
+    pub fn edit(
+        &mut self,
+        cx: &mut Context,
+        mac: Mac,
+        lifetime: Option<Duration>,
+        edit: impl FnOnce(&mut ClientRecord),
+    ) {
+        let old = self.listing(mac);
+        let mut record = old.map(|old| old.record.clone()).unwrap_or_default();
+        edit(&mut record);
+        if lifetime.is_some() || old.is_none_or(|old| old.record != record) {
+            let expires = lifetime.map(|lifetime| cx.now + lifetime).or(old.map(|old| old.expires)).unwrap_or_default();
+            self.learn(cx, mac, Some((record, expires.max(cx.now + MIN_LIFETIME))));
+            self.edited.insert(mac);
+        }
+    }
+
+    /// Takes this node out of a client's serving set.
+    pub fn leave(&mut self, cx: &mut Context, mac: Mac) {
+        let me = cx.me;
+        if self.get(mac).is_some_and(|record| record.members().any(|node| node == me)) {
+            self.edit(cx, mac, None, |record| record.set_members(record.members().filter(|node| *node != me)));
+        }
+    }
+
+    pub fn deliver_on(&mut self, cx: &mut Context, mac: Mac, port: PortId) {
+        self.ports.insert(mac, port);
+        self.write_entry(cx, mac);
+    }
+
+    /// Does nothing if the client has moved to another port of this node.
+    pub fn stop_delivering_on(&mut self, cx: &mut Context, mac: Mac, port: PortId) {
+        if self.ports.get(&mac) == Some(&port) {
+            self.ports.remove(&mac);
+            self.write_entry(cx, mac);
+        }
+    }
+
+    pub fn pop_edited(&mut self) -> Option<Mac> {
+        self.edited.pop_first()
+    }
+
+    pub fn pop_changed(&mut self) -> Option<Mac> {
+        self.changed.pop_first()
+    }
+
+    /// Settles who has an address, the same way on every node: a lease beats an address that a client gave itself, and
+    /// then the smallest MAC wins. A newcomer is refused a held address, so only partitions and races get this far.
+    fn award(&mut self, cx: &mut Context, address: Ip, claimant: Option<Mac>) {
+        let holder = cx.tables.addresses.get(&address);
+        let losers = self.losers.range((address, Mac::ZERO)..=(address, Mac::BROADCAST)).map(|(_, mac)| *mac);
+        let claims = |mac: &Mac| self.get(*mac).is_some_and(|record| record.address == Some(address));
+        let claimants: Vec<Mac> = losers.chain(holder).chain(claimant).filter(claims).collect();
+        let winner = claimants.iter().copied().min_by_key(|mac| (!self.listings[mac].record.leased, *mac));
+        cx.tables.addresses.set(address, winner);
+        let Some(winner) = winner else { return };
+        self.losers.remove(&(address, winner));
+        for mac in claimants.into_iter().filter(|mac| *mac != winner) {
+            if self.losers.insert((address, mac)) && self.ports.contains_key(&mac) {
+                cx.notify(Notice::AddressLost { mac, address, winner });
+            }
+        }
+    }
+
+    fn write_entry(&self, cx: &mut Context, mac: Mac) {
+        let entry =
+            self.get(mac).map(|record| ClientEntry { servers: record.servers, port: self.ports.get(&mac).copied() });
+        cx.tables.clients.set(mac, entry);
+    }
+}

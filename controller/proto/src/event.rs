@@ -1,0 +1,194 @@
+//! Everything that can happen to a node.
+
+use std::net::SocketAddrV4;
+
+use baton_schema::{FlowKey, FlowOpened, Ip, LinkKey, Mac};
+
+use crate::{Config, Instant};
+
+/// An interface, by its index.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PortId(pub u32);
+
+#[derive(Debug)]
+pub enum Event<'a> {
+    /// The time that [`Node::deadline`](crate::Node::deadline) named has come.
+    Timer,
+    /// A backbone or access interface has carrier, or has changed.
+    PortUp(PortId, Port),
+    PortDown(PortId),
+    /// The host's view of the uplink, at the start and on each change. Only a gateway gets it.
+    Uplink(Result<Uplink, UplinkFault>),
+    /// The UDP payload of a control message.
+    Datagram {
+        from: Endpoint,
+        bytes: &'a [u8],
+    },
+    /// An [`Action::Echo`](crate::Action::Echo) came back.
+    EchoReply {
+        link: LinkKey,
+        token: u64,
+    },
+    /// A client sent a frame, which reached the kernel at `at`.
+    Client {
+        port: PortId,
+        mac: Mac,
+        at: Instant,
+        said: Said,
+    },
+    /// Answers [`Action::ReadLink`](crate::Action::ReadLink) with the link's stamps.
+    LinkActivity {
+        link: LinkKey,
+        sent: Option<Instant>,
+        heard: Option<Instant>,
+    },
+    /// Answers [`Action::ReadClient`](crate::Action::ReadClient) with the client's stamps.
+    ClientActivity {
+        mac: Mac,
+        heard: Option<Instant>,
+        delivered: Option<Instant>,
+    },
+    /// Answers [`Action::ReadUplink`](crate::Action::ReadUplink) with the count of packets that came in.
+    UplinkActivity {
+        came_in: u64,
+    },
+    /// Answers [`Action::TryConnect`](crate::Action::TryConnect). A refusal is an answer too.
+    Connected {
+        remote: SocketAddrV4,
+        answered: bool,
+    },
+    /// The dataplane claimed a flow, or it was found in adopted maps. A repeat does no harm.
+    FlowOpened(FlowOpened),
+    /// A flow that this node owned has expired.
+    FlowClosed(FlowKey),
+    /// Answers [`Action::SyncFlows`](crate::Action::SyncFlows).
+    FlowsSynced,
+    /// A packet is held because its flow has no known owner.
+    UnknownFlow(FlowKey),
+    /// The maps of an earlier run were adopted, and had these clients on this node's interfaces. Comes first, if at all.
+    Adopted(Vec<AdoptedClient>),
+    /// New settings. The prefix and the mesh id must be the same.
+    Reconfigure(Box<Config>),
+    /// Hand clients and routes over; [`Action::Stopped`](crate::Action::Stopped) follows within two seconds.
+    Stop,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Port {
+    /// The interface's own; [`Mac::ZERO`] on a layer-3 tunnel.
+    pub mac: Mac,
+    pub mtu: u16,
+    pub backbone: Option<Medium>,
+    pub access: Option<Handoff>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Medium {
+    Wired,
+    Wireless,
+}
+
+/// Who chooses the serving node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Handoff {
+    /// The client does, by joining an access point.
+    Association,
+    /// The nodes do, by comparing how well they hear it.
+    Steered,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Uplink {
+    pub port: PortId,
+    pub address: Ip,
+    pub mtu: u16,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum UplinkFault {
+    #[error("it has no carrier")]
+    NoCarrier,
+    #[error("it has no IPv4 address")]
+    NoAddress,
+    #[error("it has no default route")]
+    NoRoute,
+    #[error("its router does not answer ARP")]
+    NoNextHop,
+    #[error("no probe endpoint answers")]
+    ProbesFail,
+    #[error("several remotes do not answer, and nothing comes in")]
+    NoAnswers,
+}
+
+/// The other end of a control message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Endpoint {
+    /// On a backbone. [`Mac::BROADCAST`] sends to every neighbour there; on a layer-3 tunnel all are [`Mac::ZERO`].
+    Backbone(PortId, Mac),
+    /// Across the uplink.
+    Wire(SocketAddrV4),
+}
+
+/// What a client's frame held.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Said {
+    /// `broadcast` is about the frame's destination.
+    Arp {
+        request: bool,
+        broadcast: bool,
+        sender: Ip,
+        target: Ip,
+    },
+    Dhcp(DhcpRequest),
+    /// Anything else, with its source if it is IPv4.
+    Other {
+        source: Option<Ip>,
+    },
+}
+
+impl Said {
+    /// The address that the client used as its own.
+    pub(crate) fn source(&self) -> Option<Ip> {
+        let source = match self {
+            Self::Arp { sender, .. } => Some(*sender),
+            Self::Dhcp(request) => request.current,
+            Self::Other { source } => *source,
+        };
+        source.filter(|address| *address != Ip::UNSPECIFIED)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DhcpRequest {
+    pub kind: DhcpKind,
+    /// Whether the frame was broadcast.
+    pub broadcast: bool,
+    /// `ciaddr`, unless it is zero.
+    pub current: Option<Ip>,
+    /// Option 50.
+    pub requested: Option<Ip>,
+    /// Option 54.
+    pub server: Option<Ip>,
+    /// Option 12.
+    pub host_name: Option<String>,
+    /// `xid`, the broadcast flag and option 61: the answer repeats them.
+    pub transaction: u32,
+    pub wants_broadcast: bool,
+    pub client_id: Option<Vec<u8>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DhcpKind {
+    Discover,
+    Request,
+    Decline,
+    Release,
+    Inform,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct AdoptedClient {
+    pub mac: Mac,
+    pub address: Ip,
+    pub port: PortId,
+}

@@ -1,0 +1,63 @@
+//! Finds `association` interfaces of two nodes that are plugged into one switch. Both would hear every broadcast and
+//! take the client from each other without end, so the node with the higher id leaves the other's clients alone.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use baton_schema::{Ip, Mac, NodeId};
+
+use super::Scene;
+use crate::{Handoff, Instant, Notice, PortId, Said, Tell, time::seconds};
+
+/// Beacons start quickly after a change of interfaces, and slow down to this.
+const SLOWEST: Duration = seconds(16);
+
+/// A crossing is forgotten after this long without a beacon.
+const MEMORY: Duration = seconds(40);
+const MAX_CROSSINGS: usize = 64;
+
+#[derive(Default)]
+pub(super) struct CrossedCables {
+    next: Option<(Instant, Duration)>,
+    heard: BTreeMap<(PortId, NodeId), Instant>,
+}
+
+impl CrossedCables {
+    pub fn on_ports(&mut self, scene: &Scene<'_>) {
+        self.next = ports(scene).next().map(|_| (scene.cx.now, seconds(1)));
+    }
+
+    /// The beacon is an ARP request that nobody answers, with the node's id in the place of the address.
+    pub fn on_timer(&mut self, scene: &mut Scene<'_>) {
+        let Some((_, interval)) = self.next.filter(|(due, _)| *due <= scene.cx.now) else { return };
+        self.next = Some((scene.cx.now + interval, SLOWEST.min(2 * interval)));
+        let beacon = Tell::Probe { address: Ip(scene.cx.me.0.to_be_bytes()), for_all: false };
+        for port in ports(scene).collect::<Vec<_>>() {
+            scene.cx.tell(port, Mac::BROADCAST, beacon.clone());
+        }
+    }
+
+    pub fn on_beacon(&mut self, scene: &mut Scene<'_>, port: PortId, said: &Said) {
+        let Said::Arp { request: true, target, .. } = said else { return };
+        let other = NodeId(u32::from_be_bytes(target.0));
+        self.heard.retain(|_, at| scene.cx.now - *at < MEMORY);
+        if other != scene.cx.me && scene.topology.reaches(other) && self.heard.len() < MAX_CROSSINGS {
+            self.heard.insert((port, other), scene.cx.now);
+            let (here, there) = (scene.cx.config.name.clone(), scene.topology.name_of(other));
+            scene.cx.warn(Notice::CrossedCables { here, there });
+        }
+    }
+
+    pub fn defers(&self, scene: &Scene<'_>, port: PortId, mac: Mac) -> bool {
+        let leader =
+            scene.directory.leader(mac).filter(|leader| *leader < scene.cx.me && scene.topology.reaches(*leader));
+        leader.is_some_and(|leader| scene.cx.within(MEMORY, self.heard.get(&(port, leader)).copied()))
+    }
+
+    pub fn deadline(&self) -> Instant {
+        self.next.map_or(Instant::NEVER, |(due, _)| due)
+    }
+}
+
+fn ports(scene: &Scene<'_>) -> impl Iterator<Item = PortId> {
+    scene.cx.ports.iter().filter(|(_, port)| port.access == Some(Handoff::Association)).map(|(id, _)| *id)
+}

@@ -1,0 +1,134 @@
+//! Who serves a client. Each access interface has one of the modes; this module hands each event to the right one.
+
+mod association;
+mod crossed_cables;
+mod presence;
+mod steered;
+
+use association::Association;
+use baton_schema::{Mac, NodeId};
+use crossed_cables::CrossedCables;
+use steered::Steered;
+
+use crate::{
+    AdoptedClient, Handoff, Instant, PortId, Said, Tell, context::Context, directory::Directory, leases::Leases,
+    routing::Topology, wire::Letter,
+};
+
+/// The parts of a node that handoff works with.
+pub(crate) struct Scene<'a> {
+    pub cx: &'a mut Context,
+    pub directory: &'a mut Directory,
+    pub leases: &'a mut Leases,
+    pub topology: &'a Topology,
+}
+
+impl Scene<'_> {
+    fn mode(&self, port: PortId) -> Option<Handoff> {
+        self.cx.ports.get(&port)?.access
+    }
+
+    fn has_gateway(&self) -> bool {
+        self.topology.nearest_gateway().is_some()
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Handoffs {
+    association: Association,
+    steered: Steered,
+    crossed_cables: CrossedCables,
+}
+
+impl Handoffs {
+    pub fn on_frame(&mut self, scene: &mut Scene<'_>, port: PortId, mac: Mac, at: Instant, said: Said) {
+        match scene.mode(port) {
+            _ if scene.cx.leaving && !self.steered.serves(mac) || mac.is_group() || mac == Mac::ZERO => {}
+            Some(_) if mac == scene.cx.gateway_mac => self.crossed_cables.on_beacon(scene, port, &said),
+            Some(Handoff::Association) => {
+                let may_take = !self.crossed_cables.defers(scene, port, mac);
+                self.association.on_frame(scene, port, mac, may_take.then_some(at), said);
+            }
+            Some(Handoff::Steered) => self.steered.on_frame(scene, port, mac, said),
+            None => {}
+        }
+    }
+
+    pub fn on_activity(&mut self, scene: &mut Scene<'_>, mac: Mac, heard: Option<Instant>, delivered: Option<Instant>) {
+        self.association.on_activity(scene, mac, heard);
+        self.steered.on_activity(mac, heard, delivered);
+    }
+
+    pub fn on_letter(&mut self, scene: &mut Scene<'_>, from: NodeId, letter: Letter) {
+        self.steered.on_letter(scene, from, letter);
+    }
+
+    /// A client's record has changed, here or elsewhere.
+    pub fn on_record(&mut self, scene: &mut Scene<'_>, mac: Mac) {
+        self.association.on_record(scene, mac);
+        self.steered.on_record(scene, mac);
+        let Some(record) = scene.directory.get(mac) else { return };
+        if record.members().any(|node| node == scene.cx.me)
+            && !self.association.serves(mac)
+            && !self.steered.serves(mac)
+        {
+            // The record is from before a reboot or a partition. If the client is still here, its answer says so.
+            let probe = record.address.map(|address| Tell::Probe { address, for_all: false });
+            scene.directory.leave(scene.cx, mac);
+            let ports: Vec<PortId> =
+                scene.cx.ports.keys().copied().filter(|port| scene.mode(*port).is_some()).collect();
+            for (port, probe) in ports.into_iter().filter_map(|port| Some((port, probe.clone()?))) {
+                scene.cx.tell(port, mac, probe);
+            }
+        }
+    }
+
+    pub fn on_routes(&mut self, scene: &mut Scene<'_>) {
+        self.steered.on_routes(scene);
+    }
+
+    pub fn on_ports(&mut self, scene: &mut Scene<'_>) {
+        self.association.on_ports(scene);
+        self.steered.on_ports(scene);
+        self.crossed_cables.on_ports(scene);
+    }
+
+    /// Goes on serving a client that an earlier run served, unless it has moved since.
+    pub fn resume(&mut self, scene: &mut Scene<'_>, AdoptedClient { mac, address, port }: AdoptedClient) {
+        scene.leases.restore(scene.cx, scene.directory, mac, address);
+        let is_ours = scene
+            .directory
+            .get(mac)
+            .is_some_and(|record| record.leader().is_none() || record.members().any(|node| node == scene.cx.me));
+        match scene.mode(port).filter(|_| is_ours) {
+            Some(Handoff::Association) => self.association.take(scene, port, mac, "it was here before the restart"),
+            Some(Handoff::Steered) => self.steered.resume(scene, port, mac),
+            None => scene.directory.stop_delivering_on(scene.cx, mac, port),
+        }
+    }
+
+    /// Whether another node may yet take a client over from this one.
+    pub fn is_handing_over(&self) -> bool {
+        self.steered.has_contested_clients()
+    }
+
+    pub fn release_all(&mut self, scene: &mut Scene<'_>) {
+        let served = self.served().collect::<Vec<Mac>>();
+        served.into_iter().for_each(|mac| scene.directory.leave(scene.cx, mac));
+        *self = Self::default();
+    }
+
+    pub fn served(&self) -> impl Iterator<Item = Mac> {
+        self.association.served().chain(self.steered.served())
+    }
+
+    pub fn on_timer(&mut self, scene: &mut Scene<'_>) {
+        self.association.on_timer(scene);
+        self.steered.on_timer(scene);
+        self.crossed_cables.on_timer(scene);
+    }
+
+    pub fn deadline(&self) -> Instant {
+        self.association.deadline().min(self.steered.deadline()).min(self.crossed_cables.deadline())
+    }
+}

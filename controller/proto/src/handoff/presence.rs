@@ -1,0 +1,66 @@
+//! Whether a served client is still there. Clients rarely say goodbye.
+
+use std::time::Duration;
+
+use baton_schema::Mac;
+
+use super::Scene;
+use crate::{Instant, Notice, PortId, Said, Tell, leases, time::seconds};
+
+/// Between looks at a client's stamps and lease.
+pub(super) const CHECK: Duration = seconds(2);
+
+#[derive(Debug)]
+pub(super) struct Presence {
+    heard: Instant,
+    checked: Instant,
+    /// How long the client has been silent, adding up only the time in which this controller ran and asked.
+    silence: Duration,
+    used_address: bool,
+}
+
+impl Presence {
+    pub fn new(now: Instant) -> Self {
+        Self { heard: now, checked: now, silence: Duration::ZERO, used_address: false }
+    }
+
+    pub fn hear_frame(&mut self, at: Instant, said: &Said) {
+        self.used_address |= said.source().is_some();
+        (self.heard, self.silence) = (self.heard.max(at), Duration::ZERO);
+    }
+
+    /// Takes the dataplane's stamp, and returns whether it is news.
+    pub fn hear_traffic(&mut self, stamp: Option<Instant>) -> bool {
+        self.used_address |= stamp.is_some();
+        let news = stamp.filter(|at| *at > self.heard);
+        if let Some(at) = news {
+            (self.heard, self.silence) = (at, Duration::ZERO);
+        }
+        news.is_some()
+    }
+
+    /// Probes a client that has been silent for a while. Returns false, having let it go, if that was too long.
+    pub fn check(&mut self, scene: &mut Scene<'_>, port: PortId, mac: Mac) -> bool {
+        let Scene { cx, directory, .. } = scene;
+        if cx.now - self.checked < CHECK.min(cx.config.absent_after / 8) {
+            return true;
+        }
+        self.silence += (cx.now - self.checked.max(self.heard)).min(2 * CHECK);
+        self.checked = cx.now;
+        if self.silence >= cx.config.absent_after {
+            directory.leave(cx, mac);
+            if !self.used_address {
+                leases::revoke_unused(cx, directory, mac);
+            }
+            cx.notify(Notice::Released { mac, why: "it answers no probe" });
+            return false;
+        }
+        let address = directory.get(mac).and_then(|record| record.address);
+        // A new client is asked once at once, so that its lease counts as used even if it then leaves.
+        if let Some(address) = address.filter(|_| self.silence >= cx.config.absent_after / 2 || !self.used_address) {
+            cx.tell(port, mac, Tell::Probe { address, for_all: false });
+        }
+        leases::tend(cx, directory, port, mac);
+        true
+    }
+}

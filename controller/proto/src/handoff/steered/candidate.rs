@@ -1,0 +1,260 @@
+//! A node that hears a client and does not serve it: it reports how well, and takes the client when it should.
+
+use std::time::Duration;
+
+use baton_schema::NodeId;
+
+use super::{Client, Role, Server, Sign, Step, meter};
+use crate::{
+    DhcpKind, Instant, Notice, Said, Tell,
+    handoff::Scene,
+    time::{millis, seconds},
+    wire::{Letter, Report},
+};
+
+/// A candidate forgets a client that it has not heard for this long, or for three heartbeats if there are no probes.
+const MEMORY: Duration = seconds(8);
+
+/// The old node still delivers for this long after leaving, until every source has learnt of the move.
+const LINGER: Duration = seconds(1);
+
+/// The least time between two of a candidate's reports.
+const REPORT_REST: Duration = millis(200);
+
+/// A serving node that is late with its report is asked this often, so many times, before it counts as dead.
+const ASK_INTERVAL: Duration = millis(150);
+const ASKS: u8 = 3;
+
+/// Before it joins, a candidate checks that unicast works both ways: so many probes, and then a rest.
+const PROBE_INTERVAL: Duration = millis(50);
+const PROBES: u8 = 4;
+const BID_REST: Duration = millis(300);
+
+/// Bids for a client that nobody serves are spread over this time, the best-placed node's first.
+const BID_SPREAD: Duration = millis(80);
+
+/// Nodes that hear a new client claim it within `CLAIM_SPREAD`, and answer only if the claim still stands after
+/// `CLAIM_SETTLES`. One that has no gateway waits first, to let any other win.
+const CLAIM_SPREAD: Duration = millis(40);
+const CLAIM_SETTLES: Duration = millis(150);
+const NO_GATEWAY_HANDICAP: Duration = millis(800);
+
+/// Answers to somebody's probes show that a node serves the client, even one that this node cannot reach.
+const FOREIGN_SERVICE_LASTS: Duration = seconds(5);
+
+pub(super) struct Candidate {
+    heard: Instant,
+    /// The leader that the next fields are about.
+    leader: Option<NodeId>,
+    ever_led: bool,
+    leader_has_gateway: bool,
+    report_due: Instant,
+    asks: u8,
+    reported: Instant,
+    served_by_other: Option<Instant>,
+    /// The client has sent to this node's MAC.
+    addressed: Option<Instant>,
+    plan: Plan,
+    linger_until: Option<Instant>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Plan {
+    Watch,
+    Bid { why: &'static str, due: Instant, probes: u8, answered: bool },
+    Claim { due: Instant },
+    Claimed { settled: Instant },
+}
+
+impl Candidate {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            heard: now,
+            leader: None,
+            ever_led: false,
+            leader_has_gateway: true,
+            report_due: now,
+            asks: 0,
+            reported: Instant::default(),
+            served_by_other: None,
+            addressed: None,
+            plan: Plan::Watch,
+            linger_until: None,
+        }
+    }
+
+    pub fn after_serving(now: Instant) -> Self {
+        Self { linger_until: Some(now + LINGER), ..Self::new(now) }
+    }
+
+    pub fn has_claimed(&self) -> bool {
+        matches!(self.plan, Plan::Claimed { .. })
+    }
+
+    pub fn on_frame(&mut self, scene: &Scene<'_>, sign: Sign, said: &Said) {
+        self.heard = scene.cx.now;
+        let took_an_offer = matches!(said, Said::Dhcp(it) if it.kind == DhcpKind::Request && it.server.is_some());
+        if sign == Sign::BroadcastAnswer || took_an_offer && !scene.has_gateway() {
+            self.served_by_other = Some(scene.cx.now);
+        }
+        match (sign, &mut self.plan) {
+            (Sign::UnicastAnswer, Plan::Bid { answered, probes: 1.., .. }) => *answered = true,
+            (Sign::Unicast | Sign::UnicastAnswer, _) => self.addressed = Some(scene.cx.now),
+            _ => {}
+        }
+    }
+
+    pub fn on_report(&mut self, scene: &mut Scene<'_>, client: &mut Client, from: NodeId, report: Report) {
+        self.follow_leader(scene, client);
+        if self.leader != Some(from) {
+            return;
+        }
+        let now = scene.cx.now;
+        self.report_due = now + millis(u64::from(report.next_report_ms) * 2) + ASK_INTERVAL;
+        (self.asks, self.leader_has_gateway) = (0, report.has_gateway);
+        client.meter.follow(scene.cx, &report);
+        client.probe_yourself = report.probe_yourself;
+        if now - self.reported >= REPORT_REST {
+            self.report(scene, client, from, false);
+        }
+
+        let level = client.meter.level(scene.cx);
+        let is_best = report.best_rival.is_none_or(|(node, theirs)| node == scene.cx.me || level >= theirs);
+        let why = if report.has_gateway && !scene.has_gateway() {
+            None
+        } else if report.giving_up {
+            Some("its node gave it up")
+        } else if !report.has_gateway && scene.has_gateway() {
+            Some("its node has no gateway")
+        } else {
+            (is_best && meter::beats(&scene.cx.config.steering, level, &report)).then_some("it is heard better here")
+        };
+        match (why, client.address(scene)) {
+            (Some(why), _) => self.bid(scene, client, why),
+            (None, address) => {
+                self.plan = Plan::Watch;
+                if let Some(address) = address.filter(|_| report.probe_yourself) {
+                    scene.cx.tell(client.port, client.mac, Tell::Probe { address, for_all: false });
+                }
+            }
+        }
+    }
+
+    pub fn step(&mut self, scene: &mut Scene<'_>, client: &mut Client) -> Step {
+        let (now, steering) = (scene.cx.now, &scene.cx.config.steering);
+        let forget_at = self.heard + if steering.probe_interval.is_zero() { 3 * steering.heartbeat } else { MEMORY };
+        if let Plan::Claimed { settled } = self.plan {
+            if scene.directory.leader(client.mac) == Some(scene.cx.me) {
+                return if now < settled { Step::Wait(settled) } else { take_over(scene, client, None, "it asked") };
+            }
+            (self.plan, self.linger_until, client.question) = (Plan::Watch, Some(now), None);
+        }
+        if now >= forget_at || scene.cx.leaving {
+            return Step::Forget;
+        }
+        if self.linger_until.take_if(|until| *until <= now).is_some() {
+            scene.directory.stop_delivering_on(scene.cx, client.mac, client.port);
+        }
+        self.follow_leader(scene, client);
+
+        let mut wake = self.linger_until.map_or(forget_at, |until| until.min(forget_at));
+        let is_steered = scene.directory.get(client.mac).is_some_and(|record| record.steered);
+        let leader = self.leader.filter(|leader| is_steered && scene.topology.can_mail(*leader));
+        match leader {
+            Some(_) if now < self.report_due => wake = wake.min(self.report_due),
+            Some(leader) if self.asks < ASKS => {
+                self.report(scene, client, leader, true);
+                (self.asks, self.report_due) = (self.asks + 1, now + ASK_INTERVAL);
+                wake = wake.min(self.report_due);
+            }
+            _ => self.fill_vacancy(scene, client),
+        }
+        match self.pursue(scene, client) {
+            Step::Wait(due) => Step::Wait(due.min(wake)),
+            step => step,
+        }
+    }
+
+    fn follow_leader(&mut self, scene: &Scene<'_>, client: &Client) {
+        let leader = scene.directory.leader(client.mac).filter(|leader| *leader != scene.cx.me);
+        if leader != self.leader && !self.has_claimed() {
+            (self.leader, self.plan, self.report_due, self.asks) = (leader, Plan::Watch, scene.cx.now, 0);
+            self.ever_led |= leader.is_some();
+        }
+    }
+
+    /// Nobody that this node can talk to serves the client.
+    fn fill_vacancy(&mut self, scene: &mut Scene<'_>, client: &Client) {
+        let cx = &mut *scene.cx;
+        let has_gateway = scene.topology.nearest_gateway().is_some();
+        let is_wanted = client.is_stranded() || cx.within(LINGER, self.addressed);
+        let unserved = !cx.within(FOREIGN_SERVICE_LASTS, self.served_by_other);
+        let chose_elsewhere = self.leader.is_some() && scene.directory.get(client.mac).is_some_and(|it| !it.steered);
+        let may_take = match (has_gateway, self.ever_led) {
+            _ if chose_elsewhere => is_wanted,
+            (true, true) => true,
+            (true, false) => unserved,
+            (false, _) => unserved && is_wanted || !self.leader_has_gateway,
+        };
+        if !may_take {
+            self.plan = Plan::Watch;
+        } else if client.is_stranded() && !matches!(self.plan, Plan::Claim { .. }) {
+            let handicap = if has_gateway { Duration::ZERO } else { NO_GATEWAY_HANDICAP };
+            self.plan = Plan::Claim { due: cx.now + handicap + cx.jitter(CLAIM_SPREAD) };
+        } else {
+            self.bid(scene, client, if self.leader.is_some() { "its node is silent" } else { "nobody served it" });
+        }
+    }
+
+    fn bid(&mut self, scene: &mut Scene<'_>, client: &Client, why: &'static str) {
+        if self.plan == Plan::Watch && client.address(scene).is_some() {
+            let wait = BID_SPREAD.mul_f32(1.0 - client.meter.share(scene.cx)) + scene.cx.jitter(BID_SPREAD / 8);
+            self.plan = Plan::Bid { why, due: scene.cx.now + wait, probes: 0, answered: false };
+        }
+    }
+
+    fn pursue(&mut self, scene: &mut Scene<'_>, client: &mut Client) -> Step {
+        let now = scene.cx.now;
+        match self.plan {
+            Plan::Watch => Step::Wait(Instant::NEVER),
+            Plan::Bid { why, answered: true, .. } if scene.leases.admit(scene.cx, scene.directory, client.mac) => {
+                // What it asked earlier was the old node's to answer.
+                client.question = None;
+                client.join(scene);
+                take_over(scene, client, self.leader, why)
+            }
+            Plan::Bid { due, .. } | Plan::Claim { due } | Plan::Claimed { settled: due } if now < due => {
+                Step::Wait(due)
+            }
+            Plan::Bid { why, probes, .. } => {
+                if let Some(address) = client.address(scene) {
+                    scene.cx.tell(client.port, client.mac, Tell::Probe { address, for_all: false });
+                }
+                let due = now + if probes < PROBES { PROBE_INTERVAL } else { BID_REST };
+                self.plan = Plan::Bid { why, due, probes: probes.saturating_add(1), answered: false };
+                Step::Wait(due)
+            }
+            Plan::Claim { .. } if scene.leases.admit(scene.cx, scene.directory, client.mac) => {
+                client.join(scene);
+                (self.plan, self.linger_until) = (Plan::Claimed { settled: now + CLAIM_SETTLES }, None);
+                Step::Wait(now + CLAIM_SETTLES)
+            }
+            Plan::Claim { .. } | Plan::Claimed { .. } => Step::Forget,
+        }
+    }
+
+    fn report(&mut self, scene: &mut Scene<'_>, client: &Client, leader: NodeId, urgent: bool) {
+        self.reported = scene.cx.now;
+        let (level, has_gateway) = (client.meter.level(scene.cx), scene.has_gateway());
+        let Client { mac, answers_all, .. } = *client;
+        scene.cx.post(leader, Letter::Candidate { mac, level, has_gateway, answers_all, urgent });
+    }
+}
+
+fn take_over(scene: &mut Scene<'_>, client: &Client, from: Option<NodeId>, why: &'static str) -> Step {
+    if let Some(address) = client.address(scene) {
+        let from = from.map(|node| scene.topology.name_of(node));
+        scene.cx.notify(Notice::Handoff { mac: client.mac, address, from, why });
+    }
+    Step::Become(Role::Server(Server::new(scene.cx.now)))
+}

@@ -1,0 +1,85 @@
+//! How well a node hears a client, and when another node hears it better.
+//!
+//! Radios retry unicast but not broadcast, so the share of a client's broadcasts that arrive shows a link fading long
+//! before a call suffers. Every node in range counts the same broadcasts with the same decay, so their counts compare
+//! directly, whatever the pace of the probes.
+
+use crate::{Instant, Steering, context::Context, wire::Report};
+
+/// Keeps a handful of samples that happen to agree from looking certain.
+const MIN_VARIANCE: f32 = 0.02;
+
+/// A count that fades.
+#[derive(Clone, Copy, Debug, Default)]
+struct Gauge {
+    value: f32,
+    at: Instant,
+}
+
+impl Gauge {
+    /// `power` is 2 for a sum of squared weights, which fades twice as fast.
+    fn read(self, cx: &Context, power: f32) -> f32 {
+        self.value * (-power * (cx.now - self.at).div_duration_f32(cx.config.steering.half_life)).exp2()
+    }
+
+    fn add_one(&mut self, cx: &Context, power: f32) {
+        *self = Self { value: self.read(cx, power) + 1.0, at: cx.now };
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Meter {
+    heard: Gauge,
+    expected: Gauge,
+    expected_squares: Gauge,
+}
+
+impl Meter {
+    pub fn hear(&mut self, cx: &Context) {
+        self.heard.add_one(cx, 1.0);
+    }
+
+    /// The serving node has asked for a broadcast, or knows of one.
+    pub fn expect(&mut self, cx: &Context) {
+        self.expected.add_one(cx, 1.0);
+        self.expected_squares.add_one(cx, 2.0);
+    }
+
+    /// Takes over the serving node's count, to go on from it after a handoff.
+    pub fn follow(&mut self, cx: &Context, report: &Report) {
+        self.expected = Gauge { value: report.expected, at: cx.now };
+        self.expected_squares = Gauge { value: report.expected_squares, at: cx.now };
+    }
+
+    pub fn level(&self, cx: &Context) -> f32 {
+        self.heard.read(cx, 1.0)
+    }
+
+    pub fn expected(&self, cx: &Context) -> (f32, f32) {
+        (self.expected.read(cx, 1.0), self.expected_squares.read(cx, 2.0))
+    }
+
+    /// The share of the client's broadcasts that this node hears.
+    pub fn share(&self, cx: &Context) -> f32 {
+        (self.level(cx) / self.expected(cx).0.max(1.0)).min(1.0)
+    }
+
+    /// Whether any other node could be enough better.
+    pub fn can_be_beaten(&self, cx: &Context) -> bool {
+        self.share(cx) * margin(&cx.config.steering) < 1.0
+    }
+}
+
+/// Whether a candidate at `level` should take the client.
+///
+/// It must be better by the threshold, as in the paper. Losses are random, though, and two equal links soon differ by
+/// any fixed share; so the difference must also be more than chance explains, by a two-proportion test.
+pub(super) fn beats(steering: &Steering, level: f32, report: &Report) -> bool {
+    let share = (level + report.level) / 2.0 / report.expected.max(level).max(report.level);
+    let variance = 2.0 * report.expected_squares.max(1.0) * (share * (1.0 - share)).max(MIN_VARIANCE);
+    level > report.level * margin(steering) && level - report.level > steering.confidence * variance.sqrt()
+}
+
+fn margin(steering: &Steering) -> f32 {
+    1.0 + f32::from(steering.threshold_percent) / 100.0
+}

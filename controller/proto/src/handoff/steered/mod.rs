@@ -1,0 +1,249 @@
+//! `steered` handoff, after Amir, Danilov, Hilsdale, Musăloiu-Elefteri and Rivera, "Fast Handoff for Seamless Wireless
+//! Mesh Networks". Every node that hears a client is a candidate. One that hears it clearly better than the serving
+//! node joins the serving set and moves the client by ARP; the old node leaves only once the new one has agreed.
+
+mod candidate;
+mod meter;
+mod server;
+
+use std::{collections::BTreeMap, time::Duration};
+
+use baton_schema::{Ip, Mac, NodeId, Reason};
+use candidate::Candidate;
+use meter::Meter;
+use server::Server;
+
+use super::Scene;
+use crate::{DhcpKind, Handoff, Instant, PortId, Said, time::seconds, timers::Timers, wire::Letter};
+
+/// Clients in range of one node.
+const MAX_WATCHED: usize = 1024;
+
+/// A question that has waited this long has been asked again, or answered by another node.
+const QUESTION_LASTS: Duration = seconds(2);
+
+#[derive(Default)]
+pub(super) struct Steered {
+    clients: BTreeMap<Mac, (Client, Role)>,
+    timers: Timers<Mac>,
+}
+
+/// What a node knows of a client in range, in either role.
+struct Client {
+    mac: Mac,
+    port: PortId,
+    meter: Meter,
+    /// The address that it was last seen to use.
+    source: Option<Ip>,
+    /// It is known to answer a probe for all by broadcast.
+    answers_all: bool,
+    /// It is known not to, so its unicast answers must do for a measure.
+    probe_yourself: bool,
+    /// A DHCP message or an ARP request for the gateway, which only the serving node answers.
+    question: Option<(Instant, Said)>,
+}
+
+enum Role {
+    Candidate(Candidate),
+    Server(Server),
+}
+
+/// What a role does next.
+enum Step {
+    Wait(Instant),
+    Become(Role),
+    Forget,
+}
+
+/// What a frame means to the measurement.
+#[derive(Clone, Copy, PartialEq)]
+enum Sign {
+    BroadcastAnswer,
+    UnicastAnswer,
+    /// Any other broadcast: usually the DHCP heartbeat.
+    Broadcast,
+    Unicast,
+}
+
+impl Steered {
+    pub fn on_frame(&mut self, scene: &mut Scene<'_>, port: PortId, mac: Mac, said: Said) {
+        // Of two radios that hear a client, the first is kept, or every broadcast would count twice.
+        let Some((client, role)) = self.watch(scene, port, mac).filter(|(client, _)| client.port == port) else {
+            return;
+        };
+        let sign = client.note(scene, &said);
+        match role {
+            Role::Candidate(candidate) => candidate.on_frame(scene, sign, &said),
+            Role::Server(server) => server.on_frame(scene, client, sign, &said),
+        }
+        self.step(scene, mac);
+    }
+
+    pub fn on_letter(&mut self, scene: &mut Scene<'_>, from: NodeId, letter: Letter) {
+        let (Letter::Candidate { mac, .. }
+        | Letter::LeaveRequest { mac, .. }
+        | Letter::LeaveAck { mac, .. }
+        | Letter::Report(crate::wire::Report { mac, .. })) = letter
+        else {
+            return;
+        };
+        // A node that has lost a client asks its neighbours to look, whether they have heard it or not.
+        let first_port = scene.cx.ports.keys().copied().find(|port| scene.mode(*port) == Some(Handoff::Steered));
+        if let Some(port) = first_port.filter(|_| matches!(letter, Letter::Report(report) if report.giving_up)) {
+            self.watch(scene, port, mac);
+        }
+        match (self.clients.get_mut(&mac), letter) {
+            (Some((client, Role::Candidate(candidate))), Letter::Report(report)) => {
+                candidate.on_report(scene, client, from, report);
+            }
+            (Some((client, Role::Server(server))), letter) => server.on_letter(scene, client, from, letter),
+            _ => return,
+        }
+        self.step(scene, mac);
+    }
+
+    pub fn on_activity(&mut self, mac: Mac, heard: Option<Instant>, delivered: Option<Instant>) {
+        if let Some((_, Role::Server(server))) = self.clients.get_mut(&mac) {
+            server.on_activity(heard, delivered);
+        }
+    }
+
+    pub fn on_record(&mut self, scene: &mut Scene<'_>, mac: Mac) {
+        self.step(scene, mac);
+    }
+
+    pub fn on_routes(&mut self, scene: &mut Scene<'_>) {
+        self.clients.keys().for_each(|mac| self.timers.set(*mac, scene.cx.now));
+    }
+
+    pub fn on_ports(&mut self, scene: &mut Scene<'_>) {
+        self.on_routes(scene);
+    }
+
+    pub fn resume(&mut self, scene: &mut Scene<'_>, port: PortId, mac: Mac) {
+        if let Some((_, role)) = self.watch(scene, port, mac) {
+            *role = Role::Server(Server::new(scene.cx.now));
+            self.step(scene, mac);
+        }
+    }
+
+    pub fn on_timer(&mut self, scene: &mut Scene<'_>) {
+        while let Some(mac) = self.timers.pop_due(scene.cx.now) {
+            self.step(scene, mac);
+        }
+    }
+
+    pub fn deadline(&self) -> Instant {
+        self.timers.deadline()
+    }
+
+    /// Whether this node is in the client's serving set on purpose.
+    pub fn serves(&self, mac: Mac) -> bool {
+        self.clients.get(&mac).is_some_and(|(_, role)| match role {
+            Role::Candidate(candidate) => candidate.has_claimed(),
+            Role::Server(_) => true,
+        })
+    }
+
+    pub fn served(&self) -> impl Iterator<Item = Mac> {
+        self.clients.iter().filter(|(_, (_, role))| matches!(role, Role::Server(_))).map(|(mac, _)| *mac)
+    }
+
+    pub fn has_contested_clients(&self) -> bool {
+        self.clients.values().any(|(_, role)| matches!(role, Role::Server(server) if server.is_contested()))
+    }
+
+    fn watch(&mut self, scene: &mut Scene<'_>, port: PortId, mac: Mac) -> Option<&mut (Client, Role)> {
+        if self.clients.len() >= MAX_WATCHED && !self.clients.contains_key(&mac) {
+            scene.cx.count_drop(Reason::TableFull);
+            return None;
+        }
+        let new = || {
+            let meter = Meter::default();
+            let client =
+                Client { mac, port, meter, source: None, answers_all: false, probe_yourself: false, question: None };
+            (client, Role::Candidate(Candidate::new(scene.cx.now)))
+        };
+        Some(self.clients.entry(mac).or_insert_with(new))
+    }
+
+    /// Lets a client's role look at the state of things and act on it. Calling it more often than needed does no harm.
+    fn step(&mut self, scene: &mut Scene<'_>, mac: Mac) {
+        while let Some((client, role)) = self.clients.get_mut(&mac) {
+            client.question.take_if(|(asked, _)| scene.cx.now - *asked > QUESTION_LASTS);
+            let step = match role {
+                _ if scene.mode(client.port) != Some(Handoff::Steered) => {
+                    scene.directory.leave(scene.cx, mac);
+                    Step::Forget
+                }
+                Role::Candidate(candidate) => candidate.step(scene, client),
+                Role::Server(server) => server.step(scene, client),
+            };
+            match step {
+                Step::Wait(until) => return self.timers.set(mac, until),
+                Step::Become(next) => *role = next,
+                Step::Forget => {
+                    scene.directory.stop_delivering_on(scene.cx, mac, client.port);
+                    self.timers.cancel(mac);
+                    self.clients.remove(&mac);
+                }
+            }
+        }
+    }
+}
+
+impl Client {
+    /// Counts a frame, and keeps it if it is a question.
+    fn note(&mut self, scene: &Scene<'_>, said: &Said) -> Sign {
+        let prefix = scene.cx.config.prefix;
+        let (answer, broadcast) = match said {
+            Said::Arp { request, broadcast, target, .. } => (!request && *target == prefix.prober(), *broadcast),
+            Said::Dhcp(request) => (false, request.broadcast),
+            Said::Other { .. } => (false, false),
+        };
+        let sign = match (answer, broadcast) {
+            (true, true) => Sign::BroadcastAnswer,
+            (true, false) => Sign::UnicastAnswer,
+            (false, true) => Sign::Broadcast,
+            (false, false) => Sign::Unicast,
+        };
+        self.answers_all |= sign == Sign::BroadcastAnswer;
+        if broadcast || answer && self.probe_yourself {
+            self.meter.hear(scene.cx);
+        }
+        self.source = said.source().or(self.source);
+        let asks_for_gateway =
+            matches!(said, Said::Arp { request: true, target, .. } if *target == prefix.virtual_gateway());
+        if asks_for_gateway && broadcast || matches!(said, Said::Dhcp(_)) {
+            self.question = Some((scene.cx.now, said.clone()));
+        }
+        sign
+    }
+
+    /// Whether it cannot go on without an answer, as opposed to merely renewing.
+    fn is_stranded(&self) -> bool {
+        self.question.as_ref().is_some_and(|(_, said)| match said {
+            Said::Dhcp(request) => {
+                request.current.is_none() && matches!(request.kind, DhcpKind::Discover | DhcpKind::Request)
+            }
+            _ => true,
+        })
+    }
+
+    /// The address that it answers probes for.
+    fn address(&self, scene: &Scene<'_>) -> Option<Ip> {
+        scene.directory.get(self.mac).and_then(|record| record.address).or(self.source)
+    }
+
+    /// Makes this node the leader of the serving set. The reachable members stay until they ask to leave.
+    fn join(&self, scene: &mut Scene<'_>) {
+        let Scene { cx, directory, topology, .. } = scene;
+        let me = cx.me;
+        directory.deliver_on(cx, self.mac, self.port);
+        directory.edit(cx, self.mac, None, |record| {
+            let others = record.members().filter(|node| *node != me && topology.can_mail(*node));
+            record.set_members(std::iter::once(me).chain(others));
+            record.steered = true;
+        });
+    }
+}

@@ -1,0 +1,298 @@
+//! A member of a client's serving set. As its leader, it probes the client, answers it, and reports to the candidates.
+//! Once another node leads, it asks to leave, and serves until that node agrees.
+
+use std::time::Duration;
+
+use baton_schema::NodeId;
+
+use super::{Candidate, Client, Role, Sign, Step};
+use crate::{
+    Action, DhcpKind, Instant, Notice, Said, Tell,
+    handoff::{
+        Scene,
+        presence::{CHECK, Presence},
+    },
+    time::{millis, seconds},
+    wire::{Letter, Report},
+};
+
+/// The pace of probes, in multiples of the configured interval: while the client is active or a handoff is in
+/// question, and while neither is so. While both are, it is the interval itself.
+const WATCHFUL: u32 = 5;
+const IDLE: u32 = 40;
+
+/// A client is active for this long after its last packet.
+const ACTIVE_LASTS: Duration = seconds(3);
+
+/// After this many probes without an answer, unicast ones go too; after so many more, the client counts as lost.
+const SUSPECT_AFTER: u8 = 2;
+const LOST_AFTER: u8 = SUSPECT_AFTER + 5;
+
+/// The neighbours are asked to look for a lost client in so many rounds.
+const SEARCH_ROUNDS: u8 = 8;
+
+/// A client that gave this many unicast answers and no broadcast one ignores probes for all.
+const UNICAST_ONLY_AFTER: u8 = 8;
+
+/// A candidate is in the running while it hears this share of what the leader hears.
+const CONTENDER: f32 = 0.25;
+const RIVAL_LASTS: Duration = seconds(5);
+const MAX_RIVALS: usize = 16;
+
+/// Steering is repeated after this long, then at doubling intervals up to the second figure.
+const STEER_AGAIN: (Duration, Duration) = (millis(100), seconds(8));
+
+/// Between leave requests, and how long either side waits for the other before it carries on alone.
+const LEAVE_RETRY: Duration = millis(40);
+const LEAVE_PATIENCE: Duration = seconds(1);
+
+pub(super) struct Server {
+    presence: Presence,
+    active: Option<Instant>,
+    round_due: Instant,
+    /// Rounds since the client was last heard.
+    misses: u8,
+    unicast_answers: u8,
+    rivals: Vec<Rival>,
+    steer: (Instant, Duration),
+    answered_dhcp: Option<Instant>,
+    shared_since: Option<Instant>,
+    leave: Option<Leave>,
+}
+
+struct Rival {
+    node: NodeId,
+    level: f32,
+    at: Instant,
+}
+
+struct Leave {
+    leader: NodeId,
+    serial: u32,
+    since: Instant,
+    due: Instant,
+    granted: bool,
+}
+
+impl Server {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            presence: Presence::new(now),
+            active: None,
+            round_due: now,
+            misses: 0,
+            unicast_answers: 0,
+            rivals: Vec::new(),
+            steer: (now, STEER_AGAIN.0),
+            answered_dhcp: None,
+            shared_since: None,
+            leave: None,
+        }
+    }
+
+    pub fn is_contested(&self) -> bool {
+        !self.rivals.is_empty() || self.leave.is_some()
+    }
+
+    pub fn on_frame(&mut self, scene: &mut Scene<'_>, client: &mut Client, sign: Sign, said: &Said) {
+        self.presence.hear_frame(scene.cx.now, said);
+        self.misses = 0;
+        match sign {
+            Sign::Broadcast => client.meter.expect(scene.cx),
+            Sign::UnicastAnswer => self.unicast_answers = self.unicast_answers.saturating_add(1),
+            Sign::BroadcastAnswer | Sign::Unicast => {}
+        }
+    }
+
+    pub fn on_activity(&mut self, heard: Option<Instant>, delivered: Option<Instant>) {
+        self.active = heard.max(delivered);
+        if self.presence.hear_traffic(heard) {
+            self.misses = 0;
+        }
+    }
+
+    pub fn on_letter(&mut self, scene: &mut Scene<'_>, client: &mut Client, from: NodeId, letter: Letter) {
+        let leads = scene.directory.leader(client.mac) == Some(scene.cx.me);
+        match letter {
+            Letter::Candidate { level, has_gateway, answers_all, urgent, .. } if leads => {
+                client.answers_all |= answers_all;
+                self.rivals.retain(|rival| rival.node != from);
+                // One that may not take the client still gets reports, but must not hold back one that may.
+                let level = if has_gateway || !scene.has_gateway() { level } else { 0.0 };
+                if self.rivals.len() < MAX_RIVALS {
+                    self.rivals.push(Rival { node: from, level, at: scene.cx.now });
+                }
+                if urgent {
+                    // A probe's answer may be on its way, so the levels of this report must decide nothing.
+                    let report = Report { level: f32::MAX, ..self.report(scene, client) };
+                    scene.cx.post(from, Letter::Report(report));
+                }
+            }
+            Letter::LeaveRequest { mac, serial } if leads => {
+                scene.cx.tell(client.port, mac, Tell::Steer);
+                scene.cx.post(from, Letter::LeaveAck { mac, serial });
+            }
+            Letter::LeaveAck { serial, .. } => {
+                self.leave.iter_mut().for_each(|leave| leave.granted |= (leave.leader, leave.serial) == (from, serial));
+            }
+            _ => {}
+        }
+    }
+
+    pub fn step(&mut self, scene: &mut Scene<'_>, client: &mut Client) -> Step {
+        let (mac, me) = (client.mac, scene.cx.me);
+        match scene.directory.get(mac).map(|record| (record.leader(), record.steered)) {
+            None => Step::Forget,
+            Some((Some(_), false)) => {
+                scene.cx.notify(Notice::Released { mac, why: "it has moved" });
+                Step::Forget
+            }
+            Some((Some(leader), true)) if leader == me => self.lead(scene, client),
+            Some((Some(leader), true)) => self.ask_to_leave(scene, client, leader),
+            Some((None, _)) => self.take_back(scene, client),
+        }
+    }
+
+    fn ask_to_leave(&mut self, scene: &mut Scene<'_>, client: &mut Client, leader: NodeId) -> Step {
+        let (now, mac) = (scene.cx.now, client.mac);
+        client.question = None;
+        self.leave.take_if(|leave| leave.leader != leader);
+        let new = || Leave { leader, serial: scene.cx.dice.u32(..), since: now, due: now, granted: false };
+        let leave = self.leave.get_or_insert_with(new);
+        let unanswered = now - leave.since >= LEAVE_PATIENCE;
+        if unanswered && (scene.has_gateway() || scene.topology.reaches(leader)) {
+            return self.take_back(scene, client);
+        }
+        if leave.granted || unanswered {
+            scene.directory.leave(scene.cx, mac);
+            scene.cx.notify(Notice::Released { mac, why: "another node has taken hold" });
+            return Step::Become(Role::Candidate(Candidate::after_serving(now)));
+        }
+        if leave.due <= now {
+            leave.due = now + LEAVE_RETRY;
+            scene.cx.post(leader, Letter::LeaveRequest { mac, serial: leave.serial });
+        }
+        Step::Wait(leave.due)
+    }
+
+    fn take_back(&mut self, scene: &mut Scene<'_>, client: &mut Client) -> Step {
+        client.join(scene);
+        self.steer = (scene.cx.now, STEER_AGAIN.0);
+        self.lead(scene, client)
+    }
+
+    fn lead(&mut self, scene: &mut Scene<'_>, client: &mut Client) -> Step {
+        let (now, mac, me) = (scene.cx.now, client.mac, scene.cx.me);
+        self.leave = None;
+        self.answer(scene, client);
+        if !self.presence.check(scene, client.port, mac) {
+            return Step::Forget;
+        }
+
+        // A member that never asks to leave is dead, and its share of the bi-cast is wasted.
+        let is_shared = scene.directory.get(mac).is_some_and(|record| record.members().count() > 1);
+        self.shared_since = is_shared.then(|| self.shared_since.unwrap_or(now));
+        if self.shared_since.take_if(|since| now - *since >= LEAVE_PATIENCE).is_some() {
+            scene.directory.edit(scene.cx, mac, None, |record| record.set_members([me]));
+        }
+
+        if let (due, interval) = self.steer
+            && due <= now
+        {
+            // Cut off from the gateways, this node may have lost the client to another without hearing of it.
+            if scene.has_gateway() || interval == STEER_AGAIN.0 {
+                scene.cx.tell(client.port, mac, Tell::Steer);
+            }
+            self.steer = (now + interval, STEER_AGAIN.1.min(2 * interval));
+        }
+        self.round_due = self.round_due.min(now + self.pace(scene, client));
+        if self.round_due <= now {
+            self.round(scene, client);
+        }
+        let evict_at = self.shared_since.map_or(Instant::NEVER, |since| since + LEAVE_PATIENCE);
+        Step::Wait(self.round_due.min(self.steer.0).min(evict_at))
+    }
+
+    fn answer(&mut self, scene: &mut Scene<'_>, client: &mut Client) {
+        let Scene { cx, directory, leases, .. } = scene;
+        if let Some(source) = client.source.take() {
+            leases.adopt(cx, directory, client.mac, source);
+        }
+        match client.question.take() {
+            Some((_, Said::Arp { sender, target, .. })) => {
+                cx.tell(client.port, client.mac, Tell::ArpReply { address: target, asker: sender });
+            }
+            Some((_, Said::Dhcp(request))) => {
+                // Left unanswered, the unicast renewal at T1 is followed by the broadcast that is the heartbeat.
+                // A client that renews later than asked has timers of its own, and is answered.
+                let on_time = cx.within(cx.config.steering.heartbeat + seconds(1), self.answered_dhcp);
+                let keeps_address = request.current.is_some() && request.current == directory.address(client.mac);
+                if !(request.kind == DhcpKind::Request && !request.broadcast && on_time && keeps_address) {
+                    self.answered_dhcp = Some(cx.now);
+                    leases.serve(cx, directory, client.port, client.mac, request);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Reports go just before the probe, when every node has heard or missed the last answer.
+    fn round(&mut self, scene: &mut Scene<'_>, client: &mut Client) {
+        let (now, mac) = (scene.cx.now, client.mac);
+        scene.cx.act(Action::ReadClient(mac));
+        self.rivals.retain(|rival| now - rival.at < RIVAL_LASTS);
+        client.probe_yourself = !client.answers_all && self.unicast_answers >= UNICAST_ONLY_AFTER;
+        self.round_due = now + self.pace(scene, client);
+
+        let report = self.report(scene, client);
+        let searching = (LOST_AFTER..LOST_AFTER + SEARCH_ROUNDS).contains(&self.misses);
+        let mut readers: Vec<NodeId> = self.rivals.iter().map(|rival| rival.node).collect();
+        readers.extend(scene.topology.neighbours().filter(|_| searching));
+        readers.sort();
+        readers.dedup();
+        readers.into_iter().for_each(|node| scene.cx.post(node, Letter::Report(report)));
+
+        let probing = !scene.cx.config.steering.probe_interval.is_zero();
+        let Some(address) = client.address(scene).filter(|_| probing) else { return };
+        scene.cx.tell(client.port, mac, Tell::Probe { address, for_all: true });
+        if !client.answers_all || self.misses >= SUSPECT_AFTER {
+            scene.cx.tell(client.port, mac, Tell::Probe { address, for_all: false });
+        }
+        client.meter.expect(scene.cx);
+        self.misses = self.misses.saturating_add(1);
+    }
+
+    fn pace(&self, scene: &Scene<'_>, client: &Client) -> Duration {
+        let cx = &*scene.cx;
+        let interval = cx.config.steering.probe_interval;
+        let active = cx.within(ACTIVE_LASTS, self.active);
+        let contender = CONTENDER * client.meter.level(cx);
+        let in_question = client.meter.can_be_beaten(cx) && self.rivals.iter().any(|rival| rival.level > contender);
+        let multiple = match self.misses {
+            _ if cx.leaving => return LEAVE_RETRY,
+            _ if interval.is_zero() => return CHECK / 2,
+            _ if active && in_question => 1,
+            // The last probe is counted as missed until its answer comes.
+            misses if misses > SUSPECT_AFTER && misses < LOST_AFTER + SEARCH_ROUNDS => 2,
+            _ if active || in_question => WATCHFUL,
+            _ => IDLE,
+        };
+        CHECK.min(interval * multiple).max(interval)
+    }
+
+    fn report(&self, scene: &Scene<'_>, client: &Client) -> Report {
+        let (expected, expected_squares) = client.meter.expected(scene.cx);
+        let best = self.rivals.iter().max_by(|a, b| a.level.total_cmp(&b.level));
+        Report {
+            mac: client.mac,
+            level: client.meter.level(scene.cx),
+            expected,
+            expected_squares,
+            best_rival: best.map(|rival| (rival.node, rival.level)),
+            next_report_ms: (self.round_due - scene.cx.now).as_millis().try_into().unwrap_or(u16::MAX),
+            has_gateway: scene.has_gateway(),
+            giving_up: self.misses >= LOST_AFTER || scene.cx.leaving,
+            probe_yourself: client.probe_yourself,
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! A node's beginnings and ends: relearning after a restart, a change of identity, and leaving.
+
+use std::time::Duration;
+
+use baton_schema::NodeId;
+
+use super::Node;
+use crate::{
+    Action, AdoptedClient, Identity, Instant, Notice,
+    handoff::Handoffs,
+    overlay::Neighbours,
+    routing::Advertiser,
+    time::{millis, seconds},
+    wire::{self, Key, NodeRecord},
+};
+
+/// A restarted node waits for its old links for this long at most: a peer behind a NAT can only be heard, at its next
+/// hello.
+const RELEARN_LIMIT: Duration = millis(2500);
+
+/// The neighbours are done with sending the database once it has not changed for this long.
+const QUIET: Duration = millis(100);
+
+/// Adopted entries stay this long after that, until the gateways have answered for their flows.
+const KEEP_ADOPTED: Duration = seconds(4);
+
+/// A stopping node forwards for this long after it has asked to be avoided, and waits for so long at most for other
+/// nodes to take its clients.
+const DRAIN: Duration = millis(300);
+const HAND_OVER_LIMIT: Duration = millis(1500);
+
+/// Then its last records get this long to be acknowledged.
+const FAREWELL: Duration = millis(100);
+
+pub(super) enum Phase {
+    /// The adopted maps still forward. Nothing is published or routed, since that would be from half of the facts.
+    Relearning {
+        clients: Vec<AdoptedClient>,
+        limit: Instant,
+        look_at: Instant,
+        changes: u64,
+    },
+    Running {
+        relearned_at: Option<Instant>,
+    },
+    HandingOver {
+        since: Instant,
+        look_at: Instant,
+    },
+    Parting {
+        until: Instant,
+    },
+    Stopped,
+}
+
+impl Phase {
+    pub fn deadline(&self) -> Instant {
+        match self {
+            Self::Relearning { look_at, .. } | Self::HandingOver { look_at, .. } => *look_at,
+            Self::Running { relearned_at } => relearned_at.unwrap_or(Instant::NEVER),
+            Self::Parting { until } => *until,
+            Self::Stopped => Instant::NEVER,
+        }
+    }
+}
+
+impl Node {
+    pub(super) fn begin_relearning(&mut self, clients: Vec<AdoptedClient>) {
+        clients.iter().for_each(|client| self.directory.deliver_on(&mut self.cx, client.mac, client.port));
+        let now = self.cx.now;
+        self.phase = Phase::Relearning { clients, limit: now + RELEARN_LIMIT, look_at: now + QUIET, changes: 0 };
+    }
+
+    pub(super) fn begin_leaving(&mut self) {
+        if !std::mem::replace(&mut self.cx.leaving, true) {
+            self.phase = Phase::HandingOver { since: self.cx.now, look_at: self.cx.now + DRAIN };
+        }
+    }
+
+    pub(super) fn advance_phase(&mut self) {
+        let now = self.cx.now;
+        if now < self.phase.deadline() {
+            return;
+        }
+        self.phase = match std::mem::replace(&mut self.phase, Phase::Stopped) {
+            Phase::Relearning { clients, limit, changes, .. } => {
+                let is_quiet = changes == self.database.changes();
+                if now < limit && !(is_quiet && self.has_old_links()) {
+                    Phase::Relearning { clients, limit, look_at: now + QUIET, changes: self.database.changes() }
+                } else {
+                    self.advertise();
+                    self.compute_routes();
+                    clients.into_iter().for_each(|client| self.with_handoffs(|it, scene| it.resume(scene, client)));
+                    Phase::Running { relearned_at: Some(now + KEEP_ADOPTED) }
+                }
+            }
+            Phase::Running { .. } => {
+                self.cx.act(Action::Relearned);
+                Phase::Running { relearned_at: None }
+            }
+            Phase::HandingOver { since, .. } if self.handoffs.is_handing_over() && now - since < HAND_OVER_LIMIT => {
+                Phase::HandingOver { since, look_at: now + DRAIN }
+            }
+            Phase::HandingOver { .. } => {
+                self.with_handoffs(Handoffs::release_all);
+                Phase::Parting { until: now + FAREWELL }
+            }
+            Phase::Parting { .. } | Phase::Stopped => {
+                self.neighbours.say_goodbye(&mut self.cx);
+                self.cx.act(Action::Stopped);
+                Phase::Stopped
+            }
+        };
+    }
+
+    /// Whether every link that the mesh remembers this node having is back.
+    fn has_old_links(&self) -> bool {
+        let old =
+            self.database.get(self.cx.now, Key::node(self.cx.me)).and_then(|old| wire::decode::<NodeRecord>(old.body));
+        old.is_some_and(|old| old.links.iter().all(|link| self.neighbours.is_in_step_with(link.peer)))
+    }
+
+    pub(super) fn take_new_identity(&mut self) {
+        let old = self.cx.me;
+        let identity =
+            Identity { id: NodeId(u32::from_le_bytes(self.cx.unguessable()).max(1)), secret: self.cx.unguessable() };
+        self.neighbours.say_goodbye(&mut self.cx);
+        self.cx.me = identity.id;
+        self.cx.act(Action::NewIdentity(identity));
+        self.cx.notify(Notice::Twin { old, new: identity.id });
+
+        self.cx.tables.links.retain(|_, _| false);
+        self.neighbours = Neighbours::new(&mut self.cx, identity.secret);
+        self.neighbours.set_uplink(&mut self.cx, self.uplink.as_ref().and_then(|monitor| monitor.uplink()));
+        self.advertiser = Advertiser::default();
+        // The old id is the twin's now, and so is the record under it.
+        self.learn(Key::node(old));
+        for mac in self.handoffs.served().collect::<Vec<_>>() {
+            self.directory.edit(&mut self.cx, mac, None, |record| record.set_members([identity.id]));
+        }
+    }
+}

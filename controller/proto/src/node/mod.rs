@@ -1,0 +1,251 @@
+//! A node: hands each event to its protocol, and then lets every protocol catch up with the others.
+
+mod lifecycle;
+mod records;
+mod views;
+
+use std::time::Duration;
+
+use baton_schema::{Ip, NodeId, limits::HOP_LIMIT};
+use lifecycle::Phase;
+
+use crate::{
+    Action, Change, Config, Event, Identity, Instant, Tables, Uplink, UplinkFault,
+    context::Context,
+    directory::Directory,
+    handoff::{self, Handoffs},
+    leases::Leases,
+    overlay::{Arrival, Database, Neighbours},
+    ownership::{self, Ownership},
+    routing::{Advertiser, Topology},
+    time::seconds,
+    uplink::UplinkMonitor,
+    wire::{self, Letter},
+};
+
+/// Between sweeps for expired records.
+const SWEEP: Duration = seconds(10);
+
+/// One node's protocols.
+///
+/// After each [`handle`](Self::handle), or each batch of them: write [`take_changes`](Self::take_changes) to the maps,
+/// carry out [`take_actions`](Self::take_actions), and set a timer for [`deadline`](Self::deadline).
+pub struct Node {
+    cx: Context,
+    phase: Phase,
+    neighbours: Neighbours,
+    database: Database,
+    advertiser: Advertiser,
+    topology: Topology,
+    directory: Directory,
+    leases: Leases,
+    handoffs: Handoffs,
+    /// `None` on a node that is no gateway.
+    uplink: Option<UplinkMonitor>,
+    public_address: Option<Ip>,
+    ownership: Ownership,
+    next_sweep: Instant,
+}
+
+impl Node {
+    /// `seed` must be fresh random bytes on every run: it is what tells this run's messages from recordings.
+    pub fn new(now: Instant, identity: Identity, config: Config, seed: [u8; 32]) -> Self {
+        let mut cx = Context::new(now, identity.id, config, seed);
+        Self {
+            neighbours: Neighbours::new(&mut cx, identity.secret),
+            cx,
+            phase: Phase::Running { relearned_at: None },
+            database: Database::default(),
+            advertiser: Advertiser::default(),
+            topology: Topology::default(),
+            directory: Directory::default(),
+            leases: Leases::default(),
+            handoffs: Handoffs::default(),
+            uplink: None,
+            public_address: None,
+            ownership: Ownership::default(),
+            next_sweep: now + SWEEP,
+        }
+    }
+
+    pub fn handle(&mut self, now: Instant, event: Event<'_>) {
+        self.cx.now = self.cx.now.max(now);
+        if matches!(self.phase, Phase::Stopped) {
+            return;
+        }
+        // Flows open by the hundred thousand, and nothing else depends on them at once.
+        let needs_settling = !matches!(event, Event::FlowOpened(_) | Event::FlowClosed(_));
+        self.dispatch(event);
+        if needs_settling {
+            self.settle();
+        }
+    }
+
+    pub fn take_changes(&mut self) -> Vec<Change> {
+        self.cx.tables.take_changes()
+    }
+
+    pub fn take_actions(&mut self) -> Vec<Action> {
+        std::mem::take(&mut self.cx.actions)
+    }
+
+    /// When to send [`Event::Timer`].
+    pub fn deadline(&self) -> Instant {
+        let uplink = self.uplink.as_ref().map_or(Instant::NEVER, UplinkMonitor::deadline);
+        let always = [self.phase.deadline(), self.neighbours.deadline(self.cx.now), uplink, self.next_sweep];
+        let running =
+            [self.advertiser.deadline(), self.topology.deadline(), self.handoffs.deadline(), self.ownership_deadline()];
+        let deadline = match self.phase {
+            Phase::Stopped => return Instant::NEVER,
+            Phase::Relearning { .. } => always.into_iter().min(),
+            _ => always.into_iter().chain(running).min(),
+        };
+        deadline.unwrap_or(Instant::NEVER).max(self.cx.now)
+    }
+
+    pub fn tables(&self) -> &Tables {
+        &self.cx.tables
+    }
+
+    pub fn id(&self) -> NodeId {
+        self.cx.me
+    }
+
+    /// The flows that this gateway owns for a client.
+    pub fn flow_count(&self, client: Ip) -> usize {
+        self.ownership.flow_count(client)
+    }
+
+    fn dispatch(&mut self, event: Event<'_>) {
+        let (relearning, cx) = (matches!(self.phase, Phase::Relearning { .. }), &mut self.cx);
+        match event {
+            Event::Timer => {}
+            Event::PortUp(id, port) => {
+                cx.ports.insert(id, port);
+                self.on_interfaces();
+            }
+            Event::PortDown(id) => {
+                cx.ports.remove(&id);
+                self.on_interfaces();
+            }
+            Event::Reconfigure(config) => {
+                cx.config = *config;
+                self.on_interfaces();
+            }
+            Event::Uplink(host) => self.on_uplink(host),
+            Event::Datagram { from, bytes } => {
+                let arrivals = self.neighbours.receive(cx, &mut self.database, from, bytes);
+                self.on_arrivals(arrivals);
+            }
+            Event::EchoReply { link, token } => self.neighbours.on_echo(cx, link, token),
+            Event::LinkActivity { link, sent, heard } => self.neighbours.on_activity(cx, link, sent, heard),
+            // Without the directory, any answer could be wrong. Clients ask again.
+            Event::Client { .. } if relearning => {}
+            Event::Client { port, mac, at, said } => {
+                self.with_handoffs(|it, scene| it.on_frame(scene, port, mac, at, said))
+            }
+            Event::ClientActivity { mac, heard, delivered } => {
+                self.with_handoffs(|it, scene| it.on_activity(scene, mac, heard, delivered));
+            }
+            Event::UplinkActivity { came_in } => self.uplink.iter_mut().for_each(|it| it.on_activity(cx, came_in)),
+            Event::Connected { answered, .. } => self.uplink.iter_mut().for_each(|it| it.on_connected(answered)),
+            Event::FlowOpened(flow) => {
+                // Adopted flows are old: their silence says nothing.
+                self.uplink.iter_mut().filter(|_| !relearning).for_each(|it| it.on_flow(cx.now, flow));
+                self.ownership.on_opened(flow.key);
+            }
+            Event::FlowClosed(flow) => self.ownership.on_closed(flow),
+            Event::FlowsSynced => self.ownership.on_synced(cx),
+            Event::UnknownFlow(flow) => self.with_ownership(|it, scene| it.on_unknown(scene, flow)),
+            Event::Adopted(clients) => self.begin_relearning(clients),
+            Event::Stop => self.begin_leaving(),
+        }
+    }
+
+    /// Runs whatever is due, each protocol after those that it reads from.
+    fn settle(&mut self) {
+        self.uplink.iter_mut().for_each(|uplink| uplink.on_timer(&mut self.cx));
+        if self.next_sweep <= self.cx.now {
+            self.next_sweep = self.cx.now + SWEEP;
+            self.database.expire(self.cx.now).into_iter().for_each(|key| self.learn(key));
+        }
+        self.advance_phase();
+        if !matches!(self.phase, Phase::Relearning { .. }) {
+            self.advertise();
+            if self.topology.deadline() <= self.cx.now {
+                self.compute_routes();
+            }
+            self.with_handoffs(Handoffs::on_timer);
+            self.spread_client_records();
+            if self.ownership_deadline() <= self.cx.now {
+                self.with_ownership(Ownership::on_timer);
+            }
+        }
+        for (to, letter) in std::mem::take(&mut self.cx.mail) {
+            let me = self.cx.me;
+            self.neighbours.mail(&mut self.cx, me, to, HOP_LIMIT, &wire::encode(&letter));
+        }
+        self.neighbours.transmit(&mut self.cx, &self.database);
+    }
+
+    /// Ownership waits for fresh routes, which may show a gateway that must be asked.
+    fn ownership_deadline(&self) -> Instant {
+        match self.topology.deadline() {
+            routes if routes != Instant::NEVER && self.topology.has_new_gateway() => {
+                self.ownership.deadline().max(routes)
+            }
+            _ => self.ownership.deadline(),
+        }
+    }
+
+    fn on_arrivals(&mut self, arrivals: Vec<Arrival>) {
+        // Records go first: an edit that a letter causes must start from the newest.
+        let (letters, others): (Vec<_>, Vec<_>) =
+            arrivals.into_iter().partition(|it| matches!(it, Arrival::Letter(..)));
+        for arrival in others.into_iter().chain(letters) {
+            match arrival {
+                Arrival::Record(key) => self.learn(key),
+                Arrival::Twin => self.take_new_identity(),
+                Arrival::Letter(..) if matches!(self.phase, Phase::Relearning { .. }) => {}
+                Arrival::Letter(
+                    from,
+                    letter @ (Letter::Candidate { .. }
+                    | Letter::Report(_)
+                    | Letter::LeaveRequest { .. }
+                    | Letter::LeaveAck { .. }),
+                ) => self.with_handoffs(|it, scene| it.on_letter(scene, from, letter)),
+                Arrival::Letter(from, letter) => self.with_ownership(|it, scene| it.on_letter(scene, from, letter)),
+            }
+        }
+    }
+
+    fn on_interfaces(&mut self) {
+        self.neighbours.review_interfaces(&mut self.cx);
+        self.with_handoffs(Handoffs::on_ports);
+    }
+
+    fn on_uplink(&mut self, host: Result<Uplink, UplinkFault>) {
+        match &mut self.uplink {
+            Some(monitor) => monitor.on_host(&mut self.cx, host),
+            None => self.uplink = Some(UplinkMonitor::new(&mut self.cx, host)),
+        }
+        self.neighbours.set_uplink(&mut self.cx, host.ok());
+        if let Ok(Uplink { address, .. }) = host
+            && self.public_address.replace(address).is_some_and(|old| old != address)
+        {
+            self.ownership.on_new_address(&mut self.cx);
+        }
+    }
+
+    fn with_handoffs(&mut self, work: impl FnOnce(&mut Handoffs, &mut handoff::Scene<'_>)) {
+        let Self { cx, directory, leases, topology, handoffs, .. } = self;
+        work(handoffs, &mut handoff::Scene { cx, directory, leases, topology });
+    }
+
+    /// Does nothing on a node that is no gateway.
+    fn with_ownership(&mut self, work: impl FnOnce(&mut Ownership, &mut ownership::Scene<'_>)) {
+        if let Self { cx, directory, topology, ownership, uplink: Some(_), .. } = self {
+            work(ownership, &mut ownership::Scene { cx, directory, topology });
+        }
+    }
+}

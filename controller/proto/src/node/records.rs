@@ -1,0 +1,119 @@
+//! The way between the flooded database and the protocols that read and write its records.
+
+use std::net::SocketAddrV4;
+
+use baton_schema::{Ip, NodeId, overlay::UDP_PORT};
+
+use super::{Node, Phase};
+use crate::{
+    Notice,
+    handoff::Handoffs,
+    ownership::Ownership,
+    time::seconds,
+    wire::{self, GatewayRecord, Health, Key, NodeRecord},
+};
+
+/// Gateways that one links up with across its uplink. The rest are two wires away.
+const MAX_WIRES: usize = 48;
+
+impl Node {
+    /// The database has a newer record for `key`, or none any more.
+    pub(super) fn learn(&mut self, key: Key) {
+        let stored = self.database.get(self.cx.now, key);
+        if let Some(mac) = key.as_client() {
+            let expires = |lifetime_s: u32| self.cx.now + seconds(lifetime_s.into());
+            let record = stored.and_then(|stored| Some((wire::decode(stored.body)?, expires(stored.lifetime_s))));
+            self.directory.learn(&mut self.cx, mac, record);
+        } else if let Some(node) = key.as_node() {
+            let record = stored.and_then(|stored| wire::decode(stored.body));
+            self.learn_node(node, record);
+        }
+    }
+
+    fn learn_node(&mut self, node: NodeId, record: Option<NodeRecord>) {
+        if node == self.cx.me {
+            self.advertiser.mark_stale();
+            let foreign = record.filter(|record| record.instance != self.neighbours.instance());
+            if foreign.is_some_and(|theirs| self.advertiser.is_twin(self.neighbours.instance(), &theirs)) {
+                self.take_new_identity();
+            }
+            return;
+        }
+        if let Some(record) = record.as_ref().filter(|record| record.prefix != self.prefix()) {
+            self.cx.warn(Notice::OtherPrefix { node: record.name.to_string() });
+        }
+        for lost in self.topology.set(node, record) {
+            self.neighbours.doubt(self.cx.now, lost);
+        }
+        if matches!(self.phase, Phase::Relearning { .. }) {
+            self.link_up_with(self.topology.all_gateways().collect());
+        }
+    }
+
+    /// Keeps this node's own record true, and floods it when it is due.
+    pub(super) fn advertise(&mut self) {
+        let gateway = self.uplink.as_ref().map(|monitor| GatewayRecord {
+            health: if self.cx.leaving { Health::Down } else { monitor.health() },
+            wire: monitor.uplink().map(|uplink| SocketAddrV4::new(uplink.address.into(), UDP_PORT)),
+        });
+        let (me, leaving, outbid) = (self.cx.me, self.cx.leaving, self.advertiser.outbid);
+        let is_current = |own: &NodeRecord| (own.gateway, own.leaving, own.outbid) == (gateway, leaving, outbid);
+        if self.neighbours.take_changed() || !self.topology.record(me).is_some_and(is_current) {
+            let adjacencies = self.neighbours.adjacencies();
+            let record = NodeRecord {
+                instance: self.neighbours.instance(),
+                outbid,
+                name: self.cx.config.name.clone().into(),
+                prefix: self.prefix(),
+                mtu: self.neighbours.client_mtu(&self.cx),
+                leaving,
+                gateway,
+                links: adjacencies.iter().map(|(adjacency, _)| *adjacency).collect(),
+            };
+            if self.topology.record(me) != Some(&record) {
+                self.advertiser.mark_stale();
+                self.topology.set(me, Some(record));
+            }
+            self.topology.set_first_hops(self.cx.now, adjacencies.iter().map(|(it, link)| (it.peer, *link)).collect());
+        }
+        if let Some((lifetime, record)) = self.advertiser.poll(self.cx.now).zip(self.topology.record(me)) {
+            self.database.write(self.cx.now, Key::node(me), me, lifetime, &wire::encode(record));
+            self.neighbours.flood(Key::node(me));
+        }
+    }
+
+    pub(super) fn compute_routes(&mut self) {
+        self.topology.compute(&mut self.cx);
+        self.link_up_with(self.topology.gateways().to_vec());
+        self.with_handoffs(Handoffs::on_routes);
+        self.with_ownership(Ownership::on_routes);
+    }
+
+    /// Lets the protocols react to changed client records, and floods those that were changed here.
+    pub(super) fn spread_client_records(&mut self) {
+        while let Some(mac) = self.directory.pop_changed() {
+            self.with_handoffs(|handoffs, scene| handoffs.on_record(scene, mac));
+            self.with_ownership(|ownership, scene| ownership.on_client(scene, mac));
+        }
+        while let Some(mac) = self.directory.pop_edited() {
+            let Some(listing) = self.directory.listing(mac) else { continue };
+            let (now, key) = (self.cx.now, Key::client(mac));
+            self.database.write(now, key, self.cx.me, listing.expires - now, &wire::encode(&listing.record));
+            self.neighbours.flood(key);
+        }
+    }
+
+    fn link_up_with(&mut self, gateways: Vec<(NodeId, GatewayRecord)>) {
+        let others = gateways.into_iter().filter(|(node, _)| *node != self.cx.me && self.uplink.is_some());
+        let mut wires: Vec<_> = others.filter_map(|(node, gateway)| Some((node, gateway.wire?))).collect();
+        // Both ends of a pair rank each other alike by this distance, and it does not change once they are linked.
+        wires.sort_by_key(|(node, _)| node.0 ^ self.cx.me.0);
+        wires.truncate(MAX_WIRES);
+        self.neighbours.set_gateways(wires);
+    }
+
+    fn prefix(&self) -> (Ip, Ip) {
+        let prefix = self.cx.config.prefix.as_prefix();
+        (prefix.network, prefix.mask)
+    }
+}

@@ -1,0 +1,109 @@
+//! What a node tells its operator. Names in here are already fit for a terminal.
+
+use std::fmt;
+
+use baton_schema::{Ip, Mac, NodeId};
+
+use crate::{Endpoint, UplinkFault};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Notice {
+    LinkUp {
+        peer: String,
+    },
+    LinkDown {
+        peer: String,
+        why: &'static str,
+    },
+    Gateway {
+        nearest: Option<String>,
+    },
+    /// This node now serves a client.
+    Handoff {
+        mac: Mac,
+        address: Ip,
+        from: Option<String>,
+        why: &'static str,
+    },
+    /// It no longer does.
+    Released {
+        mac: Mac,
+        why: &'static str,
+    },
+    AddressLost {
+        mac: Mac,
+        address: Ip,
+        winner: Mac,
+    },
+    UplinkWorks,
+    UplinkFailed(UplinkFault),
+    OwnerGone {
+        owner: String,
+    },
+    Twin {
+        old: NodeId,
+        new: NodeId,
+    },
+    WrongKey {
+        node: NodeId,
+        from: Endpoint,
+    },
+    OtherPrefix {
+        node: String,
+    },
+    CrossedCables {
+        here: String,
+        there: String,
+    },
+}
+
+impl Notice {
+    /// Whether the operator may have to do something.
+    pub fn is_warning(&self) -> bool {
+        use Notice::*;
+        !matches!(
+            self,
+            LinkUp { .. } | LinkDown { .. } | Gateway { .. } | Handoff { .. } | Released { .. } | UplinkWorks
+        )
+    }
+}
+
+impl fmt::Display for Notice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::LinkUp { peer } => write!(f, "link to {peer} is up"),
+            Self::LinkDown { peer, why } => write!(f, "link to {peer} is down: {why}"),
+            Self::Gateway { nearest: Some(name) } => write!(f, "the nearest gateway is {name}"),
+            Self::Gateway { nearest: None } => write!(f, "no gateway is reachable"),
+            Self::Handoff { mac, address, from: Some(from), why } => {
+                write!(f, "took {mac} ({address}) over from {from}: {why}")
+            }
+            Self::Handoff { mac, address, from: None, why } => write!(f, "serving {mac} ({address}): {why}"),
+            Self::Released { mac, why } => write!(f, "no longer serving {mac}: {why}"),
+            Self::AddressLost { mac, address, winner } => {
+                write!(f, "{mac} lost {address} to {winner}, and gets another address at its next renewal")
+            }
+            Self::UplinkWorks => write!(f, "the uplink works"),
+            Self::UplinkFailed(fault) => write!(f, "the uplink is withdrawn: {fault}"),
+            Self::OwnerGone { owner } => write!(f, "gateway {owner} is gone; resetting its TCP connections"),
+            Self::Twin { old, new } => {
+                write!(f, "another node has the identity {old}, as happens with cloned images; this one is now {new}")
+            }
+            Self::WrongKey { node, from } => {
+                write!(f, "ignoring node {node} at ")?;
+                match from {
+                    Endpoint::Backbone(_, mac) => write!(f, "{mac}")?,
+                    Endpoint::Wire(address) => write!(f, "{address}")?,
+                }
+                write!(f, ", which has another key; if it belongs to this mesh, copy the key file to it")
+            }
+            Self::OtherPrefix { node } => {
+                write!(f, "{node} has another clients.ipv4 than this node; give every node the same")
+            }
+            Self::CrossedCables { here, there } => write!(
+                f,
+                "the access interfaces of {here} and {there} hear each other; give each node a switch or VLAN of its own"
+            ),
+        }
+    }
+}

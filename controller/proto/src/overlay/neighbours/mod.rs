@@ -1,0 +1,264 @@
+//! All links of a node: which there are, when they are polled, and what is sent over them.
+
+mod handshake;
+mod receive;
+
+use std::{collections::BTreeMap, net::SocketAddrV4, time::Duration};
+
+use baton_schema::{LinkKey, Mac, NodeId, Reason, limits, overlay::OVERHEAD};
+use handshake::Handshakes;
+pub(crate) use receive::Arrival;
+
+use super::{Database, discovery::Discovery, link::Link, liveness::BUSY_POLL, transmitter::Transmitter};
+use crate::{
+    Action, Endpoint, Instant, Medium, NeighbourView, Notice, PortId, Uplink,
+    context::Context,
+    time::millis,
+    wire::{Adjacency, Hello, Key, Message, NodeRecord},
+};
+
+/// Between polls while every link is idle. The first packet over a dead link waits this long at most to be noticed.
+const IDLE_POLL: Duration = millis(200);
+
+/// Neighbours that one hello reports on, so that it fits a packet.
+const MAX_HEARD: usize = 160;
+
+pub(crate) struct Neighbours {
+    links: BTreeMap<LinkKey, Link>,
+    handshakes: Handshakes,
+    discovery: Discovery,
+    transmitter: Transmitter,
+    uplink: Option<Uplink>,
+    /// The other gateways, and where they say they are.
+    gateways: Vec<(NodeId, SocketAddrV4)>,
+    polled: Instant,
+    /// A link has come, gone, or changed its cost or size.
+    changed: bool,
+    /// The places to greet need working out again.
+    moved: bool,
+}
+
+/// The near end of a link.
+#[derive(Clone, Copy)]
+struct Attachment {
+    port: PortId,
+    mtu: u16,
+    medium: Option<Medium>,
+}
+
+impl Neighbours {
+    pub fn new(cx: &mut Context, secret: [u8; 32]) -> Self {
+        Self {
+            links: BTreeMap::new(),
+            handshakes: Handshakes::new(secret),
+            discovery: Discovery::default(),
+            transmitter: Transmitter::new(u64::from_le_bytes(cx.unguessable())),
+            uplink: None,
+            gateways: Vec::new(),
+            polled: cx.now,
+            changed: true,
+            moved: true,
+        }
+    }
+
+    pub fn instance(&self) -> u64 {
+        self.transmitter.instance
+    }
+
+    pub fn set_uplink(&mut self, cx: &mut Context, uplink: Option<Uplink>) {
+        if std::mem::replace(&mut self.uplink, uplink) != uplink {
+            self.discovery.hurry_wires(cx.now);
+            self.review_interfaces(cx);
+        }
+    }
+
+    pub fn set_gateways(&mut self, gateways: Vec<(NodeId, SocketAddrV4)>) {
+        self.moved |= gateways != self.gateways;
+        self.gateways = gateways;
+    }
+
+    /// Call when a port, the uplink or the settings have changed.
+    pub fn review_interfaces(&mut self, cx: &mut Context) {
+        (self.moved, self.changed) = (true, true);
+        for key in self.links.keys().copied().collect::<Vec<_>>() {
+            match self.attachment(cx, self.links[&key].endpoint).filter(|near| near.port.0 == key.ifindex) {
+                Some(near) => self.update(cx, key, |link, _| (link.own_mtu, link.medium) = (near.mtu, near.medium)),
+                None => self.remove(cx, key, "its interface is down"),
+            }
+        }
+    }
+
+    pub fn on_activity(&mut self, cx: &mut Context, key: LinkKey, sent: Option<Instant>, heard: Option<Instant>) {
+        self.update(cx, key, |link, cx| link.poll(cx, sent, heard));
+        if self.links.get(&key).is_some_and(Link::is_forgotten) {
+            self.remove(cx, key, "its controller is silent");
+        }
+    }
+
+    pub fn on_echo(&mut self, cx: &mut Context, key: LinkKey, token: u64) {
+        self.update(cx, key, |link, cx| link.echoed(cx.now, token));
+    }
+
+    /// Tests the links to a node that another has lost. Otherwise traffic would find each dead link in turn.
+    pub fn doubt(&mut self, now: Instant, peer: NodeId) {
+        self.links.values_mut().filter(|link| link.peer == peer).for_each(|link| link.liveness.doubt(now));
+    }
+
+    pub fn flood(&mut self, key: Key) {
+        self.links.values_mut().filter(|link| link.is_talking()).for_each(|link| link.flooding.enqueue(key));
+    }
+
+    /// Passes a letter to the next hop towards `to`.
+    pub fn mail(&mut self, cx: &mut Context, from: NodeId, to: NodeId, hop_limit: u8, letter: &[u8]) {
+        let Some(link) = cx.tables.routes.get(&to).and_then(|key| self.links.get_mut(&key)) else {
+            return cx.count_drop(Reason::NoRoute);
+        };
+        // Somebody waits for the answer, so the link counts as in use.
+        link.liveness.doubt(cx.now);
+        self.transmitter.send(link.endpoint, link.peer, &Message::Mail { from, to, hop_limit, letter });
+    }
+
+    pub fn say_goodbye(&mut self, cx: &mut Context) {
+        self.links.values().for_each(|link| self.transmitter.send(link.endpoint, link.peer, &Message::Goodbye));
+        self.transmitter.flush(cx);
+    }
+
+    /// Sends all that is due or queued.
+    pub fn transmit(&mut self, cx: &mut Context, database: &Database) {
+        if std::mem::take(&mut self.moved) {
+            self.discovery.set_places(cx.now, &self.places(cx));
+        }
+        while let Some((place, sequence, interval)) = self.discovery.pop_due(cx) {
+            let Some(near) = self.attachment(cx, place) else { continue };
+            let here =
+                |link: &&Link| link.key.ifindex == near.port.0 && (link.medium.is_some() || link.endpoint == place);
+            let heard = self.links.values().filter(here).map(|link| (link.peer, link.quality.inbound()));
+            let interval_ms = interval.as_millis() as u16;
+            let hello = Hello { sequence, interval_ms, mtu: near.mtu, heard: heard.take(MAX_HEARD).collect() };
+            self.transmitter.send(place, NodeId::NONE, &Message::Hello(hello));
+        }
+        self.handshakes.retry(cx.now, &mut self.transmitter);
+        if self.next_poll(cx.now) <= cx.now {
+            self.polled = cx.now;
+            self.links.keys().for_each(|key| cx.act(Action::ReadLink(*key)));
+        }
+        for link in self.links.values_mut().filter(|link| link.is_talking()) {
+            while let Some(message) = link.flooding.poll(cx.now, database, link.liveness.round_trip()) {
+                self.transmitter.send(link.endpoint, link.peer, &message);
+            }
+        }
+        self.transmitter.flush(cx);
+    }
+
+    pub fn deadline(&self, now: Instant) -> Instant {
+        let floods = self.links.values().filter(|link| link.is_talking()).map(|link| link.flooding.deadline());
+        floods.fold(self.discovery.deadline().min(self.handshakes.deadline()).min(self.next_poll(now)), Instant::min)
+    }
+
+    pub fn take_changed(&mut self) -> bool {
+        std::mem::take(&mut self.changed)
+    }
+
+    /// The best link to each neighbour, in the order of their ids. Of too many, the cheapest.
+    pub fn adjacencies(&self) -> Vec<(Adjacency, LinkKey)> {
+        let usable = |link: &Link| Some((Adjacency { peer: link.peer, cost: link.cost? }, link.key));
+        let mut all: Vec<_> = self.links.values().filter_map(usable).collect();
+        all.sort_by_key(|(adjacency, _)| (adjacency.peer, adjacency.cost));
+        all.dedup_by_key(|(adjacency, _)| adjacency.peer);
+        all.sort_by_key(|(adjacency, _)| adjacency.cost);
+        all.truncate(NodeRecord::MAX_LINKS);
+        all.sort_by_key(|(adjacency, _)| adjacency.peer);
+        all
+    }
+
+    /// The largest client packet that every backbone, link and uplink of this node takes.
+    pub fn client_mtu(&self, cx: &Context) -> u16 {
+        let ports = cx.ports.values().filter(|port| port.backbone.is_some()).map(|port| port.mtu);
+        let links = self.links.values().filter(|link| link.cost.is_some()).map(|link| link.entry().mtu);
+        let inner = ports.chain(links).map(|mtu| mtu.saturating_sub(OVERHEAD as u16));
+        inner.chain(self.uplink.map(|uplink| uplink.mtu)).min().unwrap_or(u16::MAX)
+    }
+
+    /// Whether there is a working link to `peer`, over which it lacks nothing.
+    pub fn is_in_step_with(&self, peer: NodeId) -> bool {
+        self.links.values().any(|link| link.peer == peer && link.is_talking() && link.flooding.is_idle())
+    }
+
+    pub fn views(&self) -> Vec<NeighbourView> {
+        let view = |link: &Link| NeighbourView {
+            name: link.session.name.to_string(),
+            endpoint: link.endpoint,
+            etx: link.quality.etx(),
+            round_trip: link.liveness.round_trip(),
+            mtu: link.entry().mtu,
+        };
+        self.links.values().filter(|link| link.cost.is_some()).map(view).collect()
+    }
+
+    /// Changes a link, and draws the consequences.
+    fn update(&mut self, cx: &mut Context, key: LinkKey, change: impl FnOnce(&mut Link, &mut Context)) {
+        let Some(link) = self.links.get_mut(&key) else { return };
+        change(link, cx);
+        let (old_cost, was_talking) = (link.cost, link.is_talking());
+        link.cost = link.wanted_cost();
+        if link.is_talking() && !was_talking {
+            link.flooding.restart(cx.now);
+        }
+        if old_cost.is_some() != link.cost.is_some() {
+            self.moved = true;
+            let peer = link.session.name.to_string();
+            cx.notify(match link.cost {
+                Some(_) => Notice::LinkUp { peer },
+                None => Notice::LinkDown { peer, why: "it answers no echo" },
+            });
+        }
+        let entry_changed = cx.tables.links.set(key, Some(link.entry()));
+        self.moved |= entry_changed;
+        self.changed |= entry_changed || old_cost != link.cost;
+    }
+
+    fn remove(&mut self, cx: &mut Context, key: LinkKey, why: &'static str) {
+        let Some(link) = self.links.remove(&key) else { return };
+        if link.cost.is_some() {
+            cx.notify(Notice::LinkDown { peer: link.session.name.to_string(), why });
+        }
+        cx.tables.links.set(key, None);
+        (self.moved, self.changed) = (true, true);
+    }
+
+    fn next_poll(&self, now: Instant) -> Instant {
+        match self.links.values().any(|link| link.liveness.is_busy(now)) {
+            true => self.polled + BUSY_POLL,
+            false if self.links.is_empty() => Instant::NEVER,
+            false => self.polled + IDLE_POLL,
+        }
+    }
+
+    fn attachment(&self, cx: &Context, endpoint: Endpoint) -> Option<Attachment> {
+        match endpoint {
+            Endpoint::Backbone(id, _) => {
+                let port = cx.ports.get(&id)?;
+                Some(Attachment { port: id, mtu: port.mtu, medium: Some(port.backbone?) })
+            }
+            Endpoint::Wire(_) => {
+                self.uplink.map(|uplink| Attachment { port: uplink.port, mtu: uplink.mtu, medium: None })
+            }
+        }
+    }
+
+    fn places(&self, cx: &Context) -> Vec<Endpoint> {
+        let backbones = cx.ports.iter().filter(|(_, port)| port.backbone.is_some());
+        let mut places: Vec<_> = backbones.map(|(id, _)| Endpoint::Backbone(*id, Mac::BROADCAST)).collect();
+        if let Some(uplink) = self.uplink {
+            let wires = || self.links.values().filter(|link| link.medium.is_none());
+            // A gateway behind a NAT names an address that leads nowhere; its link shows the real one.
+            let is_linked = |node: NodeId| wires().any(|link| link.peer == node && link.cost.is_some());
+            let gateways = self.gateways.iter().filter(|(node, _)| !is_linked(*node)).map(|(_, address)| address);
+            let wanted =
+                cx.config.peers.iter().chain(gateways).filter(|address| uplink.address != (*address.ip()).into());
+            places.extend(wires().map(|link| link.endpoint).chain(wanted.copied().map(Endpoint::Wire)));
+        }
+        places.truncate(limits::LINKS as usize);
+        places
+    }
+}

@@ -1,0 +1,81 @@
+//! When an owner counts as gone, and how its clients' TCP connections learn of it.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
+
+use baton_schema::{FlowKey, NodeId, protocol};
+
+use super::Scene;
+use crate::{Action, Instant, Notice, context::Context, time::millis, wire::Health};
+
+/// When a connection is poked, from its owner's end. The first wait lets every gateway reach the same conclusion, and
+/// the others make up for losses and for the limit that TCP puts on its answers.
+const POKES: [Duration; 3] = [millis(200), millis(1000), millis(3000)];
+
+/// Pokes go out in bursts of this many, this far apart.
+const BURST: usize = 64;
+const BURST_REST: Duration = millis(10);
+const MAX_WAITING: usize = 131_072;
+
+#[derive(Debug, Default)]
+pub(super) struct Funerals {
+    /// The gateways that have worked and are not gone, each with the end of its grace if it is failing now.
+    owners: BTreeMap<NodeId, Option<Instant>>,
+    /// One queue for each of `POKES`.
+    waiting: [VecDeque<(Instant, FlowKey)>; POKES.len()],
+    rest_until: Instant,
+}
+
+impl Funerals {
+    /// A failed uplink ends its flows only if another gateway works: otherwise they have nothing to lose by waiting.
+    pub fn on_routes(&mut self, scene: &Scene<'_>) {
+        let gateways = scene.topology.gateways();
+        let any_works = gateways.iter().any(|(_, gateway)| gateway.health == Health::Working);
+        let fine = gateways.iter().filter(|(_, gateway)| gateway.health == Health::Working || !any_works);
+        let fine: Vec<NodeId> = fine.map(|(node, _)| *node).collect();
+        for grace in self.owners.values_mut() {
+            grace.get_or_insert(scene.cx.now + scene.cx.config.owner_timeout);
+        }
+        self.owners.extend(fine.into_iter().map(|node| (node, None)));
+    }
+
+    /// Whether a gateway is failing that may yet come back with its flows.
+    pub fn is_waiting(&self) -> bool {
+        self.owners.values().any(Option::is_some)
+    }
+
+    pub fn pop_gone(&mut self, scene: &mut Scene<'_>) -> Option<NodeId> {
+        let (gone, _) = self.owners.extract_if(.., |_, grace| grace.is_some_and(|end| end <= scene.cx.now)).next()?;
+        scene.cx.notify(Notice::OwnerGone { owner: scene.topology.name_of(gone) });
+        Some(gone)
+    }
+
+    pub fn announce(&mut self, now: Instant, flows: impl IntoIterator<Item = FlowKey>) {
+        let room = MAX_WAITING.saturating_sub(self.waiting.iter().map(VecDeque::len).sum());
+        let connections = flows.into_iter().filter(|flow| flow.protocol == protocol::TCP).take(room);
+        self.waiting[0].extend(connections.map(|flow| (now + POKES[0], flow)));
+    }
+
+    pub fn poke(&mut self, cx: &mut Context) {
+        if cx.now < self.rest_until {
+            return;
+        }
+        for stage in 0..POKES.len() {
+            for _ in 0..BURST {
+                let Some((_, flow)) = self.waiting[stage].pop_front_if(|(due, _)| *due <= cx.now) else { break };
+                cx.act(Action::Poke(flow));
+                self.rest_until = cx.now + BURST_REST;
+                if let Some(next) = self.waiting.get_mut(stage + 1) {
+                    next.push_back((cx.now + (POKES[stage + 1] - POKES[stage]), flow));
+                }
+            }
+        }
+    }
+
+    pub fn deadline(&self) -> Instant {
+        let pokes = self.waiting.iter().filter_map(|queue| Some(queue.front()?.0.max(self.rest_until)));
+        self.owners.values().flatten().copied().chain(pokes).fold(Instant::NEVER, Instant::min)
+    }
+}

@@ -1,0 +1,308 @@
+//! Which gateway owns each flow, after Amir, Danilov, Musăloiu-Elefteri and Rivera's multi-homed SMesh.
+//!
+//! The paper asks about each packet that it does not know, and lets UDP out while it waits. Here a gateway asks once
+//! about the whole client, as soon as the client comes its way. Knowing all of the client's flows, it is the client's
+//! *home*: the one gateway whose kernel may take an unknown UDP packet for a new flow. Being asked ends that right.
+
+mod book;
+mod deputy;
+mod funeral;
+mod round;
+
+use std::{collections::BTreeMap, time::Duration};
+
+use baton_schema::{FlowKey, Ip, Mac, NodeId, protocol};
+use book::Book;
+use deputy::Deputy;
+use funeral::Funerals;
+use round::Round;
+
+use crate::{
+    Action, Instant,
+    context::Context,
+    directory::Directory,
+    routing::Topology,
+    time::{millis, seconds},
+    timers::Timers,
+    wire::{Letter, Page},
+};
+
+/// A home asks again this often while it redirects, to drop the redirects of flows that have ended.
+const REFRESH: Duration = seconds(60);
+
+/// And this soon after a round that was incomplete, met a double claim, or was overruled.
+const RETRY: Duration = seconds(1);
+
+/// A former home keeps its redirects this long, for the packets that are still on their way to it.
+const LINGER: Duration = seconds(2);
+
+/// Rounds that run at once unless a packet waits, and how long the next one is put off.
+const MAX_ROUNDS: usize = 64;
+const QUEUE_REST: Duration = millis(50);
+
+/// Held TCP connections of one client that a round can reset.
+const MAX_UNKNOWN: usize = 256;
+
+/// The parts of a node that ownership works with.
+pub(crate) struct Scene<'a> {
+    pub cx: &'a mut Context,
+    pub directory: &'a Directory,
+    pub topology: &'a Topology,
+}
+
+impl Scene<'_> {
+    /// The gateway that a client's packets go to first.
+    fn gateway_of(&self, client: Ip) -> Option<NodeId> {
+        self.topology.gateway_of(self.directory.leader(self.cx.tables.addresses.get(&client)?)?)
+    }
+
+    fn other_gateways(&self) -> impl Iterator<Item = NodeId> {
+        let others = self.topology.gateways().iter().map(|(node, _)| *node);
+        others.filter(|node| *node != self.cx.me && self.topology.can_mail(*node))
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Ownership {
+    book: Book,
+    guests: BTreeMap<Ip, Guest>,
+    timers: Timers<Ip>,
+    rounds: usize,
+    /// The gateways that every home has asked.
+    known_gateways: Vec<NodeId>,
+    /// Questions to answer once the kernel's latest claims are in the book.
+    questions: Vec<(NodeId, Ip, u32, Option<FlowKey>)>,
+    deputy: Deputy,
+    funerals: Funerals,
+}
+
+/// A client whose packets come to this gateway.
+#[derive(Default)]
+struct Guest {
+    redirects: BTreeMap<FlowKey, NodeId>,
+    round: Option<Round>,
+    /// What the kernel did not know, since the present round began or the last one ended.
+    unknown: Vec<FlowKey>,
+    /// What it knew may be out of date.
+    stale: bool,
+}
+
+impl Ownership {
+    pub fn flow_count(&self, client: Ip) -> usize {
+        self.book.count(client)
+    }
+
+    pub fn on_opened(&mut self, flow: FlowKey) {
+        if self.book.insert(flow) {
+            self.deputy.note(flow, true);
+        }
+    }
+
+    pub fn on_closed(&mut self, flow: FlowKey) {
+        if self.book.remove(flow) {
+            self.deputy.note(flow, false);
+        }
+    }
+
+    pub fn on_unknown(&mut self, scene: &mut Scene<'_>, flow: FlowKey) {
+        // A packet that was held just before the last round ended needs no other.
+        let is_home = scene.cx.tables.homes.get(&flow.client).is_some();
+        if scene.cx.tables.redirects.get(&flow).is_some() || is_home && flow.protocol != protocol::TCP {
+            return scene.cx.act(Action::Release(flow.client));
+        }
+        let guest = self.guests.entry(flow.client).or_default();
+        if guest.unknown.len() < MAX_UNKNOWN && !guest.unknown.contains(&flow) {
+            guest.unknown.push(flow);
+        }
+        self.timers.hasten(flow.client, scene.cx.now);
+    }
+
+    /// A client's record has changed.
+    pub fn on_client(&mut self, scene: &mut Scene<'_>, mac: Mac) {
+        let Some(client) = scene.directory.address(mac) else { return };
+        match scene.gateway_of(client) {
+            Some(gateway) if gateway == scene.cx.me => {
+                self.book.mark_told(client, gateway);
+                if scene.cx.tables.homes.get(&client).is_none() {
+                    self.guests.entry(client).or_default();
+                    self.timers.hasten(client, scene.cx.now);
+                }
+            }
+            Some(gateway) if self.book.mark_told(client, gateway) => {
+                scene.cx.post(gateway, Letter::Handover(self.book.page(client, None)));
+            }
+            _ => {}
+        }
+    }
+
+    pub fn on_routes(&mut self, scene: &mut Scene<'_>) {
+        let gateways: Vec<NodeId> = scene.other_gateways().collect();
+        if gateways.iter().any(|gateway| !self.known_gateways.contains(gateway)) {
+            // It may have claimed flows, or been a home, while it was out of reach.
+            for (client, guest) in &mut self.guests {
+                guest.stale = true;
+                self.timers.hasten(*client, scene.cx.now + QUEUE_REST);
+            }
+        }
+        self.known_gateways = gateways;
+        self.funerals.on_routes(scene);
+        self.deputy.on_routes(scene, &self.book);
+        let directory = scene.directory;
+        directory.iter().for_each(|(mac, _)| self.on_client(scene, mac));
+    }
+
+    /// The uplink's address has changed, which ends every flow that used the old one.
+    pub fn on_new_address(&mut self, cx: &mut Context) {
+        self.give_up_flows(cx);
+    }
+
+    pub fn on_letter(&mut self, scene: &mut Scene<'_>, from: NodeId, letter: Letter) {
+        match letter {
+            Letter::Ask { client, round, after } => self.on_ask(scene, from, client, round, after),
+            Letter::Busy { client, round } => {
+                let running = self.guests.get_mut(&client).and_then(|guest| guest.round.as_mut());
+                running.into_iter().for_each(|running| running.on_busy(scene.cx.now, round));
+            }
+            Letter::Owned { round, page } => {
+                let client = page.client;
+                if let Some(running) = self.guests.get_mut(&client).and_then(|guest| guest.round.as_mut()) {
+                    running.on_page(scene.cx, from, round, page);
+                    self.step(scene, client);
+                }
+            }
+            Letter::Handover(Page { client, flows, .. }) if scene.cx.tables.addresses.get(&client).is_some() => {
+                let guest = self.guests.entry(client).or_default();
+                for flow in flows.into_iter().filter(|flow| flow.client == client && !self.book.contains(*flow)) {
+                    let owner = *guest.redirects.entry(flow).or_insert(from);
+                    scene.cx.tables.redirects.set(flow, Some(owner));
+                }
+                self.timers.hasten(client, scene.cx.now + LINGER);
+            }
+            Letter::Yield(flows) => flows.into_iter().for_each(|flow| self.disown(scene.cx, flow)),
+            letter => self.deputy.on_letter(scene.cx, from, letter),
+        }
+    }
+
+    pub fn on_synced(&mut self, cx: &mut Context) {
+        for (asker, client, round, after) in self.questions.drain(..) {
+            cx.post(asker, Letter::Owned { round, page: self.book.page(client, after) });
+        }
+    }
+
+    pub fn on_timer(&mut self, scene: &mut Scene<'_>) {
+        while let Some(gone) = self.funerals.pop_gone(scene) {
+            self.bury(scene.cx, gone);
+        }
+        while let Some(client) = self.timers.pop_due(scene.cx.now) {
+            self.step(scene, client);
+        }
+        self.funerals.poke(scene.cx);
+        self.deputy.on_timer(scene.cx);
+    }
+
+    pub fn deadline(&self) -> Instant {
+        self.timers.deadline().min(self.funerals.deadline()).min(self.deputy.deadline())
+    }
+
+    /// Of two gateways that ask at once, the lower id goes first, as in Ricart and Agrawala's mutual exclusion.
+    fn on_ask(&mut self, scene: &mut Scene<'_>, asker: NodeId, client: Ip, round: u32, after: Option<FlowKey>) {
+        let cx = &mut *scene.cx;
+        if let Some(guest) = self.guests.get_mut(&client) {
+            if guest.round.is_some() && cx.me < asker {
+                return cx.post(asker, Letter::Busy { client, round });
+            }
+            if let Some(overruled) = guest.round.take() {
+                self.rounds -= 1;
+                guest.unknown.extend(overruled.unknown);
+                guest.unknown.truncate(MAX_UNKNOWN);
+            }
+            self.timers.set(client, cx.now + if guest.unknown.is_empty() { LINGER } else { QUEUE_REST });
+        }
+        // The right goes before the list is made, or a flow claimed in between would be on no list.
+        cx.tables.homes.purge(client);
+        if self.questions.is_empty() {
+            cx.act(Action::SyncFlows);
+        }
+        self.questions.push((asker, client, round, after));
+    }
+
+    /// Starts, continues or finishes a guest's round, or forgets a guest that has moved on.
+    fn step(&mut self, scene: &mut Scene<'_>, client: Ip) {
+        let Some(guest) = self.guests.get_mut(&client) else { return };
+        let (now, is_waiting) = (scene.cx.now, !guest.unknown.is_empty());
+        if guest.round.is_none() {
+            let is_home = scene.cx.tables.homes.get(&client).is_some();
+            if !is_waiting && scene.gateway_of(client) != Some(scene.cx.me) {
+                scene.cx.tables.homes.set(client, None);
+                guest.redirects.keys().for_each(|flow| _ = scene.cx.tables.redirects.set(*flow, None));
+                self.guests.remove(&client);
+                return;
+            }
+            if !is_waiting && is_home && !guest.stale && guest.redirects.is_empty() {
+                return self.timers.set(client, now + REFRESH);
+            }
+            if !is_waiting && self.rounds >= MAX_ROUNDS {
+                return self.timers.set(client, now + QUEUE_REST);
+            }
+            guest.round = Some(Round::new(scene, client, std::mem::take(&mut guest.unknown)));
+            (guest.stale, self.rounds) = (false, self.rounds + 1);
+        }
+        match guest.round.as_mut().and_then(|round| round.poll(scene)) {
+            Some(due) => self.timers.set(client, due),
+            None => self.finish(scene.cx, client),
+        }
+    }
+
+    fn finish(&mut self, cx: &mut Context, client: Ip) {
+        let Some(guest) = self.guests.get_mut(&client) else { return };
+        let Some(round) = guest.round.take() else { return };
+        self.rounds -= 1;
+        let verdict = round.settle(cx.me, &guest.redirects, |flow| self.book.contains(flow));
+        guest.redirects.keys().for_each(|flow| _ = cx.tables.redirects.set(*flow, None));
+        guest.redirects = verdict.redirects;
+        guest.redirects.iter().for_each(|(flow, owner)| _ = cx.tables.redirects.set(*flow, Some(*owner)));
+        cx.tables.homes.set(client, Some(()));
+
+        // Only when every gateway has said no is a connection known to have no owner.
+        let is_orphan = |flow: &FlowKey| !guest.redirects.contains_key(flow) && !self.book.contains(*flow);
+        if verdict.complete && !self.funerals.is_waiting() {
+            let orphans = verdict.unknown.into_iter().filter(|flow| flow.protocol == protocol::TCP).filter(is_orphan);
+            orphans.for_each(|flow| cx.act(Action::Reset(flow)));
+        }
+        cx.act(Action::Release(client));
+        guest.unknown.clear();
+        guest.stale |= !verdict.complete || !verdict.losers.is_empty();
+        self.timers.set(client, cx.now + if guest.stale { RETRY } else { REFRESH });
+        for (loser, flows) in verdict.losers {
+            flows.chunks(Page::MAX_FLOWS).for_each(|flows| cx.post(loser, Letter::Yield(flows.to_vec())));
+        }
+    }
+
+    /// An owner is gone for good: its UDP flows may be claimed again, and its TCP connections are reset.
+    fn bury(&mut self, cx: &mut Context, gone: NodeId) {
+        if gone == cx.me {
+            return self.give_up_flows(cx);
+        }
+        let mut flows = self.deputy.take_wards(gone);
+        for guest in self.guests.values_mut() {
+            for (flow, _) in guest.redirects.extract_if(.., |_, owner| *owner == gone) {
+                cx.tables.redirects.set(flow, None);
+                flows.insert(flow);
+            }
+        }
+        self.funerals.announce(cx.now, flows);
+    }
+
+    fn give_up_flows(&mut self, cx: &mut Context) {
+        let flows: Vec<FlowKey> = self.book.iter().collect();
+        flows.iter().for_each(|flow| self.disown(cx, *flow));
+        self.funerals.announce(cx.now, flows);
+    }
+
+    fn disown(&mut self, cx: &mut Context, flow: FlowKey) {
+        if self.book.contains(flow) {
+            cx.act(Action::Disown(flow));
+            self.on_closed(flow);
+        }
+    }
+}

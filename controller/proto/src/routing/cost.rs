@@ -1,0 +1,69 @@
+//! What a link costs, by the hybrid rule of Amir, Danilov, Musăloiu-Elefteri and Rivera's multi-homed SMesh: ETX ranks
+//! the radios, latency ranks the wires, and any wired path is cheaper than one more wireless hop.
+
+use std::time::Duration;
+
+use baton_schema::limits::HOP_LIMIT;
+use serde::{Deserialize, Serialize};
+
+/// Wireless transmissions in 16ths above, milliseconds of wire below.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Cost(u32);
+
+const WIRE_BITS: u32 = 16;
+const STEPS_PER_TRANSMISSION: f32 = 16.0;
+const MAX_WIRE: u32 = 600;
+const _: () = assert!(MAX_WIRE * (HOP_LIMIT as u32) < 1 << WIRE_BITS, "no wired path may reach the radio's bits");
+
+/// A wire that needs more transmissions than this is priced like a radio, so that a broken cable is avoided.
+const LOSSY_WIRE: f32 = 1.5;
+
+impl Cost {
+    /// Dearer than any path without it: for the links of a node whose controller is dead or stopping.
+    pub const SHUNNED: Self = Self(u32::MAX);
+
+    pub fn wireless(etx: f32) -> Self {
+        Self(((etx * STEPS_PER_TRANSMISSION).round() as u32) << WIRE_BITS)
+    }
+
+    pub fn cable(etx: f32, round_trip: Duration) -> Self {
+        Self::wire(etx, round_trip, 8)
+    }
+
+    /// A little dearer than a cable with the same delay, because its bandwidth is paid for.
+    pub fn across_uplink(etx: f32, round_trip: Duration) -> Self {
+        Self::wire(etx, round_trip, 12)
+    }
+
+    /// The base keeps a millisecond of noise from counting as much as a hop.
+    fn wire(etx: f32, round_trip: Duration, base: u32) -> Self {
+        let loss = if etx > LOSSY_WIRE { Self::wireless(etx).0 } else { 0 };
+        Self(loss + (base + round_trip.as_millis() as u32).min(MAX_WIRE))
+    }
+
+    /// Whether the difference is too small to tell the mesh. It must exceed the noise of 64 hellos.
+    pub fn is_close_to(self, other: Self) -> bool {
+        u64::from(self.0.max(other.0)) * 10 <= u64::from(self.0.min(other.0)) * 13
+    }
+
+    /// The cost as a path adds it up. Never zero, or shortest paths could loop.
+    pub fn weight(self) -> u64 {
+        self.0.max(1).into()
+    }
+
+    /// The wireless transmissions in a sum of weights.
+    pub fn transmissions(weight: u64) -> f32 {
+        (weight >> WIRE_BITS) as f32 / STEPS_PER_TRANSMISSION
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_slowest_wired_path_beats_the_best_radio_hop() {
+        let slowest = Cost::across_uplink(1.2, Duration::from_secs(2)).weight() * u64::from(HOP_LIMIT);
+        assert!(slowest < Cost::wireless(1.0).weight());
+    }
+}

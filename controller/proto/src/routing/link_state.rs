@@ -1,0 +1,161 @@
+//! Link-state routing: every node's record, and the routes and gateways that follow from them.
+
+use std::time::Duration;
+
+use baton_schema::{LinkKey, NodeId};
+use rustc_hash::FxHashMap;
+
+use super::{
+    Cost,
+    graph::{Graph, Path},
+};
+use crate::{
+    Exit, Instant, NodeView, Notice,
+    context::Context,
+    time::millis,
+    wire::{GatewayRecord, Health, NodeRecord},
+};
+
+/// After routes were computed, further changes gather for this long, and for longer in a larger mesh.
+const REST: Duration = millis(5);
+const REST_PER_NODE: Duration = Duration::from_micros(200);
+
+/// Clients are on Ethernet or Wi-Fi, and IPv4 hosts need not cope with less than the lower bound.
+const CLIENT_MTU: std::ops::RangeInclusive<u16> = 576..=1500;
+
+#[derive(Default)]
+pub(crate) struct Topology {
+    records: FxHashMap<NodeId, NodeRecord>,
+    /// This node's best link to each neighbour.
+    first_hops: FxHashMap<NodeId, LinkKey>,
+    paths: FxHashMap<NodeId, Path>,
+    /// The reachable nodes that have an uplink, whatever its health: the nearest first, and so this one if it has.
+    gateways: Vec<(NodeId, GatewayRecord)>,
+    nearest: Option<NodeId>,
+    /// Every node's nearest gateway. Only gateways need it.
+    catchments: FxHashMap<NodeId, NodeId>,
+    stale: bool,
+    new_gateway: bool,
+    rest_until: Instant,
+}
+
+impl Topology {
+    /// Takes a node's new record, and returns the neighbours that it has lost.
+    pub fn set(&mut self, node: NodeId, record: Option<NodeRecord>) -> Vec<NodeId> {
+        let old = self.records.remove(&node);
+        self.stale |= old != record;
+        self.new_gateway |= !self.reaches(node) && record.as_ref().is_some_and(|record| record.gateway.is_some());
+        let is_kept = |peer: NodeId| record.iter().flat_map(|new| &new.links).any(|link| link.peer == peer);
+        let lost = old.iter().flat_map(|old| &old.links).map(|link| link.peer).filter(|peer| !is_kept(*peer)).collect();
+        self.records.extend(record.map(|record| (node, record)));
+        lost
+    }
+
+    /// Takes this node's own links. Routes over one that has gone are replaced without a rest.
+    pub fn set_first_hops(&mut self, now: Instant, first_hops: FxHashMap<NodeId, LinkKey>) {
+        if self.first_hops.iter().any(|(peer, link)| first_hops.get(peer) != Some(link)) {
+            (self.stale, self.rest_until) = (true, now);
+        }
+        self.first_hops = first_hops;
+    }
+
+    /// When [`Self::compute`] is due.
+    pub fn deadline(&self) -> Instant {
+        if self.stale { self.rest_until } else { Instant::NEVER }
+    }
+
+    pub fn compute(&mut self, cx: &mut Context) {
+        let graph = Graph::new(&self.records);
+        self.paths.clear();
+        self.paths.extend(graph.paths_from(cx.me));
+        cx.tables.routes.retain(|node, _| self.paths.contains_key(&node));
+        for (node, path) in &self.paths {
+            cx.tables.routes.set(*node, self.first_hops.get(&path.via).copied());
+        }
+        self.paths.insert(cx.me, Path { weight: 0, via: cx.me, hops: 0 });
+
+        let reachable = || self.records.iter().filter(|(node, _)| self.paths.contains_key(node));
+        let mtu = reachable().map(|(_, record)| record.mtu).fold(*CLIENT_MTU.end(), u16::min).max(*CLIENT_MTU.start());
+        self.gateways = reachable().filter_map(|(node, record)| Some((*node, record.gateway?))).collect();
+        self.gateways.sort_by_key(|(node, _)| (self.paths[node].weight, *node));
+
+        let best = self.gateways.iter().map(|(_, gateway)| gateway.health).min().filter(|best| *best != Health::Down);
+        let usable = || self.gateways.iter().filter(|(_, gateway)| Some(gateway.health) == best).map(|(node, _)| *node);
+        let nearest = usable().next();
+        self.catchments.clear();
+        if self.gateways.first().is_some_and(|(node, _)| *node == cx.me) {
+            self.catchments.extend(graph.nearest_of(usable()).map(|(node, path)| (node, path.via)));
+        }
+        if std::mem::replace(&mut self.nearest, nearest) != nearest {
+            cx.notify(Notice::Gateway { nearest: nearest.map(|node| self.name_of(node)) });
+        }
+        cx.tables.exit.set((), Some(Exit { nearest_gateway: nearest, mtu }));
+        self.new_gateway = false;
+        (self.stale, self.rest_until) = (false, cx.now + REST + REST_PER_NODE * self.records.len() as u32);
+    }
+
+    pub fn record(&self, node: NodeId) -> Option<&NodeRecord> {
+        self.records.get(&node)
+    }
+
+    /// The gateways that have a record, reachable or not.
+    pub fn all_gateways(&self) -> impl Iterator<Item = (NodeId, GatewayRecord)> {
+        self.records.iter().filter_map(|(node, record)| Some((*node, record.gateway?)))
+    }
+
+    /// Whether a gateway that the last computation did not reach has been heard of since.
+    pub fn has_new_gateway(&self) -> bool {
+        self.new_gateway
+    }
+
+    pub fn gateways(&self) -> &[(NodeId, GatewayRecord)] {
+        &self.gateways
+    }
+
+    pub fn nearest_gateway(&self) -> Option<NodeId> {
+        self.nearest
+    }
+
+    /// The gateway that `node` sends to. Only a gateway knows.
+    pub fn gateway_of(&self, node: NodeId) -> Option<NodeId> {
+        self.catchments.get(&node).copied()
+    }
+
+    pub fn neighbours(&self) -> impl Iterator<Item = NodeId> {
+        self.first_hops.keys().copied()
+    }
+
+    pub fn reaches(&self, node: NodeId) -> bool {
+        self.paths.contains_key(&node)
+    }
+
+    /// Whether a letter to `node` would pass live controllers only.
+    pub fn can_mail(&self, node: NodeId) -> bool {
+        self.paths.get(&node).is_some_and(|path| path.weight < Cost::SHUNNED.weight())
+    }
+
+    pub fn reachable_count(&self) -> usize {
+        self.paths.len().max(1)
+    }
+
+    pub fn name_of(&self, node: NodeId) -> String {
+        self.record(node).map_or_else(|| node.to_string(), |record| record.name.to_string())
+    }
+
+    pub fn views(&self) -> Vec<NodeView> {
+        let view = |(node, path): (&NodeId, &Path)| NodeView {
+            name: self.name_of(*node),
+            id: *node,
+            hops: path.hops,
+            next_hop: self.name_of(path.via),
+            etx: Cost::transmissions(path.weight),
+            gateway: self
+                .record(*node)
+                .and_then(|record| record.gateway)
+                .is_some_and(|it| it.health == Health::Working),
+        };
+        let mut views: Vec<NodeView> = self.paths.iter().filter(|(_, path)| path.hops > 0).map(view).collect();
+        views.sort_by(|a, b| (a.hops, &a.name).cmp(&(b.hops, &b.name)));
+        views
+    }
+}

@@ -1,0 +1,10 @@
+//! Which next hop leads to a node, and which gateway is nearest.
+
+mod advertiser;
+mod cost;
+mod graph;
+mod link_state;
+
+pub(crate) use advertiser::Advertiser;
+pub(crate) use cost::Cost;
+pub(crate) use link_state::Topology;

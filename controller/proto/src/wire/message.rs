@@ -1,0 +1,157 @@
+//! Messages between neighbours, and letters between any two nodes.
+
+use baton_schema::{FlowKey, Ip, Mac, NodeId};
+use serde::{Deserialize, Serialize};
+
+use super::{Name, Record, append, decode};
+
+/// The hash of a database's records in each of its buckets.
+pub(crate) type Summary = [u32; 32];
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Message<'a> {
+    Hello(Hello),
+    /// Asks a sender to prove that its instance is alive, and no recording.
+    Challenge {
+        nonce: u64,
+    },
+    /// The answer, with what is needed to use the link.
+    Proof {
+        nonce: u64,
+        secret: [u8; 8],
+        mtu: u16,
+        name: Name,
+    },
+    Goodbye,
+    SummaryRequest,
+    Summary(Summary),
+    Records {
+        batch: u32,
+        #[serde(borrow)]
+        records: Vec<Record<'a>>,
+    },
+    Ack {
+        batch: u32,
+    },
+    /// An encoded [`Letter`], passed from neighbour to neighbour.
+    Mail {
+        from: NodeId,
+        to: NodeId,
+        hop_limit: u8,
+        letter: &'a [u8],
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Hello {
+    pub sequence: u16,
+    /// When the next one is due.
+    pub interval_ms: u16,
+    pub mtu: u16,
+    /// The share of each neighbour's hellos that the sender hears, in 255ths.
+    pub heard: Vec<(NodeId, u8)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Letter {
+    /// From a candidate to the serving node: how well it hears a client. `urgent` asks for a report at once.
+    Candidate {
+        mac: Mac,
+        level: f32,
+        has_gateway: bool,
+        answers_all: bool,
+        urgent: bool,
+    },
+    /// From the serving node to the candidates.
+    Report(Report),
+    LeaveRequest {
+        mac: Mac,
+        serial: u32,
+    },
+    LeaveAck {
+        mac: Mac,
+        serial: u32,
+    },
+    /// Asks a gateway for the flows that it owns for a client, after a given one, and to claim no more unasked.
+    Ask {
+        client: Ip,
+        round: u32,
+        after: Option<FlowKey>,
+    },
+    /// The gateway is asking about that client itself, and goes first.
+    Busy {
+        client: Ip,
+        round: u32,
+    },
+    /// The answer to `Ask`.
+    Owned {
+        round: u32,
+        page: Page,
+    },
+    /// The same, unasked, for the gateway that a client has moved to.
+    Handover(Page),
+    /// Settles a double claim: the receiver gives these flows up.
+    Yield(Vec<FlowKey>),
+    /// Changes to an owner's TCP connections, for its deputy. A new `epoch` starts from none.
+    Backup {
+        epoch: u32,
+        serial: u32,
+        opened: Vec<FlowKey>,
+        closed: Vec<FlowKey>,
+    },
+    BackupAck {
+        epoch: u32,
+        serial: u32,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Report {
+    pub mac: Mac,
+    /// The decayed count of the client's broadcasts that the serving node heard.
+    pub level: f32,
+    /// The same count of those that were sent, and the sum of their squared weights.
+    pub expected: f32,
+    pub expected_squares: f32,
+    pub best_rival: Option<(NodeId, f32)>,
+    pub next_report_ms: u16,
+    pub has_gateway: bool,
+    /// The serving node no longer reaches the client, or is stopping: whoever can should take it.
+    pub giving_up: bool,
+    /// The client ignores probes for all, so each candidate must send its own.
+    pub probe_yourself: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Page {
+    pub client: Ip,
+    pub after: Option<FlowKey>,
+    pub flows: Vec<FlowKey>,
+    pub more: bool,
+}
+
+impl Page {
+    /// A flow takes 15 bytes at most, so that this many fit a packet.
+    pub const MAX_FLOWS: usize = 64;
+}
+
+impl Message<'_> {
+    /// The message with its length in front.
+    pub fn framed(&self) -> Vec<u8> {
+        let mut bytes = append(self, vec![0, 0]);
+        let length = (bytes.len() - 2) as u16;
+        bytes[..2].copy_from_slice(&length.to_be_bytes());
+        bytes
+    }
+}
+
+/// The messages of a payload that this release understands.
+pub(crate) fn messages(mut payload: &[u8]) -> impl Iterator<Item = Message<'_>> {
+    let frames = std::iter::from_fn(move || {
+        let (length, rest) = payload.split_first_chunk()?;
+        let (frame, rest) = rest.split_at_checked(u16::from_be_bytes(*length).into())?;
+        payload = rest;
+        Some(frame)
+    });
+    frames.filter_map(decode)
+}

@@ -1,0 +1,29 @@
+//! The control plane's wire formats. Bytes become typed values here, and nowhere else.
+//!
+//! A packet is a signed envelope around messages. Each message is a 16-bit length and a value in the postcard format,
+//! whose first byte is its type. To stay compatible, add variants and fields only at the end: a node skips types that
+//! it does not know and bytes that follow the fields it knows, and floods and relays both unchanged.
+
+mod envelope;
+mod message;
+mod record;
+
+pub(crate) use envelope::{Envelope, MAX_PAYLOAD_BYTES, Rejected, open, seal};
+pub(crate) use message::{Hello, Letter, Message, Page, Report, Summary, messages};
+pub(crate) use record::{Adjacency, ClientRecord, GatewayRecord, Health, Key, Name, NodeRecord, Record};
+use serde::{Deserialize, Serialize};
+
+pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
+    append(value, Vec::new())
+}
+
+fn append(value: &impl Serialize, bytes: Vec<u8>) -> Vec<u8> {
+    postcard::to_extend(value, bytes).expect("a vector grows, and every wire type knows its length")
+}
+
+pub(crate) fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {
+    postcard::from_bytes(bytes).ok()
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,142 @@
+//! The records that are flooded to every node.
+
+use std::{fmt, net::SocketAddrV4};
+
+use baton_schema::{Ip, Mac, NodeId, limits::SERVING_SET};
+use serde::{Deserialize, Serialize};
+
+use crate::{MAX_NAME_BYTES, routing::Cost};
+
+/// Of two records with one key, the one with the higher version wins; then the higher author, then the higher body.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Record<'a> {
+    pub key: Key,
+    pub version: u64,
+    pub author: NodeId,
+    pub lifetime_s: u32,
+    pub body: &'a [u8],
+}
+
+/// A kind of record, and then whom it is about. Nodes sort first, and so are flooded first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct Key(pub [u8; 7]);
+
+impl Key {
+    const NODE: u8 = 1;
+    const CLIENT: u8 = 2;
+
+    pub fn node(id: NodeId) -> Self {
+        let [a, b, c, d] = id.0.to_be_bytes();
+        Self([Self::NODE, 0, 0, a, b, c, d])
+    }
+
+    pub fn client(Mac([a, b, c, d, e, f]): Mac) -> Self {
+        Self([Self::CLIENT, a, b, c, d, e, f])
+    }
+
+    pub fn as_node(self) -> Option<NodeId> {
+        match self.0 {
+            [Self::NODE, 0, 0, id @ ..] => Some(NodeId(u32::from_be_bytes(id))),
+            _ => None,
+        }
+    }
+
+    pub fn as_client(self) -> Option<Mac> {
+        match self.0 {
+            [Self::CLIENT, mac @ ..] => Some(Mac(mac)),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct NodeRecord {
+    pub instance: u64,
+    /// The last instance whose record this one had to overtake: an earlier run, or a twin.
+    pub outbid: Option<u64>,
+    pub name: Name,
+    /// The clients' network and mask, on which all nodes must agree.
+    pub prefix: (Ip, Ip),
+    /// The largest client packet that fits each of the node's links.
+    pub mtu: u16,
+    /// The node is stopping: paths avoid it.
+    pub leaving: bool,
+    pub gateway: Option<GatewayRecord>,
+    /// In the order of their peers, one each.
+    pub links: Vec<Adjacency>,
+}
+
+impl NodeRecord {
+    /// An adjacency takes 10 bytes at most, so that a record with this many fits a packet.
+    pub const MAX_LINKS: usize = 96;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Adjacency {
+    pub peer: NodeId,
+    pub cost: Cost,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct GatewayRecord {
+    pub health: Health,
+    /// Where other gateways can link up with it.
+    pub wire: Option<SocketAddrV4>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Health {
+    Working,
+    /// Only traffic speaks against it, so it is still used where no gateway is working.
+    Doubtful,
+    Down,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ClientRecord {
+    pub address: Option<Ip>,
+    /// False for an address that the client gave itself.
+    pub leased: bool,
+    /// The newest member leads. Filled up with [`NodeId::NONE`].
+    pub servers: [NodeId; SERVING_SET],
+    /// The nodes chose the leader, so the other members must ask before they leave.
+    pub steered: bool,
+    pub host_name: Option<Name>,
+    /// The last address that the client found to be in use.
+    pub declined: Option<Ip>,
+}
+
+impl ClientRecord {
+    pub fn leader(&self) -> Option<NodeId> {
+        self.members().next()
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = NodeId> + use<> {
+        self.servers.into_iter().filter(|node| !node.is_none())
+    }
+
+    /// Members past the size of a serving set are left out.
+    pub fn set_members(&mut self, members: impl IntoIterator<Item = NodeId>) {
+        let mut members = members.into_iter();
+        self.servers = std::array::from_fn(|_| members.next().unwrap_or(NodeId::NONE));
+    }
+}
+
+/// A name of bounded length, with nothing in it that a terminal would act on.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "String")]
+pub(crate) struct Name(Box<str>);
+
+impl From<String> for Name {
+    fn from(text: String) -> Self {
+        let is_plain = |c: char| c.is_alphanumeric() || c.is_ascii_graphic() || c == ' ';
+        let plain: String = text.chars().map(|c| if is_plain(c) { c } else { '?' }).collect();
+        Self(plain[..plain.floor_char_boundary(MAX_NAME_BYTES)].into())
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
