@@ -84,5 +84,6 @@ counters! {
         TableFull "table_full" "A table of nodes, links or clients is at its limit",
         NoFreeAddress "no_free_address" "Every address of the client prefix is leased",
         JournalFull "journal_full" "A claim was not noted; the packet went on, and the controller rereads the flows",
+        RogueDhcp "rogue_dhcp" "A DHCP server's reply that came in on an access interface",
     }
 }

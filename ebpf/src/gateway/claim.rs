@@ -1,0 +1,113 @@
+//! Makes this gateway the owner of a new flow, without a trip to the controller.
+
+use aya_ebpf::{
+    EbpfContext,
+    bindings::{BPF_F_CURRENT_NETNS, BPF_NOEXIST, BPF_RB_NO_WAKEUP},
+    helpers::{bpf_sk_lookup_udp, bpf_sk_release},
+};
+use baton_schema::{Flow, FlowKey, FlowOpened, Ip, Outcome, Reason, Return, ReturnKey, Uplink, protocol};
+
+use crate::{
+    ipv4::datagram::Endpoint,
+    maps::{self, Find},
+    packet::Packet,
+    parcel::Parcel,
+    verdict::{Step, Stop, count, count_drop, ensure},
+};
+
+/// Ports to try. With nine in ten taken, one claim in a thousand fails.
+const TRIES: u32 = 64;
+
+const E2BIG: i32 = -7;
+const EEXIST: i32 = -17;
+
+/// On success `FLOWS` has the flow, though another CPU or the controller may have been the one to put it there.
+#[inline(never)]
+pub fn claim<P: Packet>(packet: &mut P, parcel: &mut Parcel, key: &FlowKey, uplink: &Uplink) -> Step {
+    ensure(uplink.ifindex != 0, Reason::NoGateway)?;
+    let flows = flows_of(&key.client).ok_or(Reason::TableFull)?;
+    ensure(*flows < uplink.flows_per_client, Reason::ClientFlowLimit)?;
+
+    // The way back comes first, so that no answer can outrun it.
+    reserve_port(packet, parcel, key, uplink)?;
+    let public_port = parcel.translated.source.port;
+    let Endpoint { address: remote, port: remote_port } = parcel.datagram.ends.destination;
+    let flow = Flow { remote, remote_port, public_port, used: parcel.now, ..Flow::default() };
+    if let Err(error) = maps::FLOWS.insert(key, flow, BPF_NOEXIST.into()) {
+        // It cannot fail: the entry was made a moment ago, and nobody else knows of it.
+        let _ = maps::RETURNS.remove(ReturnKey::of(key, public_port));
+        return if error == EEXIST { Ok(()) } else { Err(refusal(parcel, error)) };
+    }
+
+    // A count lost in a race is made good when the controller next writes the true one.
+    *flows += 1;
+    count(parcel, Outcome::Claimed);
+    if maps::JOURNAL.output(FlowOpened { key: *key, remote }, BPF_RB_NO_WAKEUP.into()).is_err() {
+        count_drop(parcel, Reason::JournalFull);
+    }
+    Ok(())
+}
+
+#[inline(always)]
+fn flows_of(client: &Ip) -> Option<&'static mut u32> {
+    maps::FLOW_COUNTS.find(client).or_else(|| {
+        // Whoever wins a race to make the entry, the second lookup finds it.
+        let _ = maps::FLOW_COUNTS.insert(client, 0, BPF_NOEXIST.into());
+        maps::FLOW_COUNTS.find(client)
+    })
+}
+
+/// Takes a free port in `RETURNS`, and leaves it in the parcel's translated source.
+///
+/// The order of the search depends only on the client's address and port, so its TCP connections from one port get
+/// the same public port wherever that is free (RFC 5382).
+#[inline(never)]
+fn reserve_port<P: Packet>(packet: &mut P, parcel: &mut Parcel, key: &FlowKey, uplink: &Uplink) -> Step {
+    let ports = u32::from(uplink.port_count);
+    ensure(ports != 0, Reason::NatPortsExhausted)?;
+    // Fibonacci hashing: the multiplier is 2^64 over the golden ratio.
+    let endpoint = u64::from(u32::from_be_bytes(key.client.0)) << 16 | u64::from(key.client_port);
+    let hash = (endpoint.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32;
+    // 65,537, 65,539, 65,543 or 65,551: primes above any number of ports, so no port is tried twice.
+    let stride = 65_535 + (2 << (hash & 3));
+    let entry = Return { client: key.client, client_port: key.client_port, used: parcel.now, ..Return::default() };
+
+    for attempt in 0..TRIES {
+        let port = uplink.first_port.wrapping_add((((hash >> 2) + attempt * stride) % ports) as u16);
+        if key.protocol == protocol::UDP && is_hosts(packet, parcel, uplink, port) {
+            continue;
+        }
+        parcel.translated.source.port = port;
+        match maps::RETURNS.insert(ReturnKey::of(key, port), &entry, BPF_NOEXIST.into()) {
+            Err(EEXIST) => {}
+            answer => return answer.map_err(|error| refusal(parcel, error)),
+        }
+    }
+    Err(Reason::NatPortsExhausted.into())
+}
+
+/// Whether one of the host's sockets has the UDP port. A UDP flow takes everything that arrives on its port.
+#[inline(always)]
+fn is_hosts<P: Packet>(packet: &P, parcel: &Parcel, uplink: &Uplink, port: u16) -> bool {
+    /// The IPv4 form of the kernel's `bpf_sock_tuple`.
+    #[repr(C)]
+    struct Tuple([Ip; 2], [u16; 2]);
+
+    let remote = parcel.datagram.ends.destination;
+    let mut tuple = Tuple([remote.address, uplink.address], [remote.port.to_be(), port.to_be()]);
+    let (context, size) = (packet.context().as_ptr(), size_of::<Tuple>() as u32);
+    // SAFETY: the size tells the helper which form the tuple has, and a socket that it finds is released.
+    unsafe {
+        let socket = bpf_sk_lookup_udp(context, (&raw mut tuple).cast(), size, BPF_F_CURRENT_NETNS as u64, 0);
+        if socket.is_null() {
+            return false;
+        }
+        bpf_sk_release(socket.cast());
+    }
+    true
+}
+
+#[inline(always)]
+fn refusal(parcel: &mut Parcel, error: i32) -> Stop {
+    if error == E2BIG { Reason::FlowTableFull.into() } else { parcel.refused(error) }
+}

@@ -1,0 +1,115 @@
+//! A packet under TC or XDP, behind one trait, and the one accessor through which its bytes are reached.
+
+mod tc;
+mod xdp;
+
+use aya_ebpf::EbpfContext;
+use baton_schema::Reason;
+
+use crate::{
+    checksum::TransportDelta,
+    parcel::Hop,
+    verdict::{Step, Stop},
+    wire::Plain,
+};
+
+pub use {tc::Tc, xdp::Xdp};
+
+/// What a helper answered: an error is a negative errno.
+pub type Helped = Result<(), i32>;
+
+/// Whatever may move the packet's bytes takes `&mut self`, so the borrow checker refuses the stale pointers that the
+/// verifier would.
+pub trait Packet {
+    const IS_XDP: bool;
+    const PASS: u32;
+    const DROP: u32;
+    const REDIRECT: u32;
+
+    fn context(&self) -> &impl EbpfContext;
+    fn ifindex(&self) -> u32;
+    fn length(&self) -> u32;
+    /// The payload of each segment if this is a batch, or 0.
+    fn segment_size(&self) -> u32;
+    /// The tag that the kernel has taken out of the frame.
+    fn stripped_vlan(&self) -> Option<u16>;
+    /// Whether the frame is known to be for another interface's MAC.
+    fn is_overheard(&self) -> bool;
+
+    /// The addresses between which the bytes can be reached directly.
+    fn bounds(&self) -> (usize, usize);
+    /// Tries to bring that many bytes within the bounds.
+    fn pull(&mut self, length: usize);
+    /// Copies the start of the frame. `buffer` is not empty.
+    fn copy_to(&self, buffer: &mut [u8]) -> Helped;
+
+    fn update_checksum(&mut self, offset: usize, delta: TransportDelta) -> Step;
+    fn trim(&mut self, length: u32) -> Helped;
+    /// Makes room for the overlay headers. The Ethernet header must be written again after this and after `unwrap`.
+    fn wrap(&mut self) -> Helped;
+    fn unwrap(&mut self) -> Helped;
+
+    fn send_copy(&mut self, ifindex: u32) -> Helped;
+    /// Names the interface on which the packet leaves when the program returns [`Self::REDIRECT`].
+    fn redirect(&mut self, hop: &Hop);
+    /// The action that sends the packet out where it came in.
+    fn reflect(&mut self) -> u32;
+
+    /// The header at `offset`, which the verifier must be able to tell is small.
+    #[inline(always)]
+    fn view<T: Plain>(&mut self, offset: impl Into<usize>) -> Step<&mut T> {
+        let offset = offset.into();
+        let mut address = locate::<T>(self.bounds(), offset);
+        if address.is_none() && !Self::IS_XDP {
+            self.pull(offset + size_of::<T>());
+            address = locate::<T>(self.bounds(), offset);
+        }
+        // SAFETY: the bytes are inside the packet, any bytes are a valid `T`, and the borrow ends before they can move.
+        // Where alignment matters to the processor, the verifier checks it.
+        address.map(|address| unsafe { &mut *(address as *mut T) }).ok_or(Stop::Drop(Reason::Malformed))
+    }
+}
+
+#[inline(always)]
+fn locate<T>((start, end): (usize, usize), offset: usize) -> Option<usize> {
+    let address = opaque(start.wrapping_add(offset));
+    (address.wrapping_add(size_of::<T>()) <= end).then_some(address)
+}
+
+/// Hides a value's origin from the compiler, which would rearrange a bounds check until the verifier lost track of it.
+#[inline(always)]
+pub fn opaque(mut value: usize) -> usize {
+    // SAFETY: the instruction changes nothing. Without one, the kernel would refuse the line table.
+    unsafe { core::arch::asm!("{0} = {0}", inout(reg) value, options(nomem, nostack)) };
+    value
+}
+
+/// Reads the two packet pointers of a context. They are declared as 32 bits and widened by the kernel, so the compiler
+/// must not know that their upper halves look empty.
+///
+/// # Safety
+///
+/// `context` is the program's, and the pointers lie at `START` and right after it.
+#[inline(always)]
+unsafe fn read_bounds<const START: usize>(context: *mut core::ffi::c_void) -> (usize, usize) {
+    let (start, end);
+    // SAFETY: the caller vouches for the fields.
+    unsafe {
+        core::arch::asm!(
+            "{start} = *(u32 *)({context} + {offset})",
+            "{end} = *(u32 *)({context} + {next})",
+            context = in(reg) context,
+            offset = const START,
+            next = const START + 4,
+            start = out(reg) start,
+            end = lateout(reg) end,
+            options(readonly, nostack),
+        );
+    }
+    (start, end)
+}
+
+#[inline(always)]
+fn helped(answer: i64) -> Helped {
+    if answer == 0 { Ok(()) } else { Err(answer as i32) }
+}

@@ -1,0 +1,182 @@
+//! A packet under TC: a socket buffer, which may be a batch of segments, in pieces, or with its checksum unfinished.
+
+use core::{mem::offset_of, ptr};
+
+use aya_ebpf::{
+    EbpfContext,
+    bindings::{
+        __sk_buff, BPF_F_ADJ_ROOM_ENCAP_L3_IPV4, BPF_F_ADJ_ROOM_ENCAP_L4_UDP, BPF_F_ADJ_ROOM_FIXED_GSO,
+        BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR, TC_ACT_REDIRECT, TC_ACT_SHOT, TC_ACT_UNSPEC,
+        bpf_adj_room_mode::BPF_ADJ_ROOM_MAC,
+    },
+    helpers::{
+        bpf_clone_redirect, bpf_l4_csum_replace, bpf_redirect, bpf_redirect_neigh, bpf_skb_adjust_room,
+        bpf_skb_change_head, bpf_skb_change_tail, bpf_skb_load_bytes, bpf_skb_pull_data,
+    },
+    programs::TcContext,
+};
+use baton_schema::{Reason, overlay::OVERHEAD};
+
+use super::{Helped, Packet, helped, read_bounds};
+use crate::{
+    checksum::{Delta, TransportDelta},
+    parcel::Hop,
+    verdict::{Step, ensure},
+};
+
+const EALREADY: i32 = -114;
+const PACKET_OTHERHOST: u32 = 3;
+
+pub struct Tc(pub TcContext);
+
+/// Reads a field of the socket buffer.
+macro_rules! field {
+    ($packet:expr, $name:ident) => {
+        // SAFETY: the context is valid while the program runs. Volatile, since the verifier wants each load as written.
+        unsafe { (&raw const (*$packet.buffer()).$name).read_volatile() }
+    };
+}
+
+/// Calls a helper whose arguments are the socket buffer and numbers.
+macro_rules! call {
+    ($helper:ident($packet:expr, $($argument:expr),*)) => {
+        // SAFETY: the context is valid while the program runs, and the kernel checks the numbers.
+        helped(unsafe { $helper($packet.buffer(), $($argument),*) })
+    };
+}
+
+impl Tc {
+    #[inline(always)]
+    fn buffer(&self) -> *mut __sk_buff {
+        self.0.as_ptr().cast()
+    }
+
+    /// The ethertype as the kernel knows it, big-endian.
+    #[inline(always)]
+    pub fn protocol(&self) -> u16 {
+        field!(self, protocol) as u16
+    }
+
+    /// Puts zeros in front of the packet.
+    #[inline(always)]
+    pub fn prepend(&mut self, length: u32) -> Helped {
+        call!(bpf_skb_change_head(self, length, 0))
+    }
+
+    #[inline(always)]
+    fn adjust_room(&mut self, bytes: i32, flags: u32) -> Helped {
+        call!(bpf_skb_adjust_room(self, bytes, BPF_ADJ_ROOM_MAC, (flags | BPF_F_ADJ_ROOM_FIXED_GSO).into()))
+    }
+
+    #[inline(always)]
+    fn add_to_checksum(&mut self, offset: usize, delta: Delta, flags: u32) -> Step {
+        let answer = call!(bpf_l4_csum_replace(self, offset as u32, 0, delta.fold().into(), flags.into()));
+        ensure(answer.is_ok(), Reason::Malformed)
+    }
+}
+
+impl Packet for Tc {
+    const IS_XDP: bool = false;
+    /// Lets the interface's other filters have their turn.
+    const PASS: u32 = TC_ACT_UNSPEC as u32;
+    const DROP: u32 = TC_ACT_SHOT as u32;
+    const REDIRECT: u32 = TC_ACT_REDIRECT as u32;
+
+    #[inline(always)]
+    fn context(&self) -> &impl EbpfContext {
+        &self.0
+    }
+
+    #[inline(always)]
+    fn ifindex(&self) -> u32 {
+        field!(self, ifindex)
+    }
+
+    #[inline(always)]
+    fn length(&self) -> u32 {
+        field!(self, len)
+    }
+
+    #[inline(always)]
+    fn segment_size(&self) -> u32 {
+        field!(self, gso_size)
+    }
+
+    #[inline(always)]
+    fn stripped_vlan(&self) -> Option<u16> {
+        if field!(self, vlan_present) == 0 { None } else { Some(field!(self, vlan_tci) as u16) }
+    }
+
+    #[inline(always)]
+    fn is_overheard(&self) -> bool {
+        field!(self, pkt_type) == PACKET_OTHERHOST
+    }
+
+    #[inline(always)]
+    fn bounds(&self) -> (usize, usize) {
+        // SAFETY: `data_end` follows `data`.
+        unsafe { read_bounds::<{ offset_of!(__sk_buff, data) }>(self.0.as_ptr()) }
+    }
+
+    #[inline(always)]
+    fn pull(&mut self, length: usize) {
+        // A failure shows in the bounds.
+        let _ = call!(bpf_skb_pull_data(self, length as u32));
+    }
+
+    #[inline(always)]
+    fn copy_to(&self, buffer: &mut [u8]) -> Helped {
+        // SAFETY: the helper writes no more than the buffer's length.
+        helped(unsafe { bpf_skb_load_bytes(self.0.as_ptr(), 0, buffer.as_mut_ptr().cast(), buffer.len() as u32) })
+    }
+
+    #[inline(always)]
+    fn update_checksum(&mut self, offset: usize, delta: TransportDelta) -> Step {
+        let flags = if delta.is_udp { BPF_F_MARK_MANGLED_0 } else { 0 };
+        self.add_to_checksum(offset, delta.pseudo_header, flags | BPF_F_PSEUDO_HDR)?;
+        self.add_to_checksum(offset, delta.content, flags)
+    }
+
+    #[inline(always)]
+    fn trim(&mut self, length: u32) -> Helped {
+        call!(bpf_skb_change_tail(self, length, 0))
+    }
+
+    #[inline(always)]
+    fn wrap(&mut self) -> Helped {
+        match self.adjust_room(OVERHEAD as i32, BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 | BPF_F_ADJ_ROOM_ENCAP_L4_UDP) {
+            // A buffer that was unwrapped on this machine and came back over a virtual link still has the marks.
+            Err(EALREADY) => self.adjust_room(OVERHEAD as i32, 0),
+            answer => answer,
+        }
+    }
+
+    #[inline(always)]
+    fn unwrap(&mut self) -> Helped {
+        self.adjust_room(-(OVERHEAD as i32), 0)
+    }
+
+    #[inline(always)]
+    fn send_copy(&mut self, ifindex: u32) -> Helped {
+        // A positive answer is the queue's word on congestion, and the queue counts its own drops.
+        call!(bpf_clone_redirect(self, ifindex, 0)).or_else(|error| if error > 0 { Ok(()) } else { Err(error) })
+    }
+
+    #[inline(always)]
+    fn redirect(&mut self, hop: &Hop) {
+        // SAFETY: both take numbers, and a null next hop asks for a route lookup.
+        unsafe {
+            if hop.resolved {
+                bpf_redirect(hop.ifindex, 0)
+            } else {
+                bpf_redirect_neigh(hop.ifindex, ptr::null_mut(), 0, 0)
+            }
+        };
+    }
+
+    #[inline(always)]
+    fn reflect(&mut self) -> u32 {
+        // SAFETY: the helper takes numbers.
+        unsafe { bpf_redirect(self.ifindex(), 0) as u32 }
+    }
+}

@@ -1,0 +1,118 @@
+//! A packet under XDP: one run of bytes with finished checksums, which can be neither copied nor held.
+
+use core::mem::offset_of;
+
+use aya_ebpf::{
+    EbpfContext,
+    bindings::{xdp_action, xdp_md},
+    helpers::{bpf_redirect, bpf_xdp_adjust_head, bpf_xdp_adjust_tail},
+    programs::XdpContext,
+};
+use baton_schema::overlay::OVERHEAD;
+
+use super::{Helped, Packet, helped, read_bounds};
+use crate::{checksum::TransportDelta, parcel::Hop, verdict::Step};
+
+const EOPNOTSUPP: i32 = -95;
+
+pub struct Xdp(pub XdpContext);
+
+impl Xdp {
+    #[inline(always)]
+    fn move_head(&mut self, bytes: i32) -> Helped {
+        // SAFETY: the context is valid while the program runs, and the kernel checks the number.
+        helped(unsafe { bpf_xdp_adjust_head(self.0.ctx, bytes) })
+    }
+}
+
+impl Packet for Xdp {
+    const IS_XDP: bool = true;
+    const PASS: u32 = xdp_action::XDP_PASS;
+    const DROP: u32 = xdp_action::XDP_DROP;
+    const REDIRECT: u32 = xdp_action::XDP_REDIRECT;
+
+    #[inline(always)]
+    fn context(&self) -> &impl EbpfContext {
+        &self.0
+    }
+
+    #[inline(always)]
+    fn ifindex(&self) -> u32 {
+        // SAFETY: the context is valid while the program runs.
+        unsafe { (*self.0.ctx).ingress_ifindex }
+    }
+
+    #[inline(always)]
+    fn length(&self) -> u32 {
+        let (start, end) = self.bounds();
+        super::opaque(end - start) as u32
+    }
+
+    #[inline(always)]
+    fn segment_size(&self) -> u32 {
+        0
+    }
+
+    #[inline(always)]
+    fn stripped_vlan(&self) -> Option<u16> {
+        None
+    }
+
+    #[inline(always)]
+    fn is_overheard(&self) -> bool {
+        false
+    }
+
+    #[inline(always)]
+    fn bounds(&self) -> (usize, usize) {
+        // SAFETY: `data_end` follows `data`.
+        unsafe { read_bounds::<{ offset_of!(xdp_md, data) }>(self.0.as_ptr()) }
+    }
+
+    #[inline(always)]
+    fn pull(&mut self, _: usize) {}
+
+    #[inline(always)]
+    fn copy_to(&self, _: &mut [u8]) -> Helped {
+        Err(EOPNOTSUPP)
+    }
+
+    #[inline(always)]
+    fn update_checksum(&mut self, offset: usize, delta: TransportDelta) -> Step {
+        let checksum = self.view::<u16>(offset)?;
+        *checksum = delta.applied_to(*checksum);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn trim(&mut self, length: u32) -> Helped {
+        // SAFETY: the context is valid while the program runs, and the kernel checks the number.
+        helped(unsafe { bpf_xdp_adjust_tail(self.0.ctx, length as i32 - self.length() as i32) })
+    }
+
+    #[inline(always)]
+    fn wrap(&mut self) -> Helped {
+        self.move_head(-(OVERHEAD as i32))
+    }
+
+    #[inline(always)]
+    fn unwrap(&mut self) -> Helped {
+        self.move_head(OVERHEAD as i32)
+    }
+
+    #[inline(always)]
+    fn send_copy(&mut self, _: u32) -> Helped {
+        Err(EOPNOTSUPP)
+    }
+
+    #[inline(always)]
+    fn redirect(&mut self, hop: &Hop) {
+        // SAFETY: the helper takes numbers.
+        unsafe { bpf_redirect(hop.ifindex, 0) };
+    }
+
+    #[inline(always)]
+    fn reflect(&mut self) -> u32 {
+        xdp_action::XDP_TX
+    }
+}

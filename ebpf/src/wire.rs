@@ -1,0 +1,115 @@
+//! The headers that do not depend on the IP family. Numbers in them are big-endian.
+
+use baton_schema::{Ip, Mac, overlay};
+
+/// A type that may be laid over a packet.
+///
+/// # Safety
+///
+/// It has no padding, and any bytes are a valid value.
+pub unsafe trait Plain: Copy {}
+
+/// Declares headers, with each field at its natural alignment so that it moves in one instruction.
+macro_rules! headers {
+    ($($(#[$doc:meta])* pub struct $name:ident { $($(#[$field_doc:meta])* pub $field:ident: $type:ty,)* })*) => {$(
+        $(#[$doc])*
+        #[repr(C)]
+        #[derive(Clone, Copy)]
+        pub struct $name {
+            $($(#[$field_doc])* pub $field: $type,)*
+        }
+
+        const _: () = assert!(size_of::<$name>() == 0 $(+ size_of::<$type>())*);
+
+        // SAFETY: the assertion rules out padding, and the bounds make every field plain.
+        unsafe impl $crate::wire::Plain for $name where $($type: $crate::wire::Plain,)* {}
+    )*};
+}
+pub(crate) use headers;
+
+macro_rules! plain {
+    ($($type:ty),*) => {$(
+        // SAFETY: each is made of integers alone, without padding.
+        unsafe impl Plain for $type {}
+    )*};
+}
+plain!(u8, u16, u32, Ip, Mac, overlay::Header);
+
+// SAFETY: an array adds no padding.
+unsafe impl<T: Plain, const N: usize> Plain for [T; N] {}
+
+headers! {
+    pub struct Ethernet {
+        pub destination: Mac,
+        pub source: Mac,
+        pub ethertype: u16,
+    }
+
+    pub struct Udp {
+        pub source: u16,
+        pub destination: u16,
+        pub length: u16,
+        pub checksum: u16,
+    }
+
+    pub struct Tcp {
+        pub source: u16,
+        pub destination: u16,
+        pub sequence: u32,
+        pub acknowledgement: u32,
+        pub data_offset: u8,
+        pub flags: u8,
+        pub window: u16,
+        pub checksum: u16,
+        pub urgent: u16,
+    }
+}
+
+impl Tcp {
+    pub const SYN: u8 = 0x02;
+
+    #[inline(always)]
+    pub fn header_length(&self) -> usize {
+        usize::from(self.data_offset >> 4) * 4
+    }
+}
+
+/// As they lie in a frame.
+pub mod ethertype {
+    pub const IPV4: u16 = 0x0800_u16.to_be();
+    pub const ARP: u16 = 0x0806_u16.to_be();
+    pub const IPV6: u16 = 0x86dd_u16.to_be();
+    pub const VLAN: u16 = 0x8100_u16.to_be();
+    pub const SERVICE_VLAN: u16 = 0x88a8_u16.to_be();
+    pub const EAPOL: u16 = 0x888e_u16.to_be();
+    pub const PREAUTHENTICATION: u16 = 0x88c7_u16.to_be();
+    /// The two on which access points talk to each other for 802.11r.
+    pub const FAST_TRANSITION: u16 = 0x890d_u16.to_be();
+    pub const OUI_EXTENDED: u16 = 0x88b7_u16.to_be();
+}
+
+/// Compares addresses by words, where `==` would go byte by byte.
+pub trait Address: Copy {
+    fn bits(self) -> u64;
+
+    #[inline(always)]
+    fn is(self, other: Self) -> bool {
+        self.bits() == other.bits()
+    }
+}
+
+impl Address for Ip {
+    #[inline(always)]
+    fn bits(self) -> u64 {
+        self.word().into()
+    }
+}
+
+impl Address for Mac {
+    #[inline(always)]
+    fn bits(self) -> u64 {
+        // SAFETY: both are six bytes, with any value valid.
+        let [a, b, c] = unsafe { core::mem::transmute::<Mac, [u16; 3]>(self) };
+        u64::from(a) | u64::from(b) << 16 | u64::from(c) << 32
+    }
+}
