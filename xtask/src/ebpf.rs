@@ -53,9 +53,9 @@ impl Route {
             }
         };
         command.current_dir(root().join("ebpf")).env("RUSTC_BOOTSTRAP", "1");
-        command.env("RUSTFLAGS", format!("--cfg bpf_target_arch=\"{}\"", std::env::consts::ARCH));
-        command.arg("--target-dir").arg(target_directory()?.join("ebpf-lint"));
-        command.args(["--locked", "--target", TARGET, "--", "--deny", "warnings"]).run()
+        // The target and its flags are in ebpf/.cargo/config.toml, which RUSTFLAGS would override.
+        command.env_remove("RUSTFLAGS").arg("--target-dir").arg(target_directory()?.join("ebpf"));
+        command.args(["--release", "--locked", "--", "--deny", "warnings"]).run()
     }
 }
 

@@ -14,7 +14,7 @@ pub type Tool = (&'static str, &'static str);
 pub const LAB_TOOLS: &[Tool] =
     &[("ip", "iproute2"), ("nft", "nftables"), ("ethtool", "ethtool"), ("dhclient", "isc-dhcp-client")];
 
-pub const BENCH_TOOLS: &[Tool] = &[("udhcpc", "udhcpc")];
+pub const BENCH_TOOLS: &[Tool] = &[("udhcpc", "udhcpc"), ("babeld", "babeld")];
 
 pub const TEST_TOOLS: &[Tool] = &[
     ("dhcpcd", "dhcpcd-base"),
