@@ -2,9 +2,9 @@
 
 use std::{net::SocketAddrV4, time::Duration};
 
-use baton_schema::{FlowKey, Ip, LinkKey, Mac, Reason};
+use baton_schema::{FlowKey, Ip, LinkKey, Mac, NodeId, Reason};
 
-use crate::{DhcpRequest, Endpoint, Identity, Notice, PortId};
+use crate::{Bss, DhcpRequest, Endpoint, Identity, Notice, PortId};
 
 /// The caller writes the [changes](crate::Node::take_changes) to the maps first, and then does these in order.
 #[derive(Debug)]
@@ -25,6 +25,23 @@ pub enum Action {
         port: PortId,
         mac: Mac,
         what: Tell,
+    },
+    /// Send a client, in order and once each, the packets of the last `age` that the kernel kept and did not deliver.
+    Replay {
+        port: PortId,
+        mac: Mac,
+        age: Duration,
+    },
+    /// Send to a node, which may be this one, the packets that the kernel delivered after it last heard the client.
+    ForwardMissed {
+        mac: Mac,
+        to: NodeId,
+    },
+    /// Send a client a BSS transition request (802.11v).
+    AskToMove {
+        port: PortId,
+        mac: Mac,
+        to: Bss,
     },
     ReadLink(LinkKey),
     ReadClient(Mac),

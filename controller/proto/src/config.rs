@@ -59,6 +59,8 @@ pub struct Config {
     /// How long a client may leave probes unanswered before it is no longer served.
     pub absent_after: Duration,
     pub steering: Steering,
+    /// Whether to ask Wi-Fi clients to move to a better access point.
+    pub steer_stations: bool,
     /// Gateways of other islands.
     pub peers: Vec<SocketAddrV4>,
     /// TCP endpoints that prove the uplink works.
@@ -79,6 +81,7 @@ impl Config {
             lease: seconds(3600),
             absent_after: seconds(30),
             steering: Steering::default(),
+            steer_stations: false,
             peers: Vec::new(),
             probes: Vec::new(),
             owner_timeout: seconds(5),

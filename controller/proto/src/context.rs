@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use baton_schema::{Mac, NodeId, Reason};
 
-use crate::{Action, Config, Instant, Notice, Port, PortId, Tables, Tell, time::seconds, wire::Letter};
+use crate::{Action, Bss, Config, Instant, Notice, Port, PortId, Tables, Tell, time::seconds, wire::Letter};
 
 /// In this time a warning is given once, and only so many different ones are.
 const WARNING_REST: Duration = seconds(60);
@@ -16,6 +16,7 @@ pub(crate) struct Context {
     pub config: Config,
     pub gateway_mac: Mac,
     pub ports: BTreeMap<PortId, Port>,
+    pub access_points: BTreeMap<PortId, Bss>,
     /// The node has been told to stop.
     pub leaving: bool,
     pub tables: Tables,
@@ -34,6 +35,7 @@ impl Context {
             gateway_mac: config.keys.gateway_mac(),
             config,
             ports: BTreeMap::new(),
+            access_points: BTreeMap::new(),
             leaving: false,
             tables: Tables::default(),
             actions: Vec::new(),

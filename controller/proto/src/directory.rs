@@ -3,9 +3,12 @@
 //! A client has one record, which whoever changes it rewrites whole. So a node sees a handoff's steps in their order or
 //! skips some, but never sees the old node leave before the new one has joined.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
-use baton_schema::{Ip, Mac, NodeId};
+use baton_schema::{Ip, Mac, NodeId, limits::SERVING_SET};
 use rustc_hash::FxHashMap;
 
 use crate::{ClientEntry, Instant, Notice, PortId, context::Context, time::seconds, wire::ClientRecord};
@@ -16,12 +19,11 @@ const MIN_LIFETIME: Duration = seconds(20);
 #[derive(Debug, Default)]
 pub(crate) struct Directory {
     listings: FxHashMap<Mac, Listing>,
-    /// Where this node delivers.
-    ports: FxHashMap<Mac, PortId>,
+    locals: FxHashMap<Mac, Local>,
     /// Clients whose record names an address that another has won.
     losers: BTreeSet<(Ip, Mac)>,
-    /// Records to flood.
-    edited: BTreeSet<Mac>,
+    /// Records to flood, each with the serving set that the mesh still knows.
+    edited: BTreeMap<Mac, [NodeId; SERVING_SET]>,
     /// Records that the protocols have yet to react to.
     changed: BTreeSet<Mac>,
 }
@@ -32,6 +34,15 @@ pub(crate) struct Listing {
     pub expires: Instant,
     /// When this node learnt of the present leader.
     pub led_since: Instant,
+}
+
+/// What this node's own dataplane does for a client.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Local {
+    port: Option<PortId>,
+    /// It stands by, and keeps packets that it cannot yet deliver.
+    pub holds: bool,
+    pub diverts: bool,
 }
 
 impl Directory {
@@ -87,11 +98,12 @@ impl Directory {
     ) {
         let old = self.listing(mac);
         let mut record = old.map(|old| old.record.clone()).unwrap_or_default();
+        let servers = record.servers;
         edit(&mut record);
         if lifetime.is_some() || old.is_none_or(|old| old.record != record) {
             let expires = lifetime.map(|lifetime| cx.now + lifetime).or(old.map(|old| old.expires)).unwrap_or_default();
             self.learn(cx, mac, Some((record, expires.max(cx.now + MIN_LIFETIME))));
-            self.edited.insert(mac);
+            self.edited.entry(mac).or_insert(servers);
         }
     }
 
@@ -99,24 +111,33 @@ impl Directory {
     pub fn leave(&mut self, cx: &mut Context, mac: Mac) {
         let me = cx.me;
         if self.get(mac).is_some_and(|record| record.members().any(|node| node == me)) {
-            self.edit(cx, mac, None, |record| record.set_members(record.members().filter(|node| *node != me)));
+            self.edit(cx, mac, None, |record| {
+                // Nodes that only stand by cannot succeed the leader.
+                let has_heirs = record.steered || record.leader() != Some(me);
+                record.set_members(record.members().filter(|node| has_heirs && *node != me));
+            });
         }
     }
 
     pub fn deliver_on(&mut self, cx: &mut Context, mac: Mac, port: PortId) {
-        self.ports.insert(mac, port);
-        self.write_entry(cx, mac);
+        self.set_local(cx, mac, |local| local.port = Some(port));
     }
 
     /// Does nothing if the client has moved to another port of this node.
     pub fn stop_delivering_on(&mut self, cx: &mut Context, mac: Mac, port: PortId) {
-        if self.ports.get(&mac) == Some(&port) {
-            self.ports.remove(&mac);
-            self.write_entry(cx, mac);
-        }
+        self.set_local(cx, mac, |local| _ = local.port.take_if(|ours| *ours == port));
     }
 
-    pub fn pop_edited(&mut self) -> Option<Mac> {
+    pub fn set_local(&mut self, cx: &mut Context, mac: Mac, change: impl FnOnce(&mut Local)) {
+        let mut local = self.locals.remove(&mac).unwrap_or_default();
+        change(&mut local);
+        if local != Local::default() {
+            self.locals.insert(mac, local);
+        }
+        self.write_entry(cx, mac);
+    }
+
+    pub fn pop_edited(&mut self) -> Option<(Mac, [NodeId; SERVING_SET])> {
         self.edited.pop_first()
     }
 
@@ -136,15 +157,16 @@ impl Directory {
         let Some(winner) = winner else { return };
         self.losers.remove(&(address, winner));
         for mac in claimants.into_iter().filter(|mac| *mac != winner) {
-            if self.losers.insert((address, mac)) && self.ports.contains_key(&mac) {
+            if self.losers.insert((address, mac)) && self.locals.contains_key(&mac) {
                 cx.notify(Notice::AddressLost { mac, address, winner });
             }
         }
     }
 
     fn write_entry(&self, cx: &mut Context, mac: Mac) {
-        let entry =
-            self.get(mac).map(|record| ClientEntry { servers: record.servers, port: self.ports.get(&mac).copied() });
+        let Local { port, holds, diverts } = self.locals.get(&mac).copied().unwrap_or_default();
+        let keeps = holds || port.is_some_and(|port| cx.access_points.contains_key(&port));
+        let entry = self.get(mac).map(|record| ClientEntry { servers: record.servers, port, keeps, diverts });
         cx.tables.clients.set(mac, entry);
     }
 }

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddrV4;
 
-use baton_schema::{FlowKey, FlowOpened, Ip, LinkKey, Mac};
+use baton_schema::{FlowKey, FlowOpened, Ip, LinkKey, Mac, NodeId, limits::SOURCES};
 
 use crate::{Config, Instant};
 
@@ -35,6 +35,22 @@ pub enum Event<'a> {
         mac: Mac,
         at: Instant,
         said: Said,
+    },
+    /// A radio has news of a client, or of a neighbour on a backbone.
+    Station {
+        port: PortId,
+        mac: Mac,
+        news: StationNews,
+    },
+    /// An access interface is an access point whose stations are reported, or no longer is.
+    AccessPoint {
+        port: PortId,
+        bss: Option<Bss>,
+    },
+    /// Follows [`Event::ClientActivity`] with the nodes that have sent to the client, filled up with [`NodeId::NONE`].
+    ClientSources {
+        mac: Mac,
+        sources: [NodeId; SOURCES],
     },
     /// Answers [`Action::ReadLink`](crate::Action::ReadLink) with the link's stamps.
     LinkActivity {
@@ -95,6 +111,32 @@ pub enum Handoff {
     Association,
     /// The nodes do, by comparing how well they hear it.
     Steered,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StationNews {
+    Probed {
+        signal_dbm: i8,
+    },
+    /// It has begun to join. Nothing is proved yet: anyone can send that frame in its name.
+    Authenticating,
+    /// Its keys are in place.
+    Authorized,
+    Left,
+    /// Comes every few seconds for each station that the radio lists.
+    Measured {
+        signal_dbm: i8,
+        bit_rate_kbps: Option<u32>,
+    },
+    RefusedToMove,
+}
+
+/// What a client needs to find an access point.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct Bss {
+    pub bssid: Mac,
+    pub operating_class: u8,
+    pub channel: u8,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

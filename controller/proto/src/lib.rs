@@ -29,6 +29,7 @@ pub use event::*;
 pub use node::Node;
 pub use notice::*;
 pub use prefix::*;
+pub use routing::SourceTree;
 pub use tables::*;
 pub use time::Instant;
 pub use view::*;

@@ -35,6 +35,10 @@ pub struct ClientEntry {
     pub servers: [NodeId; SERVING_SET],
     /// Where this node delivers.
     pub port: Option<PortId>,
+    /// The kernel keeps the client's last packets, whether it delivers them or not.
+    pub keeps: bool,
+    /// Packets that pass or end here go to the members of the serving set that their source did not know of, too.
+    pub diverts: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +46,8 @@ pub struct Exit {
     pub nearest_gateway: Option<NodeId>,
     /// The largest client packet that fits every link of the mesh.
     pub mtu: u16,
+    /// Whether any client's entry [diverts](ClientEntry::diverts).
+    pub diverting: bool,
 }
 
 /// An entry's new value, or `None` for its removal.

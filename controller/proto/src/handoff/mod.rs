@@ -2,17 +2,19 @@
 
 mod association;
 mod crossed_cables;
+mod crossover;
 mod presence;
 mod steered;
 
 use association::Association;
-use baton_schema::{Mac, NodeId};
+use baton_schema::{Mac, NodeId, limits::SOURCES};
 use crossed_cables::CrossedCables;
+pub(crate) use crossover::{Diversions, crossovers};
 use steered::Steered;
 
 use crate::{
-    AdoptedClient, Handoff, Instant, PortId, Said, Tell, context::Context, directory::Directory, leases::Leases,
-    routing::Topology, wire::Letter,
+    AdoptedClient, Handoff, Instant, PortId, Said, StationNews, Tell, context::Context, directory::Directory,
+    leases::Leases, routing::Topology, wire::Letter,
 };
 
 /// The parts of a node that handoff works with.
@@ -55,12 +57,29 @@ impl Handoffs {
     }
 
     pub fn on_activity(&mut self, scene: &mut Scene<'_>, mac: Mac, heard: Option<Instant>, delivered: Option<Instant>) {
-        self.association.on_activity(scene, mac, heard);
+        self.association.on_activity(scene, mac, heard, delivered);
         self.steered.on_activity(mac, heard, delivered);
     }
 
+    pub fn on_sources(&mut self, scene: &mut Scene<'_>, mac: Mac, sources: [NodeId; SOURCES]) {
+        self.association.on_sources(scene, mac, sources);
+    }
+
+    pub fn on_station(&mut self, scene: &mut Scene<'_>, port: PortId, mac: Mac, news: StationNews) {
+        match (scene.mode(port), news) {
+            (Some(Handoff::Association), _) if !scene.cx.leaving => self.association.on_station(scene, port, mac, news),
+            (Some(Handoff::Steered), StationNews::Measured { signal_dbm, .. }) => {
+                self.steered.on_signal(mac, signal_dbm)
+            }
+            _ => {}
+        }
+    }
+
     pub fn on_letter(&mut self, scene: &mut Scene<'_>, from: NodeId, letter: Letter) {
-        self.steered.on_letter(scene, from, letter);
+        match letter {
+            Letter::Approach { mac, approach } => self.association.on_approach(scene, from, mac, approach),
+            letter => self.steered.on_letter(scene, from, letter),
+        }
     }
 
     /// A client's record has changed, here or elsewhere.

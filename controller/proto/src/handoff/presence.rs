@@ -5,7 +5,7 @@ use std::time::Duration;
 use baton_schema::Mac;
 
 use super::Scene;
-use crate::{Instant, Notice, PortId, Said, Tell, leases, time::seconds};
+use crate::{Instant, Notice, PortId, Said, Tell, context::Context, leases, time::seconds};
 
 /// Between looks at a client's stamps and lease.
 pub(super) const CHECK: Duration = seconds(2);
@@ -16,17 +16,25 @@ pub(super) struct Presence {
     checked: Instant,
     /// How long the client has been silent, adding up only the time in which this controller ran and asked.
     silence: Duration,
+    /// It got its lease from this node, as opposed to bringing it along.
+    is_newcomer: bool,
     used_address: bool,
 }
 
 impl Presence {
     pub fn new(now: Instant) -> Self {
-        Self { heard: now, checked: now, silence: Duration::ZERO, used_address: false }
+        Self { heard: now, checked: now, silence: Duration::ZERO, is_newcomer: false, used_address: false }
     }
 
     pub fn hear_frame(&mut self, at: Instant, said: &Said) {
+        self.is_newcomer |= matches!(said, Said::Dhcp(request) if request.server.is_some());
         self.used_address |= said.source().is_some();
         (self.heard, self.silence) = (self.heard.max(at), Duration::ZERO);
+    }
+
+    /// The access point has seen it go. A few probes make sure.
+    pub fn hear_goodbye(&mut self, cx: &Context) {
+        (self.heard, self.silence) = (cx.now, self.silence.max(cx.config.absent_after.saturating_sub(2 * CHECK)));
     }
 
     /// Takes the dataplane's stamp, and returns whether it is news.
@@ -49,7 +57,7 @@ impl Presence {
         self.checked = cx.now;
         if self.silence >= cx.config.absent_after {
             directory.leave(cx, mac);
-            if !self.used_address {
+            if !self.used_address && self.is_newcomer {
                 leases::revoke_unused(cx, directory, mac);
             }
             cx.notify(Notice::Released { mac, why: "it answers no probe" });
@@ -57,7 +65,9 @@ impl Presence {
         }
         let address = directory.get(mac).and_then(|record| record.address);
         // A new client is asked once at once, so that its lease counts as used even if it then leaves.
-        if let Some(address) = address.filter(|_| self.silence >= cx.config.absent_after / 2 || !self.used_address) {
+        if let Some(address) =
+            address.filter(|_| self.silence >= cx.config.absent_after / 2 || self.is_newcomer && !self.used_address)
+        {
             cx.tell(port, mac, Tell::Probe { address, for_all: false });
         }
         leases::tend(cx, directory, port, mac);

@@ -10,10 +10,10 @@ use baton_schema::{Ip, NodeId, limits::HOP_LIMIT};
 use lifecycle::Phase;
 
 use crate::{
-    Action, Change, Config, Event, Identity, Instant, Tables, Uplink, UplinkFault,
+    Action, Change, Config, Endpoint, Event, Identity, Instant, StationNews, Tables, Uplink, UplinkFault,
     context::Context,
     directory::Directory,
-    handoff::{self, Handoffs},
+    handoff::{self, Diversions, Handoffs},
     leases::Leases,
     overlay::{Arrival, Database, Neighbours},
     ownership::{self, Ownership},
@@ -40,6 +40,7 @@ pub struct Node {
     directory: Directory,
     leases: Leases,
     handoffs: Handoffs,
+    diversions: Diversions,
     /// `None` on a node that is no gateway.
     uplink: Option<UplinkMonitor>,
     public_address: Option<Ip>,
@@ -61,6 +62,7 @@ impl Node {
             directory: Directory::default(),
             leases: Leases::default(),
             handoffs: Handoffs::default(),
+            diversions: Diversions::default(),
             uplink: None,
             public_address: None,
             ownership: Ownership::default(),
@@ -93,8 +95,13 @@ impl Node {
     pub fn deadline(&self) -> Instant {
         let uplink = self.uplink.as_ref().map_or(Instant::NEVER, UplinkMonitor::deadline);
         let always = [self.phase.deadline(), self.neighbours.deadline(self.cx.now), uplink, self.next_sweep];
-        let running =
-            [self.advertiser.deadline(), self.topology.deadline(), self.handoffs.deadline(), self.ownership_deadline()];
+        let running = [
+            self.advertiser.deadline(),
+            self.topology.deadline(),
+            self.handoffs.deadline(),
+            self.diversions.deadline(),
+            self.ownership_deadline(),
+        ];
         let deadline = match self.phase {
             Phase::Stopped => return Instant::NEVER,
             Phase::Relearning { .. } => always.into_iter().min(),
@@ -140,12 +147,24 @@ impl Node {
             Event::EchoReply { link, token } => self.neighbours.on_echo(cx, link, token),
             Event::LinkActivity { link, sent, heard } => self.neighbours.on_activity(cx, link, sent, heard),
             // Without the directory, any answer could be wrong. Clients ask again.
-            Event::Client { .. } if relearning => {}
+            Event::Client { .. } | Event::Station { .. } if relearning => {}
             Event::Client { port, mac, at, said } => {
                 self.with_handoffs(|it, scene| it.on_frame(scene, port, mac, at, said))
             }
             Event::ClientActivity { mac, heard, delivered } => {
                 self.with_handoffs(|it, scene| it.on_activity(scene, mac, heard, delivered));
+            }
+            Event::ClientSources { mac, sources } => self.with_handoffs(|it, scene| it.on_sources(scene, mac, sources)),
+            Event::Station { port, mac, news } => {
+                if let StationNews::Measured { bit_rate_kbps: Some(kbps), .. } = news {
+                    self.neighbours.on_bit_rate(Endpoint::Backbone(port, mac), kbps);
+                }
+                self.with_handoffs(|it, scene| it.on_station(scene, port, mac, news));
+            }
+            Event::AccessPoint { port, bss } => {
+                cx.access_points.remove(&port);
+                cx.access_points.extend(bss.map(|bss| (port, bss)));
+                self.with_handoffs(Handoffs::on_ports);
             }
             Event::UplinkActivity { came_in } => self.uplink.iter_mut().for_each(|it| it.on_activity(cx, came_in)),
             Event::Connected { answered, .. } => self.uplink.iter_mut().for_each(|it| it.on_connected(answered)),
@@ -177,6 +196,7 @@ impl Node {
             }
             self.with_handoffs(Handoffs::on_timer);
             self.spread_client_records();
+            self.diversions.on_timer(&mut self.cx, &mut self.directory);
             if self.ownership_deadline() <= self.cx.now {
                 self.with_ownership(Ownership::on_timer);
             }
@@ -212,8 +232,10 @@ impl Node {
                     letter @ (Letter::Candidate { .. }
                     | Letter::Report(_)
                     | Letter::LeaveRequest { .. }
-                    | Letter::LeaveAck { .. }),
+                    | Letter::LeaveAck { .. }
+                    | Letter::Approach { .. }),
                 ) => self.with_handoffs(|it, scene| it.on_letter(scene, from, letter)),
+                Arrival::Letter(_, Letter::Divert(record)) => self.on_divert(&record),
                 Arrival::Letter(from, letter) => self.with_ownership(|it, scene| it.on_letter(scene, from, letter)),
             }
         }

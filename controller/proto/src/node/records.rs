@@ -2,19 +2,24 @@
 
 use std::net::SocketAddrV4;
 
-use baton_schema::{Ip, NodeId, overlay::UDP_PORT};
+use baton_schema::{Ip, Mac, NodeId, limits::SERVING_SET, overlay::UDP_PORT};
 
 use super::{Node, Phase};
 use crate::{
     Notice,
-    handoff::Handoffs,
+    handoff::{self, Handoffs},
+    overlay::Merged,
     ownership::Ownership,
     time::seconds,
-    wire::{self, GatewayRecord, Health, Key, NodeRecord},
+    wire::{self, GatewayRecord, Health, Key, Letter, NodeRecord, Record},
 };
 
 /// Gateways that one links up with across its uplink. The rest are two wires away.
 const MAX_WIRES: usize = 48;
+
+/// Taking a client over moves its record's version on by this much, and any other change by one. So the newer
+/// association wins over whatever the old node wrote in the same moment.
+const TAKEOVER_STEP: u64 = 16;
 
 impl Node {
     /// The database has a newer record for `key`, or none any more.
@@ -77,7 +82,7 @@ impl Node {
             self.topology.set_first_hops(self.cx.now, adjacencies.iter().map(|(it, link)| (it.peer, *link)).collect());
         }
         if let Some((lifetime, record)) = self.advertiser.poll(self.cx.now).zip(self.topology.record(me)) {
-            self.database.write(self.cx.now, Key::node(me), me, lifetime, &wire::encode(record));
+            self.database.write(self.cx.now, Key::node(me), 1, me, lifetime, &wire::encode(record));
             self.neighbours.flood(Key::node(me));
         }
     }
@@ -95,12 +100,41 @@ impl Node {
             self.with_handoffs(|handoffs, scene| handoffs.on_record(scene, mac));
             self.with_ownership(|ownership, scene| ownership.on_client(scene, mac));
         }
-        while let Some(mac) = self.directory.pop_edited() {
+        while let Some((mac, old_servers)) = self.directory.pop_edited() {
             let Some(listing) = self.directory.listing(mac) else { continue };
             let (now, key) = (self.cx.now, Key::client(mac));
-            self.database.write(now, key, self.cx.me, listing.expires - now, &wire::encode(&listing.record));
+            let took_over = listing.record.leader() == Some(self.cx.me) && old_servers[0] != self.cx.me;
+            let step = if took_over { TAKEOVER_STEP } else { 1 };
+            self.database.write(now, key, step, self.cx.me, listing.expires - now, &wire::encode(&listing.record));
+            self.tell_crossovers(mac, old_servers);
             self.neighbours.flood(key);
         }
+    }
+
+    /// A steered client needs none of this: its old node delivers until every source knows.
+    fn tell_crossovers(&mut self, mac: Mac, old_servers: [NodeId; SERVING_SET]) {
+        let (me, old) = (self.cx.me, old_servers[0]);
+        let Some(record) = self.directory.get(mac).filter(|record| !record.steered && !old.is_none()) else { return };
+        let Some(new) = record.members().find(|node| !old_servers.contains(node)) else { return };
+        let crossovers = handoff::crossovers(&mut self.topology, record, old, new);
+        if old == me || crossovers.contains(&me) {
+            self.diversions.begin(&mut self.cx, &mut self.directory, mac);
+        }
+        let Some(stored) = self.database.get(self.cx.now, Key::client(mac)) else { return };
+        for node in crossovers.into_iter().filter(|node| *node != me) {
+            self.cx.post(node, Letter::Divert(wire::encode(&stored)));
+        }
+    }
+
+    /// This node is a crossover. It passes the record on towards the source, as it does any other.
+    pub(super) fn on_divert(&mut self, record: &[u8]) {
+        let Some(record) = wire::decode::<Record<'_>>(record) else { return };
+        let Some(mac) = record.key.as_client() else { return };
+        if self.database.merge(self.cx.now, &self.cx.config, record) == Merged::Newer {
+            self.neighbours.flood(record.key);
+            self.learn(record.key);
+        }
+        self.diversions.begin(&mut self.cx, &mut self.directory, mac);
     }
 
     fn link_up_with(&mut self, gateways: Vec<(NodeId, GatewayRecord)>) {

@@ -36,7 +36,7 @@ impl Node {
 
     pub fn clients(&self) -> Vec<ClientView> {
         let views = self.directory.iter().filter_map(|(mac, record)| {
-            let servers = record.members().filter(|node| self.topology.reaches(*node));
+            let servers = record.active_members().filter(|node| self.topology.reaches(*node));
             let served_by: Vec<String> = servers.map(|node| self.name_of(node)).collect();
             let address = self.directory.address(mac).filter(|_| !served_by.is_empty())?;
             Some(ClientView { mac, address, host_name: record.host_name.as_ref().map(Name::to_string), served_by })

@@ -36,7 +36,7 @@ struct Entry {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Merged {
+pub(crate) enum Merged {
     Newer,
     Same,
     Older,
@@ -50,14 +50,14 @@ impl Database {
         Some(Record { key, version: entry.version, author: entry.author, lifetime_s, body: &entry.body })
     }
 
-    /// Writes the next version of a record.
-    pub fn write(&mut self, now: Instant, key: Key, author: NodeId, lifetime: Duration, body: &[u8]) {
-        let version = self.entries.get(&key).map_or(1, |entry| entry.version.saturating_add(1));
+    /// Writes a record `step` versions on. Of two that are written at once, the longer step wins.
+    pub fn write(&mut self, now: Instant, key: Key, step: u64, author: NodeId, lifetime: Duration, body: &[u8]) {
+        let version = self.entries.get(&key).map_or(0, |entry| entry.version).saturating_add(step);
         let lifetime_s = lifetime.as_secs().try_into().unwrap_or(u32::MAX);
         self.store(now, Record { key, version, author, lifetime_s, body });
     }
 
-    pub(super) fn merge(&mut self, now: Instant, config: &Config, record: Record<'_>) -> Merged {
+    pub(crate) fn merge(&mut self, now: Instant, config: &Config, record: Record<'_>) -> Merged {
         let class = class(record.key);
         let limit = [config.max_nodes, config.max_clients, MAX_UNKNOWN][class];
         let merged = match self.entries.get(&record.key) {

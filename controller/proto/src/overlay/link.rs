@@ -142,7 +142,9 @@ impl Link {
         let measured = match self.medium {
             _ if !self.liveness.up => return None,
             _ if f32::from(self.silent_intervals) >= SHUN_AFTER * etx => return Some(Cost::SHUNNED),
-            Some(Medium::Wireless) => Cost::wireless(etx),
+            Some(Medium::Wireless) => {
+                self.quality.bit_rate_kbps.map_or(Cost::wireless(etx), |rate| Cost::wireless_at(etx, rate))
+            }
             Some(Medium::Wired) => Cost::cable(etx, self.liveness.round_trip()),
             None => Cost::across_uplink(etx, self.liveness.round_trip()),
         };

@@ -11,5 +11,5 @@ mod quality;
 mod replay;
 mod transmitter;
 
-pub(crate) use database::Database;
+pub(crate) use database::{Database, Merged};
 pub(crate) use neighbours::{Arrival, Neighbours};

@@ -10,6 +10,9 @@ const CREDIT: u32 = 4;
 /// Beyond this, a link is simply a last resort.
 const MAX_ETX: f32 = 32.0;
 
+/// The weight of each new report of the bit rate.
+const RATE_GAIN: f32 = 0.125;
+
 #[derive(Debug)]
 pub(super) struct Quality {
     /// One bit per hello, the newest lowest.
@@ -18,11 +21,13 @@ pub(super) struct Quality {
     sequence: Option<u16>,
     /// The share of this node's hellos that the neighbour hears, in 255ths.
     pub outbound: u8,
+    /// Where the radio reports it; smoothed, because rate control keeps trying others.
+    pub bit_rate_kbps: Option<f32>,
 }
 
 impl Default for Quality {
     fn default() -> Self {
-        Self { history: (1 << CREDIT) - 1, length: CREDIT, sequence: None, outbound: u8::MAX }
+        Self { history: (1 << CREDIT) - 1, length: CREDIT, sequence: None, outbound: u8::MAX, bit_rate_kbps: None }
     }
 }
 
@@ -34,6 +39,11 @@ impl Quality {
             self.length = WINDOW.min(self.length + step as u32);
             self.sequence = Some(sequence);
         }
+    }
+
+    pub fn note_bit_rate(&mut self, kbps: u32) {
+        let smoothed = self.bit_rate_kbps.get_or_insert(kbps as f32);
+        *smoothed += (kbps as f32 - *smoothed) * RATE_GAIN;
     }
 
     /// Does not count the gap before the next hello: it comes from a restart or an outage, not from a weak link.

@@ -1,4 +1,5 @@
-//! Which gateway owns each flow, after Amir, Danilov, Musăloiu-Elefteri and Rivera's multi-homed SMesh.
+//! Which gateway owns each flow, after Amir, Danilov, Musăloiu-Elefteri and Rivera, "An Inter-domain Routing
+//! Protocol for Multi-homed Wireless Mesh Networks".
 //!
 //! The paper asks about each packet that it does not know, and lets UDP out while it waits. Here a gateway asks once
 //! about the whole client, as soon as the client comes its way. Knowing all of the client's flows, it is the client's

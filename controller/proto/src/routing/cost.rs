@@ -18,12 +18,21 @@ const _: () = assert!(MAX_WIRE * (HOP_LIMIT as u32) < 1 << WIRE_BITS, "no wired 
 /// A wire that needs more transmissions than this is priced like a radio, so that a broken cable is avoided.
 const LOSSY_WIRE: f32 = 1.5;
 
+/// The bit rate at which a full packet takes as long as the contention, preamble and acknowledgement around it.
+const BREAK_EVEN_KBPS: f32 = 50_000.0;
+const SLOWEST_KBPS: f32 = 1_000.0;
+
 impl Cost {
     /// Dearer than any path without it: for the links of a node whose controller is dead or stopping.
     pub const SHUNNED: Self = Self(u32::MAX);
 
     pub fn wireless(etx: f32) -> Self {
         Self(((etx * STEPS_PER_TRANSMISSION).round() as u32) << WIRE_BITS)
+    }
+
+    /// As [`Self::wireless`], with each transmission weighed by the air time that it takes.
+    pub fn wireless_at(etx: f32, bit_rate_kbps: f32) -> Self {
+        Self::wireless(etx * (1.0 + BREAK_EVEN_KBPS / bit_rate_kbps.max(SLOWEST_KBPS)))
     }
 
     pub fn cable(etx: f32, round_trip: Duration) -> Self {
@@ -60,6 +69,13 @@ impl Cost {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn two_fast_hops_beat_one_slow_one_but_not_a_fair_one() {
+        let two_fast = 2 * Cost::wireless_at(1.0, 300_000.0).weight();
+        assert!(two_fast < Cost::wireless_at(1.0, 6_000.0).weight());
+        assert!(two_fast > Cost::wireless_at(1.0, 54_000.0).weight());
+    }
 
     #[test]
     fn the_slowest_wired_path_beats_the_best_radio_hop() {

@@ -5,7 +5,7 @@ use std::{cmp::Reverse, collections::BinaryHeap};
 use baton_schema::NodeId;
 use rustc_hash::FxHashMap;
 
-use super::Cost;
+use super::{Cost, SourceTree};
 use crate::wire::NodeRecord;
 
 /// A link counts only if both ends name it, and at the higher of their costs. So paths are the same both ways.
@@ -58,6 +58,13 @@ impl Graph {
     pub fn nearest_of(&self, starts: impl Iterator<Item = NodeId>) -> impl Iterator<Item = (NodeId, Path)> {
         let starts = starts.filter_map(|via| Some((Path { weight: 0, via, hops: 0 }, *self.index.get(&via)?)));
         self.search(starts, None)
+    }
+
+    pub fn tree_of(&self, source: NodeId) -> SourceTree {
+        SourceTree::new(source, |node| {
+            let edges = self.index.get(&node).into_iter().flat_map(|node| self.edges_of(*node));
+            edges.map(|(peer, weight)| (self.ids[peer], weight))
+        })
     }
 
     fn search(

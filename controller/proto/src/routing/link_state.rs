@@ -6,7 +6,7 @@ use baton_schema::{LinkKey, NodeId};
 use rustc_hash::FxHashMap;
 
 use super::{
-    Cost,
+    Cost, SourceTree,
     graph::{Graph, Path},
 };
 use crate::{
@@ -23,6 +23,9 @@ const REST_PER_NODE: Duration = Duration::from_micros(200);
 /// Clients are on Ethernet or Wi-Fi, and IPv4 hosts need not cope with less than the lower bound.
 const CLIENT_MTU: std::ops::RangeInclusive<u16> = 576..=1500;
 
+/// Sources whose trees are kept. Most clients of a node share a few gateways.
+const MAX_TREES: usize = 16;
+
 #[derive(Default)]
 pub(crate) struct Topology {
     records: FxHashMap<NodeId, NodeRecord>,
@@ -34,6 +37,8 @@ pub(crate) struct Topology {
     nearest: Option<NodeId>,
     /// Every node's nearest gateway. Only gateways need it.
     catchments: FxHashMap<NodeId, NodeId>,
+    /// The trees of the sources that roams have needed since the last change.
+    trees: FxHashMap<NodeId, SourceTree>,
     stale: bool,
     new_gateway: bool,
     rest_until: Instant,
@@ -66,6 +71,7 @@ impl Topology {
 
     pub fn compute(&mut self, cx: &mut Context) {
         let graph = Graph::new(&self.records);
+        self.trees.clear();
         self.paths.clear();
         self.paths.extend(graph.paths_from(cx.me));
         cx.tables.routes.retain(|node, _| self.paths.contains_key(&node));
@@ -89,9 +95,17 @@ impl Topology {
         if std::mem::replace(&mut self.nearest, nearest) != nearest {
             cx.notify(Notice::Gateway { nearest: nearest.map(|node| self.name_of(node)) });
         }
-        cx.tables.exit.set((), Some(Exit { nearest_gateway: nearest, mtu }));
+        let diverting = cx.tables.exit.get(&()).is_some_and(|exit| exit.diverting);
+        cx.tables.exit.set((), Some(Exit { nearest_gateway: nearest, mtu, diverting }));
         self.new_gateway = false;
         (self.stale, self.rest_until) = (false, cx.now + REST + REST_PER_NODE * self.records.len() as u32);
+    }
+
+    pub fn tree_of(&mut self, source: NodeId) -> &SourceTree {
+        if self.trees.len() >= MAX_TREES && !self.trees.contains_key(&source) {
+            self.trees.clear();
+        }
+        self.trees.entry(source).or_insert_with(|| Graph::new(&self.records).tree_of(source))
     }
 
     pub fn record(&self, node: NodeId) -> Option<&NodeRecord> {

@@ -4,6 +4,7 @@ use baton_schema::{FlowKey, Ip, Mac, NodeId};
 use serde::{Deserialize, Serialize};
 
 use super::{Name, Record, append, decode};
+use crate::Bss;
 
 /// The hash of a database's records in each of its buckets.
 pub(crate) type Summary = [u32; 32];
@@ -103,6 +104,25 @@ pub(crate) enum Letter {
         epoch: u32,
         serial: u32,
     },
+    /// From an access point that has seen a sign of a client, to the node that serves it.
+    Approach {
+        mac: Mac,
+        approach: Approach,
+    },
+    /// A client's new record, encoded, for a crossover node.
+    Divert(Vec<u8>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Approach {
+    /// `load` counts the clients of the sender.
+    Probed {
+        signal_dbm: i8,
+        stands_by: bool,
+        load: u16,
+        bss: Option<Bss>,
+    },
+    Authenticating,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -120,6 +140,8 @@ pub(crate) struct Report {
     pub giving_up: bool,
     /// The client ignores probes for all, so each candidate must send its own.
     pub probe_yourself: bool,
+    /// Where the radio reports it.
+    pub signal_dbm: Option<i8>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

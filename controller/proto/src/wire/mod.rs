@@ -9,7 +9,7 @@ mod message;
 mod record;
 
 pub(crate) use envelope::{Envelope, MAX_PAYLOAD_BYTES, Rejected, open, seal};
-pub(crate) use message::{Hello, Letter, Message, Page, Report, Summary, messages};
+pub(crate) use message::{Approach, Hello, Letter, Message, Page, Report, Summary, messages};
 pub(crate) use record::{Adjacency, ClientRecord, GatewayRecord, Health, Key, Name, NodeRecord, Record};
 use serde::{Deserialize, Serialize};
 

@@ -104,6 +104,8 @@ pub(crate) struct ClientRecord {
     pub host_name: Option<Name>,
     /// The last address that the client found to be in use.
     pub declined: Option<Ip>,
+    /// The nodes that have lately sent to the client.
+    pub sources: Vec<NodeId>,
 }
 
 impl ClientRecord {
@@ -113,6 +115,17 @@ impl ClientRecord {
 
     pub fn members(&self) -> impl Iterator<Item = NodeId> + use<> {
         self.servers.into_iter().filter(|node| !node.is_none())
+    }
+
+    /// The members that deliver. Where the client chose the leader, the others only stand by.
+    pub fn active_members(&self) -> impl Iterator<Item = NodeId> + use<> {
+        self.members().take(if self.steered { SERVING_SET } else { 1 })
+    }
+
+    /// The client has chosen `node`.
+    pub fn associate(&mut self, node: NodeId) {
+        self.set_members([node]);
+        self.steered = false;
     }
 
     /// Members past the size of a serving set are left out.

@@ -126,6 +126,8 @@ impl Candidate {
             Some("its node gave it up")
         } else if !report.has_gateway && scene.has_gateway() {
             Some("its node has no gateway")
+        } else if meter::outshines(&scene.cx.config.steering, level, client.meter.signal_dbm, &report) {
+            Some("its signal is stronger here")
         } else {
             (is_best && meter::beats(&scene.cx.config.steering, level, &report)).then_some("it is heard better here")
         };

@@ -9,6 +9,10 @@ use crate::{Instant, Steering, context::Context, wire::Report};
 /// Keeps a handful of samples that happen to agree from looking certain.
 const MIN_VARIANCE: f32 = 0.02;
 
+/// Signal fades before packets are lost. Below this it is worth leaving for one that is stronger by the margin.
+const WEAK_DBM: i8 = -70;
+const SIGNAL_MARGIN_DB: i8 = 12;
+
 /// A count that fades.
 #[derive(Clone, Copy, Debug, Default)]
 struct Gauge {
@@ -32,6 +36,7 @@ pub(super) struct Meter {
     heard: Gauge,
     expected: Gauge,
     expected_squares: Gauge,
+    pub signal_dbm: Option<i8>,
 }
 
 impl Meter {
@@ -78,6 +83,13 @@ pub(super) fn beats(steering: &Steering, level: f32, report: &Report) -> bool {
     let share = (level + report.level) / 2.0 / report.expected.max(level).max(report.level);
     let variance = 2.0 * report.expected_squares.max(1.0) * (share * (1.0 - share)).max(MIN_VARIANCE);
     level > report.level * margin(steering) && level - report.level > steering.confidence * variance.sqrt()
+}
+
+/// Whether a candidate should take the client for its signal. It must hear no fewer broadcasts, or the node that it
+/// took the client from would take it back.
+pub(super) fn outshines(steering: &Steering, level: f32, signal_dbm: Option<i8>, report: &Report) -> bool {
+    let is_stronger = |(ours, theirs): (i8, i8)| theirs < WEAK_DBM && ours >= theirs + SIGNAL_MARGIN_DB;
+    signal_dbm.zip(report.signal_dbm).is_some_and(is_stronger) && level * margin(steering) >= report.level.max(1.0)
 }
 
 fn margin(steering: &Steering) -> f32 {

@@ -108,6 +108,12 @@ impl Steered {
         }
     }
 
+    pub fn on_signal(&mut self, mac: Mac, signal_dbm: i8) {
+        if let Some((client, _)) = self.clients.get_mut(&mac) {
+            client.meter.signal_dbm = Some(signal_dbm);
+        }
+    }
+
     pub fn on_record(&mut self, scene: &mut Scene<'_>, mac: Mac) {
         self.step(scene, mac);
     }

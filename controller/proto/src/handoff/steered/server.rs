@@ -293,6 +293,7 @@ impl Server {
             has_gateway: scene.has_gateway(),
             giving_up: self.misses >= LOST_AFTER || scene.cx.leaving,
             probe_yourself: client.probe_yourself,
+            signal_dbm: client.meter.signal_dbm,
         }
     }
 }

@@ -99,6 +99,13 @@ impl Neighbours {
         self.update(cx, key, |link, cx| link.echoed(cx.now, token));
     }
 
+    pub fn on_bit_rate(&mut self, neighbour: Endpoint, kbps: u32) {
+        self.links
+            .values_mut()
+            .filter(|link| link.endpoint == neighbour)
+            .for_each(|link| link.quality.note_bit_rate(kbps));
+    }
+
     /// Tests the links to a node that another has lost. Otherwise traffic would find each dead link in turn.
     pub fn doubt(&mut self, now: Instant, peer: NodeId) {
         self.links.values_mut().filter(|link| link.peer == peer).for_each(|link| link.liveness.doubt(now));

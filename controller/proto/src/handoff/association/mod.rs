@@ -1,0 +1,271 @@
+//! `association` handoff: the client picks its access point, and the node that last saw it arrive serves it.
+//!
+//! A Wi-Fi client leaves one access point before it joins the next. So the kernel of each keeps the last packets that
+//! it sent, the old node forwards those that came too late, and the new one holds them while it [stands by](standby).
+
+mod nudge;
+mod standby;
+
+use std::{collections::BTreeMap, time::Duration};
+
+use baton_schema::{Mac, NodeId, limits::SOURCES};
+use nudge::Nudge;
+use standby::{STANDBY_LASTS, Standby};
+
+use super::{
+    Scene, crossover,
+    presence::{CHECK, Presence},
+};
+use crate::{
+    Action, Handoff, Instant, Notice, PortId, Said, StationNews, Tell,
+    time::{millis, seconds},
+    timers::Timers,
+    wire::Approach,
+};
+
+/// After losing a client, a node waits this long and probes once. If the winning record was a stale one from across a
+/// healed partition, the client answers and is taken back.
+const LAST_PROBE: Duration = seconds(1);
+
+/// Only a client that was sent something this lately is worth a bi-cast for a mere probe.
+const ACTIVE_LASTS: Duration = seconds(5);
+
+/// A probe this much weaker than the client's signal here is no sign of a roam.
+const WEAKER_DB: i8 = 10;
+
+/// Anyone can send an authentication frame, so it makes this node forward a client's packets only this often.
+const FORWARD_REST: Duration = millis(500);
+
+/// Between the replay of what was held and the start of direct delivery, so that they are written out in that order.
+const REPLAY_FIRST: Duration = Duration::from_micros(1);
+
+#[derive(Default)]
+pub(super) struct Association {
+    clients: BTreeMap<Mac, Client>,
+    timers: Timers<Mac>,
+    standby: Standby,
+    authorised: Timers<(Mac, PortId)>,
+}
+
+struct Client {
+    port: PortId,
+    presence: Presence,
+    served: bool,
+    delivered: Option<Instant>,
+    sources_noted: Option<Instant>,
+    /// The node that was last sent the packets which the client may have missed.
+    forwarded: Option<(NodeId, Instant)>,
+    standbys_until: Option<Instant>,
+    nudge: Nudge,
+}
+
+impl Association {
+    /// `arrived` is when the frame reached the kernel; `None` if it may not move the client.
+    pub fn on_frame(&mut self, scene: &mut Scene<'_>, port: PortId, mac: Mac, arrived: Option<Instant>, said: Said) {
+        if let Said::Dhcp(request) = &said {
+            scene.leases.serve(scene.cx, scene.directory, port, mac, request.clone());
+        } else if let Some(source) = said.source() {
+            scene.leases.adopt(scene.cx, scene.directory, mac, source);
+        }
+        let Some((listing, at)) = scene.directory.listing(mac).zip(arrived) else { return };
+        // A frame that waited in the ring while the client moved on must not fetch it back.
+        let is_stale = at < listing.led_since && listing.record.leader().is_some_and(|leader| leader != scene.cx.me);
+        if self.port_of(mac) != Some(port) && !is_stale {
+            self.take(scene, port, mac, "it showed up here");
+        }
+        if let Some(client) = self.clients.get_mut(&mac) {
+            client.presence.hear_frame(at, &said);
+        }
+    }
+
+    pub fn on_station(&mut self, scene: &mut Scene<'_>, port: PortId, mac: Mac, news: StationNews) {
+        let load = self.served().count();
+        let here = self.clients.get_mut(&mac).filter(|client| client.served && client.port == port);
+        match (news, here) {
+            (StationNews::Probed { signal_dbm }, None) => self.standby.on_probe(scene, port, mac, signal_dbm, load),
+            (StationNews::Authenticating, None) => self.standby.on_authenticating(scene, mac),
+            (StationNews::Authorized, None) => {
+                self.standby.replay(scene, port, mac);
+                self.authorised.set((mac, port), scene.cx.now + REPLAY_FIRST);
+            }
+            // It has joined the same access point again, and missed what was sent while it had no keys.
+            (StationNews::Authorized, Some(client)) => client.forward_missed(scene, mac, scene.cx.me),
+            (StationNews::Left, Some(client)) => client.presence.hear_goodbye(scene.cx),
+            (StationNews::Measured { signal_dbm, .. }, Some(client)) => client.nudge.signal_dbm = Some(signal_dbm),
+            (StationNews::RefusedToMove, Some(client)) => client.nudge.refused(),
+            // An access point lists a station for minutes after it has gone, so only an answer counts.
+            (StationNews::Measured { .. }, None) => {
+                let is_served = scene.directory.leader(mac).is_some_and(|leader| scene.topology.reaches(leader));
+                if let Some(address) = scene.directory.address(mac).filter(|_| !is_served) {
+                    scene.cx.tell(port, mac, Tell::Probe { address, for_all: false });
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Another node has seen a sign of a client that this one serves. Only the leader changes the serving set for
+    /// that, so that no sign can take a client away.
+    pub fn on_approach(&mut self, scene: &mut Scene<'_>, from: NodeId, mac: Mac, approach: Approach) {
+        let other_clients = self.served().count().saturating_sub(1);
+        let Some(client) = self.clients.get_mut(&mac).filter(|client| client.served) else { return };
+        let (now, me) = (scene.cx.now, scene.cx.me);
+        let is_shared = scene.directory.get(mac).is_some_and(|record| record.members().count() > 1);
+        let admits = match approach {
+            Approach::Authenticating => true,
+            Approach::Probed { signal_dbm, stands_by, load, bss } => {
+                if let Some(to) = bss.filter(|_| scene.cx.config.steer_stations)
+                    && client.nudge.asks(now, other_clients, signal_dbm, load.into())
+                {
+                    scene.cx.act(Action::AskToMove { port: client.port, mac, to });
+                }
+                let is_likely = client.nudge.signal_dbm.is_none_or(|ours| signal_dbm >= ours.saturating_sub(WEAKER_DB));
+                stands_by && is_likely && !is_shared && scene.cx.within(ACTIVE_LASTS, client.delivered)
+            }
+        };
+        if admits {
+            client.standbys_until = Some(now + STANDBY_LASTS);
+            scene.directory.edit(scene.cx, mac, None, |record| {
+                let others = record.members().filter(|node| ![me, from].contains(node));
+                record.set_members([me, from].into_iter().chain(others));
+            });
+        }
+        if approach == Approach::Authenticating {
+            client.forward_missed(scene, mac, from);
+        }
+    }
+
+    pub fn take(&mut self, scene: &mut Scene<'_>, port: PortId, mac: Mac, why: &'static str) {
+        let Some(address) = scene.directory.get(mac).and_then(|record| record.address) else { return };
+        if let Some(client) = self.clients.get_mut(&mac).filter(|client| client.served) {
+            client.forward_missed(scene, mac, scene.cx.me);
+        }
+        self.standby.replay(scene, port, mac);
+        self.standby.forget(mac);
+
+        let Scene { cx, directory, topology, .. } = scene;
+        let (me, from) = (cx.me, directory.leader(mac));
+        directory.deliver_on(cx, mac, port);
+        directory.set_local(cx, mac, |local| local.holds = false);
+        directory.edit(cx, mac, None, |record| record.associate(me));
+        let from = from.filter(|node| *node != me).map(|node| topology.name_of(node));
+        cx.notify(Notice::Handoff { mac, address, from, why });
+        self.clients.insert(mac, Client::new(cx.now, port));
+        self.timers.set(mac, cx.now + check_interval(scene));
+    }
+
+    pub fn on_record(&mut self, scene: &mut Scene<'_>, mac: Mac) {
+        let Some(client) = self.clients.get_mut(&mac).filter(|client| client.served) else { return };
+        let me = scene.cx.me;
+        let record = scene.directory.get(mac).filter(|record| record.address.is_some());
+        let why = match record.map(|record| (record.leader(), record.steered)) {
+            None => "its lease has ended",
+            Some((Some(leader), false)) if leader == me => return,
+            Some((Some(leader), _)) => {
+                if client.forwarded.is_none_or(|(node, at)| node != leader || scene.cx.now - at > STANDBY_LASTS) {
+                    client.forward_missed(scene, mac, leader);
+                }
+                "it has moved"
+            }
+            // The old node let it go at the moment that it arrived here.
+            Some((None, _)) => return scene.directory.edit(scene.cx, mac, None, |record| record.associate(me)),
+        };
+        client.served = false;
+        scene.directory.stop_delivering_on(scene.cx, mac, client.port);
+        scene.cx.notify(Notice::Released { mac, why });
+        self.timers.set(mac, scene.cx.now + LAST_PROBE);
+    }
+
+    pub fn on_activity(&mut self, scene: &mut Scene<'_>, mac: Mac, heard: Option<Instant>, delivered: Option<Instant>) {
+        let Some(client) = self.clients.get_mut(&mac).filter(|client| client.served) else { return };
+        client.delivered = delivered;
+        client.presence.hear_traffic(heard);
+        if client.standbys_until.take_if(|until| *until <= scene.cx.now).is_some() {
+            let me = scene.cx.me;
+            scene.directory.edit(scene.cx, mac, None, |record| record.associate(me));
+        }
+        if !client.presence.check(scene, client.port, mac) {
+            scene.directory.stop_delivering_on(scene.cx, mac, client.port);
+            self.clients.remove(&mac);
+            self.timers.cancel(mac);
+        }
+    }
+
+    pub fn on_sources(&mut self, scene: &mut Scene<'_>, mac: Mac, sources: [NodeId; SOURCES]) {
+        if let Some(client) = self.clients.get_mut(&mac).filter(|client| client.served) {
+            crossover::note_sources(scene, mac, sources, &mut client.sources_noted);
+        }
+    }
+
+    /// A client whose interface is down stays listed until it turns up elsewhere or counts as absent. Delisting it at
+    /// once would race with the node that it has gone to.
+    pub fn on_ports(&mut self, scene: &mut Scene<'_>) {
+        for (mac, client) in self.clients.iter().filter(|(_, client)| client.served) {
+            match scene.mode(client.port) {
+                Some(Handoff::Association) => scene.directory.deliver_on(scene.cx, *mac, client.port),
+                _ => scene.directory.stop_delivering_on(scene.cx, *mac, client.port),
+            }
+        }
+    }
+
+    pub fn on_timer(&mut self, scene: &mut Scene<'_>) {
+        while let Some((mac, port)) = self.authorised.pop_due(scene.cx.now) {
+            if self.port_of(mac) != Some(port) {
+                self.take(scene, port, mac, "it associated here");
+            }
+        }
+        while let Some(mac) = self.timers.pop_due(scene.cx.now) {
+            if self.port_of(mac).is_some() {
+                scene.cx.act(Action::ReadClient(mac));
+                self.timers.set(mac, scene.cx.now + check_interval(scene));
+            } else if let Some((client, address)) = self.clients.remove(&mac).zip(scene.directory.address(mac)) {
+                scene.cx.tell(client.port, mac, Tell::Probe { address, for_all: false });
+            }
+        }
+        self.standby.on_timer(scene);
+    }
+
+    pub fn deadline(&self) -> Instant {
+        self.timers.deadline().min(self.standby.deadline()).min(self.authorised.deadline())
+    }
+
+    /// Whether this node is in the client's serving set on purpose.
+    pub fn serves(&self, mac: Mac) -> bool {
+        self.port_of(mac).is_some() || self.standby.stands_by(mac)
+    }
+
+    pub fn served(&self) -> impl Iterator<Item = Mac> {
+        self.clients.iter().filter(|(_, client)| client.served).map(|(mac, _)| *mac)
+    }
+
+    fn port_of(&self, mac: Mac) -> Option<PortId> {
+        self.clients.get(&mac).filter(|client| client.served).map(|client| client.port)
+    }
+}
+
+impl Client {
+    fn new(now: Instant, port: PortId) -> Self {
+        Self {
+            port,
+            presence: Presence::new(now),
+            served: true,
+            delivered: None,
+            sources_noted: None,
+            forwarded: None,
+            standbys_until: None,
+            nudge: Nudge::new(now),
+        }
+    }
+
+    fn forward_missed(&mut self, scene: &mut Scene<'_>, mac: Mac, to: NodeId) {
+        let just_did = self.forwarded.is_some_and(|(node, at)| node == to && scene.cx.now - at < FORWARD_REST);
+        if scene.cx.access_points.contains_key(&self.port) && !just_did {
+            self.forwarded = Some((to, scene.cx.now));
+            scene.cx.act(Action::ForwardMissed { mac, to });
+        }
+    }
+}
+
+fn check_interval(scene: &Scene<'_>) -> Duration {
+    CHECK.min(scene.cx.config.absent_after / 8)
+}

@@ -1,0 +1,67 @@
+//! Crossover first: news of a roam goes ahead of the flood to the nodes where the paths from the client's sources fork.
+//! Each of them, and the old node too, then sends on to the new serving set what a source still addresses to the old.
+
+use std::time::Duration;
+
+use baton_schema::{Mac, NodeId, limits::SOURCES};
+
+use super::Scene;
+use crate::{
+    Exit, Instant, context::Context, directory::Directory, routing::Topology, time::seconds, timers::Timers,
+    wire::ClientRecord,
+};
+
+/// Longer than a flood takes to reach any source.
+const DIVERSION_LASTS: Duration = seconds(2);
+
+/// The least time between two changes to a client's list of sources, each of which is flooded.
+const SOURCES_REST: Duration = seconds(10);
+
+#[derive(Debug, Default)]
+pub(crate) struct Diversions {
+    ends: Timers<Mac>,
+}
+
+impl Diversions {
+    pub fn begin(&mut self, cx: &mut Context, directory: &mut Directory, mac: Mac) {
+        self.ends.set(mac, cx.now + DIVERSION_LASTS);
+        directory.set_local(cx, mac, |local| local.diverts = true);
+    }
+
+    pub fn on_timer(&mut self, cx: &mut Context, directory: &mut Directory) {
+        while let Some(mac) = self.ends.pop_due(cx.now) {
+            directory.set_local(cx, mac, |local| local.diverts = false);
+        }
+        // Relays look no client up unless they divert at least one.
+        let diverting = self.deadline() != Instant::NEVER;
+        let exit = cx.tables.exit.get(&());
+        cx.tables.exit.set((), exit.map(|exit| Exit { diverting, ..exit }));
+    }
+
+    pub fn deadline(&self) -> Instant {
+        self.ends.deadline()
+    }
+}
+
+/// The crossovers of a client's sources, between the node that they know and the one that has joined.
+pub(crate) fn crossovers(topology: &mut Topology, record: &ClientRecord, old: NodeId, new: NodeId) -> Vec<NodeId> {
+    // A client that has only just begun to talk has no sources on record yet; most likely it talks to the Internet.
+    let sources =
+        record.sources.iter().copied().chain(topology.nearest_gateway().filter(|_| record.sources.is_empty()));
+    let mut nodes: Vec<NodeId> = sources.filter_map(|source| topology.tree_of(source).crossover(old, new)).collect();
+    nodes.sort();
+    nodes.dedup();
+    nodes
+}
+
+/// Puts the sources that the dataplane has seen on the client's record, where the next node will need them.
+pub(super) fn note_sources(scene: &mut Scene<'_>, mac: Mac, seen: [NodeId; SOURCES], noted: &mut Option<Instant>) {
+    let Some(record) = scene.directory.get(mac) else { return };
+    let mut sources: Vec<NodeId> = seen.into_iter().filter(|node| !node.is_none()).collect();
+    if sources.iter().any(|node| !record.sources.contains(node)) && !scene.cx.within(SOURCES_REST, *noted) {
+        sources.extend(record.sources.iter().filter(|node| !seen.contains(node)));
+        sources.truncate(SOURCES);
+        *noted = Some(scene.cx.now);
+        scene.directory.edit(scene.cx, mac, None, |record| record.sources = sources);
+    }
+}
