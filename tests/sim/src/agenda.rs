@@ -1,0 +1,81 @@
+//! The one queue of everything that is going to happen, in order of time and then of scheduling.
+
+use std::{cmp::Reverse, collections::BinaryHeap, rc::Rc};
+
+use baton_proto::{Endpoint, Event, Instant, PortId};
+use baton_schema::Mac;
+
+use crate::{
+    CallRef, ClientRef, NodeRef,
+    packet::{FromClient, Overlay, Packet, ToClient},
+};
+
+pub(crate) enum Step {
+    Boot(NodeRef),
+    NodeTimer(NodeRef),
+    /// A gateway's controller reads the journal, and expires held packets and idle flows.
+    Sweep(NodeRef),
+    Input(NodeRef, Input),
+    Overlay {
+        node: NodeRef,
+        port: PortId,
+        overlay: Overlay,
+    },
+    FromClient {
+        node: NodeRef,
+        port: PortId,
+        client: ClientRef,
+        to: Mac,
+        frame: FromClient,
+    },
+    ToClient {
+        client: ClientRef,
+        from: Mac,
+        frame: ToClient,
+    },
+    ClientTimer(ClientRef),
+    CallTimer(CallRef),
+    AtServer {
+        gateway: NodeRef,
+        packet: Packet,
+    },
+    FromServer(Packet),
+}
+
+/// An [`Event`] that owns its bytes, so that it can wait.
+pub(crate) enum Input {
+    Control(Endpoint, Rc<[u8]>),
+    Event(Box<Event<'static>>),
+}
+
+/// The steps lie still in `slots` while the heap moves their keys.
+#[derive(Default)]
+pub(crate) struct Agenda {
+    heap: BinaryHeap<Reverse<(Instant, u64, usize)>>,
+    slots: Vec<Option<Step>>,
+    vacant: Vec<usize>,
+    scheduled: u64,
+}
+
+impl Agenda {
+    pub fn push(&mut self, at: Instant, step: Step) {
+        let slot = self.vacant.pop().unwrap_or_else(|| {
+            self.slots.push(None);
+            self.slots.len() - 1
+        });
+        self.slots[slot] = Some(step);
+        self.heap.push(Reverse((at, self.scheduled, slot)));
+        self.scheduled += 1;
+    }
+
+    pub fn pop_until(&mut self, end: Instant) -> Option<(Instant, Step)> {
+        let &Reverse((at, _, slot)) = self.heap.peek().filter(|next| next.0.0 <= end)?;
+        self.heap.pop();
+        self.vacant.push(slot);
+        Some((at, self.slots[slot].take()?))
+    }
+
+    pub fn steps_taken(&self) -> u64 {
+        self.scheduled - self.heap.len() as u64
+    }
+}

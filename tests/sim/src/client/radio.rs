@@ -1,0 +1,105 @@
+//! Which nodes a client can hear, how it moves, and the frames between them.
+
+use std::time::Duration;
+
+use baton_proto::{Instant, PortId, Tell};
+use baton_schema::Mac;
+
+use crate::{
+    ClientRef, NodeRef, Signal, Sim,
+    agenda::Step,
+    machine::{ACCESS_POINTS, RADIO},
+    packet::{FromClient, ToClient},
+};
+
+const AIR_TIME: Duration = Duration::from_micros(500);
+
+/// An access interface in range of a client. The signal is the same both ways.
+#[derive(Clone, Copy)]
+pub(crate) struct Contact {
+    pub node: NodeRef,
+    pub port: PortId,
+    pub signal: Signal,
+    /// Since when the signal has been good.
+    pub good_since: Option<Instant>,
+}
+
+impl Sim {
+    /// Puts a client right beside one node, and out of range of all others.
+    pub fn place(&mut self, client: ClientRef, node: NodeRef) {
+        if self.machines[node].steers() {
+            self.set_signal(client, node, Signal::PERFECT);
+            self.clients[client].in_range.retain(|contact| contact.node == node);
+        } else {
+            self.associate(client, node);
+        }
+    }
+
+    /// The client joins a node's access point, or its other one if it is on the first already.
+    pub fn associate(&mut self, client: ClientRef, node: NodeRef) {
+        self.trace(format_args!("* {client:?} joins {node:?}"));
+        let state = &mut self.clients[client];
+        let on_first = state.in_range.iter().any(|contact| (contact.node, contact.port) == (node, ACCESS_POINTS[0]));
+        let port = ACCESS_POINTS[usize::from(on_first)];
+        assert!(self.machines[node].interface(port).is_some(), "{node:?} has no access point");
+        let was_away = state.in_range.is_empty();
+        state.in_range = vec![Contact { node, port, signal: Signal::PERFECT, good_since: Some(self.now) }];
+        if was_away {
+            self.come_online(client);
+        } else if !state.habits.roams_silently {
+            self.confirm_gateway(client);
+        }
+    }
+
+    /// Sets how well a client and a steering node hear each other.
+    pub fn set_signal(&mut self, client: ClientRef, node: NodeRef, signal: Signal) {
+        assert!(self.machines[node].steers(), "{node:?} has no shared radio");
+        let in_range = &mut self.clients[client].in_range;
+        let was_away = in_range.is_empty();
+        let before = in_range.extract_if(.., |contact| contact.node == node).last();
+        if signal != Signal::NONE {
+            let good_since = signal.is_good().then(|| before.and_then(|it| it.good_since).unwrap_or(self.now));
+            in_range.push(Contact { node, port: RADIO, signal, good_since });
+            if was_away {
+                self.come_online(client);
+            }
+        }
+    }
+
+    /// The client goes out of everybody's range without a word.
+    pub fn vanish(&mut self, client: ClientRef) {
+        self.trace(format_args!("* {client:?} vanishes"));
+        self.clients[client].in_range.clear();
+    }
+
+    fn come_online(&mut self, client: ClientRef) {
+        match self.clients[client].habits.fixed_address {
+            Some(_) => self.confirm_gateway(client),
+            None => self.start_dhcp(client),
+        }
+    }
+
+    pub(super) fn client_out(&mut self, client: ClientRef, to: Mac, frame: FromClient) {
+        for &Contact { node, port, signal, .. } in &self.clients[client].in_range {
+            let addressed = to.is_group() || to == self.machines[node].gateway_mac(port);
+            if addressed && signal.carries(to.is_group(), &mut self.rng) {
+                self.agenda
+                    .push(self.now + AIR_TIME, Step::FromClient { node, port, client, to, frame: frame.clone() });
+            }
+        }
+    }
+
+    pub(crate) fn access_out(&mut self, node: NodeRef, port: PortId, mac: Mac, frame: ToClient) {
+        let Some(&client) = self.client_with.get(&mac) else { return };
+        if let ToClient::Tell(tell) = &frame {
+            self.seen.note_tell(node, client, tell);
+            if **tell == Tell::Steer {
+                self.trace(format_args!("{node:?} steers {client:?}"));
+            }
+        }
+        let contact = self.clients[client].in_range.iter().find(|contact| (contact.node, contact.port) == (node, port));
+        if contact.is_some_and(|contact| contact.signal.carries(false, &mut self.rng)) {
+            self.after(AIR_TIME, Step::ToClient { client, from: self.machines[node].gateway_mac(port), frame });
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! A model of the eBPF programs. It knows only what the stream of [`Change`]s has written, as they do.
+//!
+//! This file has the maps; the stages are beside it.
+
+mod access;
+mod gateway;
+mod relay;
+
+use baton_proto::{AdoptedClient, Change, ClientEntry, Event, Exit, Instant, LinkEntry, Table, Tables};
+use baton_schema::{FlowKey, Ip, LinkKey, Mac, NodeId};
+use rustc_hash::FxHashMap;
+
+use crate::{NodeRef, Sim};
+
+#[derive(Default)]
+pub(crate) struct Maps {
+    pub links: FxHashMap<LinkKey, LinkEntry>,
+    pub routes: FxHashMap<NodeId, LinkKey>,
+    pub clients: FxHashMap<Mac, ClientEntry>,
+    pub addresses: FxHashMap<Ip, Mac>,
+    pub redirects: FxHashMap<FlowKey, NodeId>,
+    pub homes: FxHashMap<Ip, ()>,
+    pub exit: Option<Exit>,
+    pub nat: gateway::Nat,
+    /// Whether entries of an earlier run may still be there.
+    pub adopted: bool,
+    link_stamps: FxHashMap<LinkKey, Stamps>,
+    client_stamps: FxHashMap<Mac, Stamps>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Stamps {
+    heard: Option<Instant>,
+    sent: Option<Instant>,
+}
+
+impl Maps {
+    pub fn nearest_gateway(&self) -> Option<NodeId> {
+        self.exit?.nearest_gateway
+    }
+
+    pub fn link_activity(&self, link: LinkKey) -> Event<'static> {
+        let Stamps { heard, sent } = self.link_stamps.get(&link).copied().unwrap_or_default();
+        Event::LinkActivity { link, sent, heard }
+    }
+
+    pub fn client_activity(&self, mac: Mac) -> Event<'static> {
+        let Stamps { heard, sent } = self.client_stamps.get(&mac).copied().unwrap_or_default();
+        Event::ClientActivity { mac, heard, delivered: sent }
+    }
+
+    /// What a new controller finds in the maps of the last one.
+    pub fn adopt(&mut self) -> Vec<Event<'static>> {
+        self.adopted = true;
+        let here = |(&address, &mac)| Some(AdoptedClient { mac, address, port: self.clients.get(&mac)?.port? });
+        let clients = Event::Adopted(self.addresses.iter().filter_map(here).collect());
+        [clients].into_iter().chain(self.nat.adopt().map(Event::FlowOpened)).collect()
+    }
+
+    pub fn equal(&self, tables: &Tables) -> bool {
+        same(&self.links, &tables.links)
+            && same(&self.routes, &tables.routes)
+            && same(&self.clients, &tables.clients)
+            && same(&self.addresses, &tables.addresses)
+            && same(&self.redirects, &tables.redirects)
+            && same(&self.homes, &tables.homes)
+            && self.exit == tables.exit.get(&())
+    }
+
+    /// The removals that leave only what the tables have.
+    fn leftovers(&self, tables: &Tables) -> Vec<Change> {
+        let homes = missing(&self.homes, &tables.homes).map(|client| Change::Home(client, false));
+        homes
+            .chain(missing(&self.redirects, &tables.redirects).map(|flow| Change::Redirect(flow, None)))
+            .chain(missing(&self.addresses, &tables.addresses).map(|address| Change::Address(address, None)))
+            .chain(missing(&self.clients, &tables.clients).map(|mac| Change::Client(mac, None)))
+            .chain(missing(&self.routes, &tables.routes).map(|node| Change::Route(node, None)))
+            .chain(missing(&self.links, &tables.links).map(|link| Change::Link(link, None)))
+            .collect()
+    }
+
+    fn apply(&mut self, change: Change) {
+        match change {
+            Change::Link(key, entry) => {
+                put(&mut self.links, key, entry);
+                self.link_stamps.retain(|link, _| self.links.contains_key(link));
+            }
+            Change::Route(node, link) => put(&mut self.routes, node, link),
+            Change::Client(mac, entry) => {
+                put(&mut self.clients, mac, entry);
+                if entry.is_none() {
+                    self.client_stamps.remove(&mac);
+                }
+            }
+            Change::Address(address, mac) => put(&mut self.addresses, address, mac),
+            Change::Redirect(flow, owner) => {
+                // In the kernel, owned flows and redirects share one map.
+                if owner.is_some() {
+                    self.nat.disown(flow);
+                }
+                put(&mut self.redirects, flow, owner);
+            }
+            Change::Home(client, at_home) => put(&mut self.homes, client, at_home.then_some(())),
+            Change::Exit(exit) => self.exit = Some(exit),
+        }
+    }
+}
+
+impl Sim {
+    pub(crate) fn write(&mut self, node: NodeRef, change: Change) {
+        self.check_change(node, &change);
+        if let Some(maps) = &mut self.machines[node].maps {
+            maps.apply(change);
+        }
+    }
+
+    pub(crate) fn remove_adopted(&mut self, node: NodeRef) {
+        let machine = &self.machines[node];
+        let (Some(maps), Some(controller)) = (&machine.maps, &machine.controller) else { return };
+        self.trace(format_args!("{node:?} has relearned"));
+        for removal in maps.leftovers(controller.node.tables()) {
+            self.write(node, removal);
+        }
+        self.machines[node].maps.iter_mut().for_each(|maps| maps.adopted = false);
+    }
+}
+
+trait Key: Copy + Ord + std::hash::Hash {}
+impl<K: Copy + Ord + std::hash::Hash> Key for K {}
+
+fn put<K: Key, V>(map: &mut FxHashMap<K, V>, key: K, value: Option<V>) {
+    match value {
+        Some(value) => map.insert(key, value),
+        None => map.remove(&key),
+    };
+}
+
+fn same<K: Key, V: Copy + PartialEq>(map: &FxHashMap<K, V>, table: &Table<K, V>) -> bool {
+    map.len() == table.iter().len() && table.iter().all(|(key, value)| map.get(&key) == Some(&value))
+}
+
+fn missing<K: Key, V: Copy + PartialEq>(map: &FxHashMap<K, V>, table: &Table<K, V>) -> impl Iterator<Item = K> {
+    map.keys().copied().filter(|key| table.get(key).is_none())
+}

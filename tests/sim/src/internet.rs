@@ -1,0 +1,196 @@
+//! Uplinks, their providers, and the Internet between them and the servers.
+
+use std::{
+    collections::BTreeMap,
+    net::{Ipv4Addr, SocketAddrV4},
+    time::Duration,
+};
+
+use baton_proto::{Endpoint, Event, Instant, Uplink, UplinkFault};
+use baton_schema::overlay::UDP_PORT;
+
+use crate::{
+    NodeRef, Sim,
+    agenda::{Input, Step},
+    backbone::Arrival,
+    machine::{ETHERNET_MTU, UPLINK},
+    millis,
+    packet::Packet,
+    seconds,
+    signal::happens,
+};
+
+/// Public addresses come from the range that RFC 2544 sets aside for tests.
+const FIRST_PUBLIC_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
+/// What a renumbering adds to an address: more than there are gateways.
+const RENUMBERING_STEP: u32 = 4096;
+/// What a provider's NAT makes of the overlay's port.
+const TRANSLATED_PORT: u16 = 40_000;
+/// How long that NAT lets a remote answer: Linux's time for UDP that has not become a stream.
+const PINHOLE_LIFETIME: Duration = seconds(30);
+const CONNECT_TIMEOUT: Duration = seconds(1);
+
+/// What lies beyond a gateway's uplink.
+#[derive(Clone, Copy, Debug)]
+pub struct Provider {
+    /// One way, to the middle of the Internet, where the servers are.
+    pub latency: Duration,
+    /// The share of overlay packets and control messages that it loses on the way out.
+    pub loss: f64,
+    /// Larger packets vanish without an ICMP error.
+    pub path_mtu: u16,
+    /// Whether the gateway has a private address, and hears only from remotes that it has sent to.
+    pub nat: bool,
+}
+
+impl Default for Provider {
+    fn default() -> Self {
+        Self { latency: millis(5), loss: 0.0, path_mtu: ETHERNET_MTU, nat: false }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum UplinkState {
+    Working,
+    /// It has carrier and a route, but nothing beyond the modem answers.
+    Hollow,
+    Unplugged,
+}
+
+pub(crate) struct Modem {
+    pub provider: Provider,
+    pub state: UplinkState,
+    pub public_address: Ipv4Addr,
+    pinholes: BTreeMap<SocketAddrV4, Instant>,
+}
+
+impl Modem {
+    pub fn new(provider: Provider, index: usize) -> Self {
+        let public_address = Ipv4Addr::from_bits(FIRST_PUBLIC_ADDRESS.to_bits() + index as u32);
+        Self { provider, state: UplinkState::Working, public_address, pinholes: BTreeMap::new() }
+    }
+
+    pub fn works(&self) -> bool {
+        self.state == UplinkState::Working
+    }
+
+    /// Where the overlay's port is, seen from outside.
+    pub fn endpoint(&self) -> SocketAddrV4 {
+        SocketAddrV4::new(self.public_address, if self.provider.nat { TRANSLATED_PORT } else { UDP_PORT })
+    }
+
+    pub fn as_the_host_sees_it(&self) -> Result<Uplink, UplinkFault> {
+        let [.., c, d] = self.public_address.octets();
+        let address = if self.provider.nat { Ipv4Addr::new(100, 64, c, d) } else { self.public_address };
+        match self.state {
+            UplinkState::Unplugged => Err(UplinkFault::NoCarrier),
+            _ => Ok(Uplink { port: UPLINK, address: address.into(), mtu: ETHERNET_MTU }),
+        }
+    }
+
+    fn admits(&self, from: SocketAddrV4, now: Instant) -> bool {
+        let pinhole = || self.pinholes.get(&from).is_some_and(|opened| now - *opened < PINHOLE_LIFETIME);
+        self.works() && (!self.provider.nat || pinhole())
+    }
+}
+
+impl Sim {
+    /// Names `peer` in the `peers` of `gateway`.
+    pub fn peer(&mut self, gateway: NodeRef, peer: NodeRef) {
+        let address = self.modem(peer).endpoint();
+        self.configure(gateway, |config| config.peers.push(address));
+    }
+
+    pub fn set_uplink(&mut self, gateway: NodeRef, state: UplinkState) {
+        self.trace(format_args!("* the uplink of {gateway:?} is {state:?}"));
+        self.change_modem(gateway, |modem| modem.state = state);
+    }
+
+    /// The provider gives a gateway another address.
+    pub fn renumber_uplink(&mut self, gateway: NodeRef) {
+        self.trace(format_args!("* the uplink of {gateway:?} gets another address"));
+        self.history.interrupt(gateway);
+        self.change_modem(gateway, |modem| {
+            modem.public_address = Ipv4Addr::from_bits(modem.public_address.to_bits() + RENUMBERING_STEP);
+            modem.pinholes.clear();
+        });
+    }
+
+    fn change_modem(&mut self, gateway: NodeRef, change: impl FnOnce(&mut Modem)) {
+        self.history.outdate();
+        let modem = self.modem(gateway);
+        let before = modem.as_the_host_sees_it();
+        change(modem);
+        let after = modem.as_the_host_sees_it();
+        if after != before {
+            self.raise(gateway, Event::Uplink(after));
+        }
+    }
+
+    pub(crate) fn modem(&mut self, gateway: NodeRef) -> &mut Modem {
+        self.machines[gateway].modem.as_mut().expect("only a gateway has an uplink")
+    }
+
+    pub(crate) fn gateway_at(&self, address: Ipv4Addr) -> Option<NodeRef> {
+        let gateway = *self
+            .gateways
+            .get((address.to_bits().checked_sub(FIRST_PUBLIC_ADDRESS.to_bits())? % RENUMBERING_STEP) as usize)?;
+        (self.machines[gateway].modem.as_ref()?.public_address == address).then_some(gateway)
+    }
+
+    pub(crate) fn cross_internet(
+        &mut self,
+        node: NodeRef,
+        to: SocketAddrV4,
+        size: usize,
+        step: impl Fn(Arrival) -> Step,
+    ) {
+        let now = self.now;
+        let Some(near) = self.machines[node].modem.as_mut().filter(|modem| modem.works()) else { return };
+        if near.provider.nat {
+            near.pinholes.insert(to, now);
+        }
+        let (from, provider) = (near.endpoint(), near.provider);
+        let Some(peer) = self.gateway_at(*to.ip()) else { return };
+        let same_side = self.machines[node].side == self.machines[peer].side;
+        let far = self.modem(peer);
+        let fits = size <= provider.path_mtu.min(far.provider.path_mtu).into();
+        let latency = provider.latency + far.provider.latency;
+        if same_side && fits && far.endpoint() == to && far.admits(from, now) && !happens(provider.loss, &mut self.rng)
+        {
+            self.after(latency, step(Arrival { node: peer, port: UPLINK, from: Endpoint::Wire(from) }));
+        }
+    }
+
+    pub(crate) fn try_connect(&mut self, gateway: NodeRef, remote: SocketAddrV4) {
+        let modem = self.modem(gateway);
+        let answered = modem.works();
+        let delay = if answered { modem.provider.latency * 2 } else { CONNECT_TIMEOUT };
+        self.after(delay, Step::Input(gateway, Input::Event(Box::new(Event::Connected { remote, answered }))));
+    }
+
+    /// Sends a client's packet, translated, to its server.
+    pub(crate) fn uplink_out(&mut self, gateway: NodeRef, public_port: u16, packet: Packet) {
+        let modem = self.modem(gateway);
+        let packet = Packet { source: SocketAddrV4::new(modem.public_address, public_port), ..packet };
+        let latency = modem.provider.latency;
+        if modem.works() {
+            self.after(latency, Step::AtServer { gateway, packet });
+        }
+    }
+
+    pub(crate) fn server_out(&mut self, packet: Packet) {
+        if let Some(gateway) = self.gateway_at(*packet.destination.ip()) {
+            let latency = self.modem(gateway).provider.latency;
+            self.after(latency, Step::FromServer(packet));
+        }
+    }
+
+    pub(crate) fn internet_in(&mut self, packet: Packet) {
+        if let Some(gateway) = self.gateway_at(*packet.destination.ip())
+            && self.modem(gateway).works()
+        {
+            self.gateway_in(gateway, packet);
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! What must hold once things settle.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use anyhow::{Context, Result, bail, ensure};
+use rustc_hash::FxHashMap;
+
+use super::history::Epoch;
+use crate::{ClientRef, NodeRef, Sim, dataplane::Maps, machine::BOOT_SPREAD, seconds};
+
+/// Longer than any timer that a quiet mesh waits for.
+const SETTLING_LIMIT: Duration = seconds(90);
+/// New nodes have booted by the first look.
+const POLL: Duration = BOOT_SPREAD;
+
+impl Sim {
+    /// Runs until the mesh has settled, and returns how long that took. Panics if it does not.
+    #[track_caller]
+    pub fn settle(&mut self) -> Duration {
+        self.settle_within(SETTLING_LIMIT)
+    }
+
+    #[track_caller]
+    pub fn settle_within(&mut self, limit: Duration) -> Duration {
+        let start = self.now;
+        loop {
+            self.run(POLL);
+            match self.check_settled() {
+                Ok(()) => return self.now - start,
+                Err(unmet) if self.now - start >= limit => panic!("not settled after {limit:?}: {unmet}"),
+                Err(_) => {}
+            }
+        }
+    }
+
+    /// Names the first invariant of a settled mesh that does not hold now. The cheap checks come first.
+    pub fn check_settled(&self) -> Result<()> {
+        let epoch = self.epoch_without(&[]);
+        let live: Vec<_> = self
+            .nodes()
+            .filter(|node| epoch.island(*node).is_some())
+            .filter_map(|node| Some((node, self.machines[node].maps.as_ref()?)))
+            .collect();
+        let view = View { sim: self, epoch, live };
+        view.each_node_has_a_gateway()?;
+        view.each_client_has_one_server()?;
+        view.each_flow_has_one_owner()?;
+        view.routes_lead_everywhere()?;
+        view.all_nodes_agree_on_clients()?;
+        view.maps_equal_tables()
+    }
+}
+
+struct View<'a> {
+    sim: &'a Sim,
+    epoch: Epoch,
+    live: Vec<(NodeRef, &'a Maps)>,
+}
+
+impl View<'_> {
+    fn each_node_has_a_gateway(&self) -> Result<()> {
+        for &(node, maps) in &self.live {
+            let nearest = maps.nearest_gateway();
+            let is_nearest = |gateway: &NodeRef| Some(self.sim.machines[*gateway].identity.id) == nearest;
+            // A hollow uplink looks sound until traffic shows it up.
+            let has_carrier = |gateway: &&NodeRef| {
+                let machine = &self.sim.machines[**gateway];
+                machine.maps.is_some()
+                    && machine.modem.as_ref().is_some_and(|modem| modem.as_the_host_sees_it().is_ok())
+            };
+            let is_sound = self.sim.gateways.iter().filter(has_carrier).any(is_nearest);
+            ensure!(is_sound || !self.epoch.has_way_out(node), "{node:?} has {nearest:?} as its gateway");
+        }
+        Ok(())
+    }
+
+    /// Each client that a node with a way out hears well, and that node.
+    fn clients_in_range(&self) -> impl Iterator<Item = (ClientRef, NodeRef)> {
+        self.sim.clients.iter().enumerate().filter_map(|(index, client)| {
+            let mut contacts = client.in_range.iter().filter(|contact| contact.good_since.is_some());
+            Some((ClientRef(index), contacts.find(|contact| self.epoch.has_way_out(contact.node))?.node))
+        })
+    }
+
+    fn each_client_has_one_server(&self) -> Result<()> {
+        let mut holders = FxHashMap::default();
+        for (client, near) in self.clients_in_range() {
+            let address = self.sim.address(client).with_context(|| format!("{client:?} has no address"))?;
+            if let Some(other) = holders.insert((self.epoch.island(near), address), client) {
+                bail!("{client:?} and {other:?} both have {address}");
+            }
+            let state = &self.sim.clients[client];
+            let servers = self.sim.serving(client);
+            let contact = |server: NodeRef| state.in_range.iter().find(|contact| contact.node == server);
+            let (server, contact) = servers
+                .iter()
+                .filter(|server| self.epoch.has_way_out(**server))
+                .find_map(|&server| Some((server, contact(server)?)))
+                .with_context(|| format!("{client:?} is beside {near:?}, but is served by {servers:?}"))?;
+            let count = servers.iter().filter(|other| self.epoch.joins(server, **other)).count();
+            ensure!(count == 1, "{client:?} is served by {servers:?}");
+
+            let machine = &self.sim.machines[server];
+            let port = machine.maps.as_ref().and_then(|maps| maps.clients.get(&state.mac)?.port);
+            ensure!(port == Some(contact.port), "{server:?} delivers to {client:?} on {port:?}");
+            let points_elsewhere = state.gateway.mac.is_some_and(|mac| mac != machine.gateway_mac(contact.port));
+            ensure!(servers.len() > 1 || !points_elsewhere, "{client:?} does not send to its server {server:?}");
+        }
+        Ok(())
+    }
+
+    fn each_flow_has_one_owner(&self) -> Result<()> {
+        let gateways = || self.live.iter().filter(|(node, _)| self.epoch.working_gateways.contains(node));
+        let mut owners = BTreeMap::new();
+        for &(node, maps) in gateways() {
+            for flow in maps.nat.flows.keys().filter(|flow| !flow.is_connectionless()) {
+                if let Some(other) = owners.insert((self.epoch.island(node), flow), node) {
+                    bail!("{node:?} and {other:?} both own {flow:?}");
+                }
+            }
+        }
+        for &(node, maps) in gateways() {
+            for (flow, target) in &maps.redirects {
+                let owner = owners.get(&(self.epoch.island(node), flow));
+                let is_right = owner.is_none_or(|owner| self.sim.machines[*owner].identity.id == *target);
+                ensure!(is_right, "{node:?} redirects {flow:?} to {target}, past its owner {owner:?}");
+            }
+        }
+        Ok(())
+    }
+
+    /// From every node, the next hops lead to every other of its island, with no loop.
+    fn routes_lead_everywhere(&self) -> Result<()> {
+        let mut with_id = FxHashMap::default();
+        for &(node, _) in &self.live {
+            if let Some(twin) = with_id.insert(self.sim.machines[node].identity.id, node) {
+                ensure!(!self.epoch.joins(node, twin), "{node:?} and {twin:?} have one identity");
+            }
+        }
+        let mut arrives = vec![false; self.sim.machines.len()];
+        let mut walked = Vec::new();
+        for &(destination, _) in &self.live {
+            let id = self.sim.machines[destination].identity.id;
+            arrives.fill(false);
+            arrives[destination.0] = true;
+            for &(start, _) in self.live.iter().filter(|(node, _)| self.epoch.joins(*node, destination)) {
+                let mut here = start;
+                while !arrives[here.0] {
+                    ensure!(!walked.contains(&here), "the route to {destination:?} loops: {walked:?}");
+                    walked.push(here);
+                    let next = self.sim.next_hop(here, id).and_then(|next| with_id.get(&next));
+                    here = *next.with_context(|| format!("{here:?} has no live next hop to {destination:?}"))?;
+                }
+                walked.drain(..).for_each(|node| arrives[node.0] = true);
+            }
+        }
+        Ok(())
+    }
+
+    fn all_nodes_agree_on_clients(&self) -> Result<()> {
+        let mut truth = Vec::new();
+        for (client, _) in self.clients_in_range() {
+            let state = &self.sim.clients[client];
+            let servers = self.sim.serving(client).iter().filter(|server| self.epoch.has_way_out(**server));
+            truth
+                .extend(servers.map(|&it| (client, state.mac, state.address(), it, self.sim.machines[it].identity.id)));
+        }
+        for &(node, maps) in &self.live {
+            for &(client, mac, address, server, id) in truth.iter().filter(|it| self.epoch.joins(node, it.3)) {
+                let holder = address.and_then(|address| maps.addresses.get(&address));
+                ensure!(holder == Some(&mac), "{node:?} gives the address of {client:?} to {holder:?}");
+                let servers = maps.clients.get(&mac).map(|entry| entry.servers);
+                let is_right = servers.is_some_and(|servers| servers[0] == id && servers[1].is_none());
+                ensure!(is_right, "{node:?} sends to {client:?} at {servers:?}, not at {server:?} ({id}) alone");
+            }
+        }
+        Ok(())
+    }
+
+    fn maps_equal_tables(&self) -> Result<()> {
+        for &(node, maps) in &self.live {
+            ensure!(!maps.adopted, "{node:?} has not relearned since its restart");
+            ensure!(maps.equal(self.sim.protocol(node).tables()), "the maps of {node:?} differ from its tables");
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,175 @@
+//! A node's hardware: its interfaces, its clock, and what it keeps on disk and in the kernel.
+
+use std::time::Duration;
+
+use baton_proto::{Config, Event, Handoff, Identity, Instant, Medium, Port, PortId};
+use baton_schema::{Mac, NodeId};
+
+use crate::{
+    Line, NodeRef, Provider, Sim, Usage, agenda::Step, backbone::Reach, controller::Controller, dataplane::Maps,
+    internet::Modem, signal::up_to,
+};
+
+/// Every node has a backbone radio, which is its access interface too if it steers.
+pub(crate) const RADIO: PortId = PortId(1);
+pub(crate) const ACCESS_POINTS: [PortId; 2] = [PortId(2), PortId(3)];
+pub(crate) const UPLINK: PortId = PortId(4);
+const FIRST_CABLE: u32 = 5;
+
+pub(crate) const ETHERNET_MTU: u16 = 1500;
+
+/// Nodes that are switched on together start within this time.
+pub(crate) const BOOT_SPREAD: Duration = Duration::from_millis(100);
+
+/// What a machine's clock shows when its controller first starts.
+const BOOT_TIME: Duration = Duration::from_secs(8);
+
+/// What a node is built with.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Plan {
+    access: Option<Handoff>,
+    uplink: Option<Provider>,
+    image_of: Option<NodeRef>,
+}
+
+impl Plan {
+    pub fn relay() -> Self {
+        Self::default()
+    }
+
+    /// A node with two access points, for clients that choose.
+    pub fn access_point() -> Self {
+        Self { access: Some(Handoff::Association), ..Self::default() }
+    }
+
+    /// A node whose one radio is backbone and access at once.
+    pub fn steered() -> Self {
+        Self { access: Some(Handoff::Steered), ..Self::default() }
+    }
+
+    pub fn gateway(self) -> Self {
+        self.gateway_with(Provider::default())
+    }
+
+    pub fn gateway_with(self, provider: Provider) -> Self {
+        Self { uplink: Some(provider), ..self }
+    }
+
+    /// Gives it a copy of another node's state directory.
+    pub fn cloned_from(self, original: NodeRef) -> Self {
+        Self { image_of: Some(original), ..self }
+    }
+}
+
+pub struct Machine {
+    pub(crate) config: Config,
+    pub(crate) identity: Identity,
+    pub(crate) interfaces: Vec<Interface>,
+    pub(crate) modem: Option<Modem>,
+    /// When it was switched on; `None` while it is off.
+    pub(crate) booted: Option<Instant>,
+    pub(crate) controller: Option<Controller>,
+    /// `None` while no programs are attached.
+    pub(crate) maps: Option<Maps>,
+    /// Frames pass only between machines on one side of a partition.
+    pub(crate) side: u8,
+    pub(crate) usage: Usage,
+}
+
+pub(crate) struct Interface {
+    pub id: PortId,
+    pub port: Port,
+    pub reaches: Vec<Reach>,
+}
+
+impl Machine {
+    /// Its own monotonic clock, which starts again at each boot.
+    pub(crate) fn clock(&self, now: Instant) -> Instant {
+        Instant::default() + BOOT_TIME + (now - self.booted.unwrap_or(now))
+    }
+
+    pub(crate) fn interface(&self, id: PortId) -> Option<&Interface> {
+        self.interfaces.iter().find(|interface| interface.id == id)
+    }
+
+    pub(crate) fn is_running(&self) -> bool {
+        self.controller.as_ref().is_some_and(|controller| !controller.is_paused())
+    }
+
+    pub(crate) fn steers(&self) -> bool {
+        self.interfaces[0].port.access.is_some()
+    }
+
+    /// The virtual gateway's MAC on an access interface.
+    pub(crate) fn gateway_mac(&self, port: PortId) -> Mac {
+        if port == RADIO { self.interfaces[0].port.mac } else { self.interfaces[1].port.mac }
+    }
+}
+
+impl Sim {
+    /// Adds a node with no links, which boots in a moment.
+    pub fn node(&mut self, plan: Plan) -> NodeRef {
+        let node = NodeRef(self.machines.len());
+        let identity = match plan.image_of {
+            Some(original) => self.machines[original].identity,
+            None => Identity { id: NodeId(self.rng.u32(1..)), secret: self.random_bytes() },
+        };
+        let steered = plan.access.filter(|handoff| *handoff == Handoff::Steered);
+        let mut interfaces = vec![interface(RADIO, mac_of(node, RADIO), Some(Medium::Wireless), steered)];
+        if plan.access == Some(Handoff::Association) {
+            let shared_mac = self.config.keys.gateway_mac();
+            interfaces.extend(ACCESS_POINTS.map(|id| interface(id, shared_mac, None, plan.access)));
+        }
+        let modem = plan.uplink.map(|provider| Modem::new(provider, self.gateways.len()));
+        self.gateways.extend(modem.is_some().then_some(node));
+        self.machines.push(Machine {
+            config: Config { name: format!("{node:?}"), ..self.config.clone() },
+            identity,
+            interfaces,
+            modem,
+            booted: None,
+            controller: None,
+            maps: None,
+            side: 0,
+            usage: Usage::default(),
+        });
+        self.history.outdate();
+        let delay = up_to(BOOT_SPREAD, &mut self.rng);
+        self.after(delay, Step::Boot(node));
+        node
+    }
+
+    /// Adds nodes in a row, each in perfect radio range of the next.
+    pub fn chain<const N: usize>(&mut self, plans: [Plan; N]) -> [NodeRef; N] {
+        let nodes = plans.map(|plan| self.node(plan));
+        nodes.windows(2).for_each(|pair| self.link(pair[0], pair[1], Line::RADIO));
+        nodes
+    }
+
+    /// Changes a node's settings; a running controller reloads them.
+    pub fn configure(&mut self, node: NodeRef, change: impl FnOnce(&mut Config)) {
+        change(&mut self.machines[node].config);
+        self.history.outdate();
+        self.raise(node, Event::Reconfigure(Box::new(self.machines[node].config.clone())));
+    }
+
+    pub(crate) fn add_cable_port(&mut self, node: NodeRef) -> PortId {
+        let interfaces = &mut self.machines[node].interfaces;
+        let id = PortId(FIRST_CABLE + interfaces.len() as u32);
+        let added = interface(id, mac_of(node, id), Some(Medium::Wired), None);
+        let port = added.port;
+        interfaces.push(added);
+        self.raise(node, Event::PortUp(id, port));
+        id
+    }
+}
+
+fn interface(id: PortId, mac: Mac, backbone: Option<Medium>, access: Option<Handoff>) -> Interface {
+    Interface { id, port: Port { mac, mtu: ETHERNET_MTU, backbone, access }, reaches: Vec::new() }
+}
+
+pub(crate) fn mac_of(node: NodeRef, port: PortId) -> Mac {
+    let [.., a, b, c] = node.0.to_be_bytes();
+    let [.., d, e] = port.0.to_be_bytes();
+    Mac([0x06, a, b, c, d, e])
+}

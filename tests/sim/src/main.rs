@@ -1,0 +1,212 @@
+//! `baton-sim`, which `cargo xtask sim` runs: its command line and its output.
+
+use std::{
+    fs,
+    io::{self, IsTerminal, Write},
+    num::NonZero,
+    panic,
+    path::PathBuf,
+    process::ExitCode,
+    sync::atomic::{AtomicU64, Ordering},
+    thread,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, ensure};
+use baton_proto::Handoff;
+use baton_sim::{
+    campaign, seconds,
+    survey::{Findings, Survey},
+    topology::{MAX_NODES, Topology},
+};
+use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
+
+/// Nodes for each gateway, unless the caller says.
+const NODES_PER_GATEWAY: usize = 100;
+
+/// Runs Baton's protocols on a simulated mesh, and reports convergence, loss per handoff and control traffic.
+#[derive(Parser)]
+#[command(name = "baton-sim", args_conflicts_with_subcommands = true)]
+struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    survey: SurveyArgs,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Do random harm to small meshes, and list the seeds that break an invariant
+    Faults {
+        /// How many seeds to run
+        #[arg(long, default_value_t = 1000, value_parser = value_parser!(u32).range(1..))]
+        seeds: u32,
+        /// The first of them
+        #[arg(long, default_value_t = 0)]
+        from: u32,
+    },
+}
+
+#[derive(Args)]
+struct SurveyArgs {
+    /// "grid", "random", or the path of a NetJSON NetworkGraph
+    #[arg(long, default_value = "grid")]
+    topology: PathBuf,
+    /// Nodes of a grid or a random mesh [default: 25]
+    #[arg(long, value_parser = value_parser!(u16).range(2..=MAX_NODES as i64))]
+    nodes: Option<u16>,
+    /// Nodes with an uplink, unless the file marks some [default: one, and one more for each 100 nodes]
+    #[arg(long, value_parser = value_parser!(u16).range(1..=128))]
+    gateways: Option<u16>,
+    /// Clients, strewn over the nodes
+    #[arg(long, default_value_t = 100, value_parser = value_parser!(u32).range(..=100_000))]
+    clients: u32,
+    /// Who chooses the serving node
+    #[arg(long, value_enum, default_value_t = Mode::Association)]
+    handoff: Mode,
+    /// Seconds for which the clients roam
+    #[arg(long, default_value_t = 20, value_parser = value_parser!(u32).range(1..=86_400))]
+    roam: u32,
+    /// Seconds that a client stays with a node, on average
+    #[arg(long, default_value_t = 120, value_parser = value_parser!(u32).range(1..))]
+    stay: u32,
+    /// The same seed gives the same run
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// Print JSON in place of a table
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Mode {
+    Association,
+    Steered,
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let (outcome, status) = match cli.command {
+        Some(Command::Faults { seeds, from }) => (faults(from.into(), seeds.into()), 1),
+        None => match cli.survey.plan() {
+            Ok(plan) => (survey(&plan, cli.survey.json), 1),
+            Err(error) => (Err(error), 2),
+        },
+    };
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    eprintln!("error: {error:#}");
+    ExitCode::from(status)
+}
+
+impl SurveyArgs {
+    fn plan(&self) -> Result<Survey> {
+        let (path, nodes) = (&self.topology, self.nodes.map_or(25, usize::from));
+        let topology = match path.to_str() {
+            Some("grid") => Topology::grid(nodes),
+            Some("random") => Topology::random(nodes, &mut fastrand::Rng::with_seed(self.seed)),
+            _ => {
+                ensure!(self.nodes.is_none(), "a file has its own nodes; leave out --nodes");
+                let text = fs::read_to_string(path).with_context(|| {
+                    format!("--topology takes \"grid\", \"random\" or a NetJSON file, and {path:?} cannot be read")
+                })?;
+                Topology::from_netjson(&text).map_err(|error| anyhow::anyhow!("cannot use {path:?}: {error}"))?
+            }
+        };
+        let gateways = self.gateways.map_or(1 + topology.nodes / NODES_PER_GATEWAY, usize::from);
+        ensure!(gateways <= topology.nodes, "--gateways is {gateways}, but there are only {} nodes", topology.nodes);
+        Ok(Survey {
+            topology,
+            gateways,
+            clients: self.clients as usize,
+            handoff: match self.handoff {
+                Mode::Association => Handoff::Association,
+                Mode::Steered => Handoff::Steered,
+            },
+            roaming: seconds(self.roam.into()),
+            stay: seconds(self.stay.into()),
+            seed: self.seed,
+        })
+    }
+}
+
+fn survey(plan: &Survey, json: bool) -> Result<()> {
+    let mut last_phase = String::new();
+    let findings = plan.run(&mut |phase, elapsed: Duration| {
+        show_progress(&format!("{:6.1} s  {phase}", elapsed.as_secs_f64()), phase != last_phase);
+        phase.clone_into(&mut last_phase);
+    });
+    show_progress("", false);
+    let (findings, memory) = (findings?, peak_memory_mb());
+    let text = if json {
+        let mut object = serde_json::to_value(&findings)?;
+        object["peak_memory_mb"] = memory.into();
+        format!("{object:#}\n")
+    } else {
+        table(&findings, memory)
+    };
+    Ok(io::stdout().write_all(text.as_bytes())?)
+}
+
+fn table(found: &Findings, memory: Option<u64>) -> String {
+    let per_handoff = |count: usize| match found.handoffs_in_calls {
+        0 => format!("{count}"),
+        handoffs => format!("{count}, or {:.2} per handoff", count as f64 / handoffs as f64),
+    };
+    let memory = memory.map(|mb| format!(" and {mb} MB")).unwrap_or_default();
+    let rows = [
+        ("Mesh", format!("{} nodes, {} links, {} with an uplink", found.nodes, found.links, found.gateways)),
+        ("Clients", found.clients.to_string()),
+        ("Converged after", format!("{:.1} s", found.convergence_s)),
+        ("Control traffic per node", format!("{:.0} kB to converge", found.cold_start_kbytes_per_node)),
+        ("  at rest", format!("{:.2} kbit/s", found.idle_bits_per_s_per_node / 1000.0)),
+        ("  while clients roam", format!("{:.2} kbit/s", found.roaming_bits_per_s_per_node / 1000.0)),
+        ("Handoffs", format!("{}, of which {} in calls", found.handoffs, found.handoffs_in_calls)),
+        (
+            "  CPU of the busiest node",
+            format!("{:.2} ms, at most {:.2}", found.handoff_cpu_ms_median, found.handoff_cpu_ms_most),
+        ),
+        ("Packets of calls", found.packets_sent.to_string()),
+        ("  lost", per_handoff(found.packets_lost)),
+        ("  duplicated", per_handoff(found.packets_duplicated)),
+        ("Simulation", format!("seed {}, {} events in {:.1} s{memory}", found.seed, found.events, found.wall_s)),
+    ];
+    rows.map(|(name, value)| format!("{name:28}{value}\n")).concat()
+}
+
+fn peak_memory_mb() -> Option<u64> {
+    let status = fs::read_to_string("/proc/self/status").ok()?;
+    let kilobytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.split_whitespace().next()?;
+    Some(kilobytes.parse::<u64>().ok()? / 1024)
+}
+
+fn faults(first: u64, count: u64) -> Result<()> {
+    let started = AtomicU64::new(0);
+    let work = || {
+        let turns = std::iter::repeat_with(|| started.fetch_add(1, Ordering::Relaxed)).take_while(|turn| *turn < count);
+        let turns = turns.inspect(|turn| show_progress(&format!("{turn} of {count} seeds"), turn % 1000 == 999));
+        turns.map(|turn| first + turn).filter(|seed| panic::catch_unwind(|| campaign::run(*seed)).is_err()).collect()
+    };
+    let mut failed: Vec<u64> = thread::scope(|scope| {
+        let cores = thread::available_parallelism().map_or(1, NonZero::get);
+        let workers: Vec<thread::ScopedJoinHandle<Vec<u64>>> = (0..cores).map(|_| scope.spawn(work)).collect();
+        workers.into_iter().flat_map(|worker| worker.join().expect("a seed's panic is caught")).collect()
+    });
+    show_progress("", false);
+    failed.sort_unstable();
+    ensure!(
+        failed.is_empty(),
+        "{} of {count} seeds broke an invariant: {failed:?}\nreplay one with: BATON_TRACE=1 cargo xtask sim faults --from {} --seeds 1",
+        failed.len(),
+        failed[0]
+    );
+    Ok(writeln!(io::stdout(), "{count} seeds, no invariant broken")?)
+}
+
+/// A terminal shows each step on one line; a log gets only the milestones.
+fn show_progress(text: &str, is_milestone: bool) {
+    if io::stderr().is_terminal() {
+        eprint!("\r\x1b[K{text}");
+    } else if is_milestone {
+        eprintln!("{text}");
+    }
+}

@@ -1,0 +1,139 @@
+//! The world, and the loop that moves it on.
+
+use std::{env, fmt, thread, time::Duration};
+
+use baton_proto::{Config, Instant, Keys};
+use baton_schema::Mac;
+use fastrand::Rng;
+use rustc_hash::FxHashMap;
+
+use crate::{
+    ClientRef, NodeRef,
+    agenda::{Agenda, Step},
+    calls::Call,
+    client::Client,
+    invariants::History,
+    machine::Machine,
+    observe::Observations,
+};
+
+/// How often a condition that is waited for is looked at.
+const POLL: Duration = Duration::from_millis(20);
+
+/// A mesh, its clients and the Internet around it.
+pub struct Sim {
+    /// What nodes that are added from now on are configured with, apart from their names.
+    pub config: Config,
+    /// Whether to print each notice and fault to standard error. `BATON_TRACE` sets it from the start.
+    pub tracing: bool,
+    pub(crate) seed: u64,
+    pub(crate) now: Instant,
+    pub(crate) rng: Rng,
+    pub(crate) agenda: Agenda,
+    pub(crate) machines: Vec<Machine>,
+    pub(crate) gateways: Vec<NodeRef>,
+    pub(crate) clients: Vec<Client>,
+    pub(crate) client_with: FxHashMap<Mac, ClientRef>,
+    pub(crate) calls: Vec<Call>,
+    pub(crate) history: History,
+    pub(crate) seen: Observations,
+}
+
+impl Sim {
+    pub fn new(seed: u64) -> Self {
+        let keys = Keys { mesh_id: [1; 16], signing: [2; 32], also_accepted: Vec::new() };
+        Self {
+            config: Config::new("", keys),
+            tracing: env::var_os("BATON_TRACE").is_some(),
+            seed,
+            now: Instant::default(),
+            rng: Rng::with_seed(seed),
+            agenda: Agenda::default(),
+            machines: Vec::new(),
+            gateways: Vec::new(),
+            clients: Vec::new(),
+            client_with: FxHashMap::default(),
+            calls: Vec::new(),
+            history: History::default(),
+            seen: Observations::default(),
+        }
+    }
+
+    pub fn now(&self) -> Instant {
+        self.now
+    }
+
+    /// The seeded source of all chance, for a scenario's own choices too.
+    pub fn rng(&mut self) -> &mut Rng {
+        &mut self.rng
+    }
+
+    /// Lets time pass. Panics when an invariant breaks.
+    pub fn run(&mut self, duration: Duration) {
+        let end = self.now + duration;
+        self.note_reachability();
+        while let Some((at, step)) = self.agenda.pop_until(end) {
+            self.now = at;
+            self.take(step);
+            self.note_reachability();
+        }
+        self.now = end;
+    }
+
+    /// Runs until the condition holds, and returns how long that took. Panics if it takes longer than `limit`.
+    #[track_caller]
+    pub fn run_until(&mut self, limit: Duration, mut condition: impl FnMut(&Self) -> bool) -> Duration {
+        let start = self.now;
+        while !condition(self) {
+            assert!(self.now - start < limit, "the condition still does not hold after {limit:?}");
+            self.run(POLL);
+        }
+        self.now - start
+    }
+
+    fn take(&mut self, step: Step) {
+        match step {
+            Step::Boot(node) => self.power_on(node),
+            Step::NodeTimer(node) => self.node_timer(node),
+            Step::Sweep(node) => self.sweep(node),
+            Step::Input(node, input) => self.input(node, input),
+            Step::Overlay { node, port, overlay } => self.overlay_in(node, port, overlay),
+            Step::FromClient { node, port, client, to, frame } => self.access_in(node, port, client, to, frame),
+            Step::ToClient { client, from, frame } => self.client_in(client, from, frame),
+            Step::ClientTimer(client) => self.client_timer(client),
+            Step::CallTimer(call) => self.call_timer(call),
+            Step::AtServer { gateway, packet } => self.server_in(gateway, packet),
+            Step::FromServer(packet) => self.internet_in(packet),
+        }
+    }
+
+    pub(crate) fn after(&mut self, delay: Duration, step: Step) {
+        self.agenda.push(self.now + delay, step);
+    }
+
+    pub(crate) fn random_bytes(&mut self) -> [u8; 32] {
+        let mut bytes = [0; 32];
+        self.rng.fill(&mut bytes);
+        bytes
+    }
+
+    pub(crate) fn trace(&self, what: fmt::Arguments<'_>) {
+        if self.tracing {
+            eprintln!("{:9.4} {what}", self.elapsed().as_secs_f64());
+        }
+    }
+
+    pub(crate) fn elapsed(&self) -> Duration {
+        self.now - Instant::default()
+    }
+}
+
+/// Whatever panics, be it an invariant, a test's assertion or the protocol code, the seed is told.
+impl Drop for Sim {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            let (seed, elapsed) = (self.seed, self.elapsed());
+            eprintln!("seed {seed} failed at {elapsed:.3?}; replay it with BATON_SEED={seed} BATON_TRACE=1");
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! Leases, and who has which address.
+
+use std::collections::HashMap;
+
+use baton_proto::{ClientPrefix, Notice};
+use baton_schema::Mac;
+use baton_sim::{Habits, Line, Plan, Sim, Traffic, for_seeds, seconds};
+
+fn in_both_modes(seeds: u64, scenario: impl Fn(Sim, Plan)) {
+    for plan in [Plan::access_point(), Plan::steered()] {
+        for_seeds(seeds, |seed| scenario(Sim::new(seed), plan));
+    }
+}
+
+/// Two clients that prefer one address; the first has the smaller MAC.
+fn twins(prefix: ClientPrefix) -> [Habits; 2] {
+    let mut preferring = HashMap::new();
+    let mut macs = (0..u32::MAX).map(u32::to_be_bytes).map(|[a, b, c, d]| Mac([0x0a, 0, a, b, c, d]));
+    let pair = macs.find_map(|mac| Some([preferring.insert(prefix.preferred_address(mac), mac)?, mac]));
+    pair.unwrap().map(|mac| Habits { mac: Some(mac), ..Habits::default() })
+}
+
+#[test]
+fn ghost() {
+    in_both_modes(5, |mut sim, plan| {
+        let [a, b] = sim.chain([plan.gateway(), plan]);
+        let client = sim.client_at(b, Habits::default());
+        sim.settle();
+        sim.run(seconds(5));
+        let address = sim.address(client);
+
+        sim.vanish(client);
+        let is_unlisted = |sim: &Sim| [a, b].iter().all(|node| sim.protocol(*node).clients().is_empty());
+        sim.run_until(sim.config.absent_after + seconds(5), is_unlisted);
+        assert_eq!(sim.serving(client), []);
+
+        // Its lease lasts.
+        sim.run(seconds(600));
+        assert_eq!(sim.protocol(a).tables().addresses.get(&address.unwrap()), Some(sim.mac(client)));
+        sim.reboot_client(client);
+        sim.place(client, a);
+        sim.settle();
+        assert_eq!(sim.address(client), address);
+    });
+}
+
+#[test]
+fn an_idle_client_stays_served_through_many_leases() {
+    in_both_modes(1, |mut sim, plan| {
+        sim.config.lease = seconds(60);
+        let [_, node] = sim.chain([plan.gateway(), plan]);
+        let client = sim.client_at(node, Habits { ignores_renewal_times: true, ..Habits::default() });
+        sim.settle();
+        sim.run(seconds(600));
+        sim.check_settled().unwrap();
+        assert!(!sim.notices().any(|(_, notice)| matches!(notice, Notice::Released { .. })));
+        assert_eq!(sim.serving(client), [node]);
+    });
+}
+
+#[test]
+fn twins_in_one_mesh_leave_the_live_lease_alone() {
+    in_both_modes(5, |mut sim, plan| {
+        let [smaller, larger] = twins(sim.config.prefix);
+        let [a, b] = sim.chain([plan.gateway(), plan]);
+        let holder = sim.client_at(a, larger);
+        sim.settle();
+        let address = sim.address(holder);
+        let newcomer = sim.client_at(b, smaller);
+        sim.settle();
+
+        assert_eq!(sim.address(holder), address);
+        assert_ne!(sim.address(newcomer), address);
+    });
+}
+
+#[test]
+fn twins_in_halves_that_join_renumber_only_the_loser() {
+    in_both_modes(10, |mut sim, plan| {
+        let [smaller, larger] = twins(sim.config.prefix);
+        let (a, b) = (sim.node(plan.gateway()), sim.node(plan.gateway()));
+        let (winner, loser) = (sim.client_at(a, smaller), sim.client_at(b, larger));
+        sim.settle();
+        let address = sim.address(winner).unwrap();
+        assert_eq!(sim.address(loser), Some(address));
+        let call = sim.call(winner);
+
+        sim.link(a, b, Line::RADIO);
+        let holder_at = |sim: &Sim, node| sim.protocol(node).tables().addresses.get(&address);
+        sim.run_until(seconds(5), |sim| holder_at(sim, b) == Some(sim.mac(winner)));
+        // A server cannot call a DHCP client, so the loser learns of it at its next renewal.
+        sim.settle_within(seconds(130));
+        assert_eq!(sim.address(winner), Some(address));
+        assert_eq!(sim.hang_up(call).lost(), 0);
+    });
+}
+
+#[test]
+fn twin_nodes_both_work_and_say_so() {
+    for between in [false, true] {
+        in_both_modes(10, |mut sim, plan| {
+            let [gateway, original] = sim.chain([plan.gateway(), plan]);
+            let first = sim.client_at(original, Habits::default());
+            sim.settle();
+            let copy = sim.node(plan.cloned_from(original));
+            sim.link(copy, if between { gateway } else { original }, Line::RADIO);
+            let second = sim.client_at(copy, Habits::default());
+            sim.settle_within(seconds(10));
+
+            assert_eq!(sim.notices().filter(|(_, notice)| matches!(notice, Notice::Twin { .. })).count(), 1);
+            let calls = [sim.call(first), sim.call(second)];
+            sim.run(seconds(1));
+            assert_eq!(sim.hang_up_all(calls).map(|call| call.lost()), [0, 0]);
+        });
+    }
+}
+
+#[test]
+fn squatter() {
+    in_both_modes(10, |mut sim, plan| {
+        let [a, b] = sim.chain([plan.gateway(), plan]);
+        let mac = Mac([0x0a, 1, 2, 3, 4, 5]);
+        let squatted = sim.config.prefix.preferred_address(mac);
+        sim.settle();
+        let printer = sim.client_at(b, Habits { fixed_address: Some(squatted), ..Habits::default() });
+        sim.settle();
+        let laptop = sim.client_at(a, Habits { mac: Some(mac), ..Habits::default() });
+        sim.settle();
+        assert_ne!(sim.address(laptop), Some(squatted));
+
+        let job = sim.open(laptop, Traffic::Peer(printer));
+        sim.run(seconds(1));
+        assert_eq!(sim.hang_up(job).lost(), 0);
+    });
+}
+
+#[test]
+fn a_crowd_that_nearly_fills_the_prefix_gets_distinct_addresses() {
+    in_both_modes(5, |mut sim, plan| {
+        sim.config.prefix = ClientPrefix::new([10, 0, 0, 0].into(), 26).unwrap();
+        let nodes = sim.chain([plan.gateway(), plan, plan, plan]);
+        sim.settle();
+        for node in nodes.iter().cycle().take(56) {
+            sim.client_at(*node, Habits::default());
+        }
+        sim.settle_within(seconds(30));
+    });
+}

@@ -1,0 +1,66 @@
+//! `association` handoff.
+
+use baton_sim::{Habits, Plan, Sim, Traffic, for_seeds, millis, seconds};
+
+fn silent() -> Habits {
+    Habits { roams_silently: true, ..Habits::default() }
+}
+
+#[test]
+fn a_roam_loses_two_packets_at_most_towards_the_client_and_none_from_it() {
+    for_seeds(30, |seed| {
+        let mut sim = Sim::new(seed);
+        let ap = Plan::access_point();
+        let [a, _, b, c] = sim.chain([ap, Plan::relay().gateway(), ap, ap]);
+        let client = sim.client_at(a, silent());
+        sim.settle();
+        // The second `c` is that node's other access point.
+        for node in [b, c, c, a, c, b] {
+            let call = sim.call(client);
+            let moment = millis(sim.rng().u64(500..520));
+            sim.run(moment);
+            sim.associate(client, node);
+            sim.run(millis(500));
+
+            let call = sim.hang_up(call);
+            assert!(call.down.lost <= 2 && call.up.lost == 0 && call.duplicates() == 0, "{call:?}");
+            assert_eq!(sim.serving(client), [node]);
+        }
+    });
+}
+
+#[test]
+fn a_client_that_hops_faster_than_the_news_ends_up_served_where_it_is() {
+    for_seeds(50, |seed| {
+        let mut sim = Sim::new(seed);
+        let ap = Plan::access_point();
+        let row = sim.chain([ap.gateway(), ap, ap, ap, ap, ap]);
+        let client = sim.client_at(row[0], Habits::default());
+        sim.settle();
+        for _ in 0..10 {
+            let (node, stay) = (row[sim.rng().usize(..row.len())], millis(sim.rng().u64(1..10)));
+            sim.associate(client, node);
+            sim.run(stay);
+        }
+        sim.settle_within(seconds(2));
+    });
+}
+
+#[test]
+fn two_clients_keep_their_call_while_both_roam() {
+    for_seeds(20, |seed| {
+        let mut sim = Sim::new(seed);
+        let ap = Plan::access_point();
+        let [a, b, c, d] = sim.chain([ap.gateway(), ap, ap, ap]);
+        let (alice, bob) = (sim.client_at(a, silent()), sim.client_at(d, silent()));
+        sim.settle();
+        let call = sim.open(alice, Traffic::Peer(bob));
+        sim.run(seconds(1));
+        sim.associate(alice, c);
+        sim.associate(bob, b);
+        sim.run(seconds(1));
+
+        let call = sim.hang_up(call);
+        assert!(call.up.lost <= 2 && call.down.lost <= 2, "{call:?}");
+    });
+}

@@ -1,0 +1,24 @@
+//! Random faults, and the simulator's own promise that a seed replays.
+
+use baton_sim::{Habits, Line, Plan, Sim, campaign, for_seeds, seconds};
+
+#[test]
+fn random_faults_break_no_invariant() {
+    for_seeds(300, campaign::run);
+}
+
+#[test]
+fn a_seed_always_gives_the_same_run() {
+    let run = |seed| {
+        let mut sim = Sim::new(seed);
+        let [a, b, c] = sim.chain([Plan::steered().gateway(), Plan::steered(), Plan::steered().gateway()]);
+        sim.link(a, c, Line::losing(0.4));
+        let client = sim.client_at(b, Habits::default());
+        sim.call(client);
+        sim.run(seconds(30));
+        let usage = sim.take_usage();
+        format!("{usage:?} {:?}", sim.notices().collect::<Vec<_>>())
+    };
+    assert_eq!(run(1), run(1));
+    assert_ne!(run(1), run(2));
+}

@@ -1,0 +1,188 @@
+//! Flows stay with their owner.
+
+use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Provider, Signal, Sim, Traffic, for_seeds, millis, seconds};
+
+/// Three gateways in a row, each with an access point of its own, and a client at the first of those.
+struct Coast {
+    sim: Sim,
+    client: ClientRef,
+    gateways: [NodeRef; 3],
+    access: [NodeRef; 3],
+}
+
+fn coast(seed: u64, line: Line, provider: Provider) -> Coast {
+    let mut sim = Sim::new(seed);
+    let gateways = [(); 3].map(|()| sim.node(Plan::relay().gateway_with(provider)));
+    let access = [(); 3].map(|()| sim.node(Plan::access_point()));
+    (0..3).for_each(|i| sim.link(gateways[i], access[i], line));
+    (0..2).for_each(|i| sim.link(access[i], access[i + 1], line));
+    let client = sim.client_at(access[0], Habits::default());
+    sim.settle();
+    sim.run(seconds(20));
+    Coast { sim, client, gateways, access }
+}
+
+fn calm_coast(seed: u64) -> Coast {
+    coast(seed, Line::RADIO, Provider::default())
+}
+
+#[test]
+fn old_flows_stay_with_their_owner_and_new_ones_leave_at_the_nearest_gateway() {
+    for_seeds(20, |seed| {
+        let Coast { mut sim, client, gateways, access } = calm_coast(seed);
+        let [call, download, idle] = [sim.call(client), sim.connect(client), sim.connect(client)];
+        let dns = sim.open(client, Traffic::Udp { port: 53 });
+        sim.run(seconds(2));
+        sim.mute(idle, true);
+        for stop in [1, 2] {
+            sim.run(seconds(1));
+            sim.associate(client, access[stop]);
+            let new = [sim.call(client), sim.connect(client)];
+            sim.run(seconds(2));
+            for flow in sim.hang_up_all(new) {
+                assert_eq!((flow.lost(), &flow.gateways[..]), (0, &[gateways[stop]][..]));
+            }
+        }
+        sim.mute(idle, false);
+        sim.run(seconds(1));
+
+        assert_eq!(sim.hang_up(dns).gateways, gateways);
+        for flow in sim.hang_up_all([call, download, idle]) {
+            assert!(flow.up.lost == 0 && flow.down.lost <= 4 && !flow.was_reset, "{flow:?}");
+            assert_eq!(flow.gateways, gateways[..1]);
+        }
+    });
+}
+
+#[test]
+fn a_steered_change_of_gateway_loses_nothing() {
+    for_seeds(30, |seed| {
+        let mut sim = Sim::new(seed);
+        let [west, old, new, _] =
+            sim.chain([Plan::relay().gateway(), Plan::steered(), Plan::steered(), Plan::relay().gateway()]);
+        let client = sim.client_at(old, Habits::default());
+        sim.settle();
+        let calls = [sim.call(client), sim.connect(client)];
+        sim.run(seconds(2));
+        sim.set_signal(client, old, Signal::losing_broadcasts(0.6));
+        sim.set_signal(client, new, Signal::PERFECT);
+        sim.run(seconds(8));
+
+        assert_eq!(sim.serving(client), [new]);
+        for call in sim.hang_up_all(calls) {
+            assert_eq!((call.lost(), &call.gateways[..]), (0, &[west][..]));
+        }
+    });
+}
+
+#[test]
+fn the_far_end_sees_one_source_under_loss_reordering_and_restless_roaming() {
+    for_seeds(30, |seed| {
+        let line = Line {
+            signal: Signal { broadcast_loss: 0.1, unicast_loss: 0.1 },
+            reordering: 0.2,
+            duplication: 0.1,
+            ..Line::RADIO
+        };
+        let Coast { mut sim, client, access, .. } = coast(seed, line, Provider { loss: 0.1, ..Provider::default() });
+        let mut calls = Vec::new();
+        for _ in 0..20 {
+            calls.push(sim.call(client));
+            let (stay, next) = (millis(sim.rng().u64(1..300)), access[sim.rng().usize(..3)]);
+            sim.run(stay);
+            sim.associate(client, next);
+        }
+        sim.run(seconds(2));
+        sim.settle_within(seconds(5));
+        assert!(calls.iter().all(|call| sim.report(*call).gateways.len() == 1));
+    });
+}
+
+#[test]
+fn a_double_claim_from_a_partition_is_settled_within_five_seconds_of_healing() {
+    for_seeds(30, |seed| {
+        let Coast { mut sim, client, gateways, access } = calm_coast(seed);
+        let call = sim.call(client);
+        sim.run(seconds(1));
+        sim.partition(&[gateways[2], access[2]]);
+        sim.associate(client, access[2]);
+        let apart = millis(sim.rng().u64(8_000..60_000));
+        sim.run(apart);
+        assert_eq!(sim.report(call).gateways, [gateways[0], gateways[2]]);
+
+        sim.heal();
+        sim.settle_within(seconds(5));
+        sim.associate(client, access[0]);
+        sim.run(seconds(2));
+        assert_eq!(sim.hang_up(call).gateways, [gateways[0], gateways[2]], "the claim in use stands");
+    });
+}
+
+#[test]
+fn a_short_outage_of_the_owner_ends_no_flow() {
+    for_seeds(20, |seed| {
+        let Coast { mut sim, client, gateways, access } = calm_coast(seed);
+        let calls = [sim.call(client), sim.connect(client)];
+        sim.run(seconds(2));
+        sim.associate(client, access[1]);
+        sim.run(seconds(2));
+        sim.partition(&gateways[..1]);
+        sim.run(seconds(2));
+        sim.heal();
+        sim.run(seconds(10));
+
+        for call in sim.hang_up_all(calls) {
+            assert!(!call.was_reset && call.gateways == gateways[..1] && call.longest_gap() < seconds(4), "{call:?}");
+        }
+    });
+}
+
+#[test]
+fn when_the_owner_is_gone_its_connections_are_reset_even_idle_ones() {
+    for roamed in [false, true] {
+        for_seeds(10, |seed| {
+            let Coast { mut sim, client, gateways, access } = calm_coast(seed);
+            let [call, busy, idle] = [sim.call(client), sim.connect(client), sim.connect(client)];
+            sim.run(seconds(2));
+            sim.mute(idle, true);
+            if roamed {
+                sim.associate(client, access[1]);
+            }
+            sim.run(seconds(2));
+            sim.power_off(gateways[0]);
+
+            let limit = sim.config.owner_timeout + seconds(2);
+            sim.run_until(limit, |sim| sim.report(busy).was_reset && sim.report(idle).was_reset);
+            assert_eq!(sim.hang_up(call).gateways, gateways[..2]);
+        });
+    }
+}
+
+#[test]
+fn flows_outlive_a_gateway_that_only_redirects_them() {
+    for_seeds(20, |seed| {
+        let Coast { mut sim, client, gateways, access } = calm_coast(seed);
+        let calls = [sim.call(client), sim.connect(client)];
+        sim.run(seconds(2));
+        sim.associate(client, access[2]);
+        sim.run(seconds(2));
+        sim.power_off(gateways[2]);
+        sim.run(seconds(10));
+
+        for call in sim.hang_up_all(calls) {
+            assert!(!call.was_reset && call.gateways == gateways[..1] && call.longest_gap() < seconds(2), "{call:?}");
+        }
+    });
+}
+
+#[test]
+fn dead_gateway() {
+    for_seeds(20, |seed| {
+        let Coast { mut sim, client, gateways, .. } = calm_coast(seed);
+        sim.call(client);
+        sim.run(seconds(1));
+        sim.power_off(gateways[0]);
+        let new = [sim.call(client), sim.connect(client)];
+        sim.run_until(seconds(2), |sim| new.iter().all(|flow| sim.report(*flow).gateways == [gateways[1]]));
+    });
+}

@@ -1,0 +1,102 @@
+//! Controllers that are killed or paused while their dataplanes go on.
+
+use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Sim, for_seeds, seconds};
+
+/// A row from the owner of the client's flows, past a gateway that redirects them, to the serving node.
+fn row(seed: u64, access: Plan) -> (Sim, ClientRef, [NodeRef; 5]) {
+    let mut sim = Sim::new(seed);
+    let nodes = sim.chain([access.gateway(), Plan::relay(), Plan::relay().gateway(), Plan::relay(), access]);
+    let client = sim.client_at(nodes[0], Habits::default());
+    sim.settle();
+    (sim, client, nodes)
+}
+
+#[test]
+fn no_packet_is_lost_when_any_controller_is_killed_and_started_again() {
+    for access in [Plan::access_point(), Plan::steered()] {
+        for_seeds(10, |seed| {
+            let (mut sim, client, nodes) = row(seed, access);
+            let calls = [sim.call(client), sim.connect(client)];
+            sim.run(seconds(1));
+            calls.iter().for_each(|call| sim.mute(*call, true));
+            sim.run(seconds(1));
+            sim.place(client, nodes[4]);
+            sim.settle();
+            calls.iter().for_each(|call| sim.mute(*call, false));
+            let address = sim.address(client);
+
+            for node in nodes {
+                sim.run(seconds(1));
+                sim.kill(node);
+                sim.run(seconds(1));
+                sim.restart(node);
+                sim.settle();
+            }
+            for call in sim.hang_up_all(calls) {
+                assert_eq!((call.lost(), &call.gateways[..]), (0, &nodes[..1]));
+            }
+            assert_eq!(sim.address(client), address);
+        });
+    }
+}
+
+#[test]
+fn no_packet_is_lost_when_all_controllers_restart_at_once() {
+    for access in [Plan::access_point(), Plan::steered()] {
+        for_seeds(10, |seed| {
+            let mut sim = Sim::new(seed);
+            let nodes = sim.chain([Plan::relay().gateway(), Plan::relay(), access]);
+            let client = sim.client_at(nodes[2], Habits::default());
+            sim.settle();
+            let calls = [sim.call(client), sim.connect(client)];
+            sim.run(seconds(1));
+            nodes.iter().for_each(|node| sim.kill(*node));
+            sim.run(seconds(1));
+            nodes.iter().for_each(|node| sim.restart(*node));
+            sim.settle();
+            assert_eq!(sim.hang_up_all(calls).map(|call| call.lost()), [0, 0]);
+        });
+    }
+}
+
+#[test]
+fn with_every_controller_paused_a_call_and_a_new_connection_work() {
+    for_seeds(5, |seed| {
+        let mut sim = Sim::new(seed);
+        let nodes = sim.chain([Plan::relay().gateway(), Plan::relay(), Plan::steered()]);
+        let client = sim.client_at(nodes[2], Habits::default());
+        sim.settle();
+        let call = sim.call(client);
+        sim.run(seconds(1));
+        nodes.iter().for_each(|node| sim.pause(*node));
+        sim.run(seconds(60));
+        let connection = sim.connect(client);
+        sim.run(seconds(3));
+        nodes.iter().for_each(|node| sim.resume(*node));
+        sim.run(seconds(5));
+
+        let [call, connection] = sim.hang_up_all([call, connection]);
+        assert!(connection.down.sent > 300);
+        assert_eq!((call.lost(), connection.lost()), (0, 0));
+    });
+}
+
+#[test]
+fn clients_keep_their_addresses_through_a_power_cut_of_the_whole_mesh() {
+    for access in [Plan::access_point(), Plan::steered()] {
+        for_seeds(10, |seed| {
+            let mut sim = Sim::new(seed);
+            let nodes = sim.chain([access.gateway(), access]);
+            sim.link(nodes[0], nodes[1], Line::losing(0.2));
+            let client = sim.client_at(nodes[1], Habits::default());
+            sim.settle();
+            let address = sim.address(client);
+            sim.call(client);
+            nodes.iter().for_each(|node| sim.power_off(*node));
+            sim.run(seconds(20));
+            nodes.iter().for_each(|node| sim.power_on(*node));
+            sim.settle_within(seconds(10));
+            assert_eq!(sim.address(client), address);
+        });
+    }
+}

@@ -1,0 +1,180 @@
+//! Routes: repair, stability, and the choice between radios and wires.
+
+use baton_proto::Notice;
+use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Provider, Sim, Traffic, for_seeds, millis, seconds};
+
+/// Two equal paths from an access point to the gateway, the relay that is in use, and the other.
+fn diamond(seed: u64) -> (Sim, ClientRef, [NodeRef; 4]) {
+    let mut sim = Sim::new(seed);
+    let [access, left, gateway, right] =
+        sim.chain([Plan::access_point(), Plan::relay(), Plan::relay().gateway(), Plan::relay()]);
+    sim.link(right, access, Line::RADIO);
+    let client = sim.client_at(access, Habits::default());
+    sim.settle();
+    sim.run(seconds(5));
+    let (used, spare) = if sim.path(access, gateway).unwrap()[0] == left { (left, right) } else { (right, left) };
+    (sim, client, [access, used, spare, gateway])
+}
+
+#[test]
+fn a_silent_relay_is_routed_around_within_half_a_second() {
+    for_seeds(100, |seed| {
+        let (mut sim, client, [_, used, ..]) = diamond(seed);
+        let calls = [sim.call(client), sim.connect(client)];
+        let moment = millis(sim.rng().u64(1000..1200));
+        sim.run(moment);
+        sim.power_off(used);
+        sim.run(seconds(3));
+
+        for call in sim.hang_up_all(calls) {
+            assert!(call.lost() > 0 && call.longest_gap() <= millis(500), "{call:?}");
+        }
+    });
+}
+
+#[test]
+fn a_stopping_relay_costs_no_packet() {
+    for_seeds(20, |seed| {
+        let (mut sim, client, [access, used, spare, gateway]) = diamond(seed);
+        let call = sim.call(client);
+        sim.run(seconds(1));
+        sim.stop(used);
+        sim.run(seconds(3));
+        assert_eq!(sim.hang_up(call).lost(), 0);
+        assert_eq!(sim.path(access, gateway).unwrap(), [spare, gateway]);
+    });
+}
+
+#[test]
+fn a_controller_that_stays_dead_is_routed_around_without_loss() {
+    for_seeds(10, |seed| {
+        let (mut sim, client, [access, used, spare, gateway]) = diamond(seed);
+        let call = sim.call(client);
+        sim.run(seconds(1));
+        sim.kill(used);
+        sim.run_until(seconds(15), |sim| sim.path(access, gateway).unwrap() == [spare, gateway]);
+        assert_eq!(sim.hang_up(call).lost(), 0);
+    });
+}
+
+fn links_lost(sim: &Sim) -> usize {
+    sim.notices().filter(|(_, notice)| matches!(notice, Notice::LinkDown { .. })).count()
+}
+
+#[test]
+fn a_lossy_link_that_is_the_only_one_stays_up() {
+    for_seeds(5, |seed| {
+        let mut sim = Sim::new(seed);
+        let [gateway, access] = sim.chain([Plan::relay().gateway(), Plan::access_point()]);
+        sim.link(gateway, access, Line::losing(0.6));
+        let client = sim.client_at(access, Habits::default());
+        sim.settle();
+        sim.call(client);
+        sim.run(seconds(300));
+        assert_eq!(links_lost(&sim), 0);
+    });
+}
+
+#[test]
+fn a_lossy_link_is_left_and_routes_do_not_flap() {
+    for_seeds(5, |seed| {
+        let (mut sim, client, [access, used, spare, gateway]) = diamond(seed);
+        sim.call(client);
+        sim.link(access, used, Line::losing(0.4));
+        sim.run(seconds(120));
+        for _ in 0..300 {
+            assert_eq!(sim.path(access, gateway).unwrap(), [spare, gateway]);
+            sim.run(seconds(1));
+        }
+        assert_eq!(links_lost(&sim), 0);
+    });
+}
+
+#[test]
+fn a_one_way_link_is_dropped_once_and_never_used_again() {
+    for_seeds(5, |seed| {
+        let (mut sim, client, [access, used, spare, gateway]) = diamond(seed);
+        let call = sim.call(client);
+        sim.run(seconds(1));
+        sim.link_one_way(access, used, Line::SILENT);
+        sim.run(seconds(5));
+        let changes = sim.route_changes();
+        sim.run(seconds(120));
+
+        assert_eq!(sim.route_changes(), changes);
+        assert_eq!(sim.path(access, gateway).unwrap(), [spare, gateway]);
+        assert!(sim.hang_up(call).longest_gap() <= millis(500));
+    });
+}
+
+#[test]
+fn a_busy_cpu_moves_no_route() {
+    for_seeds(10, |seed| {
+        let (mut sim, client, nodes) = diamond(seed);
+        let call = sim.call(client);
+        sim.run(seconds(1));
+        let changes = sim.route_changes();
+        for node in nodes.iter().cycle().take(20) {
+            let stall = millis(sim.rng().u64(100..3000));
+            sim.pause(*node);
+            sim.run(stall);
+            sim.resume(*node);
+            sim.run(millis(100));
+        }
+        assert_eq!((sim.route_changes(), sim.hang_up(call).lost()), (changes, 0));
+    });
+}
+
+#[test]
+fn any_wired_path_beats_one_more_wireless_hop() {
+    for_seeds(5, |seed| {
+        let mut sim = Sim::new(seed);
+        let slow = Plan::relay().gateway_with(Provider { latency: millis(100), ..Provider::default() });
+        let [west, _, east, beyond] = sim.chain([slow, Plan::relay(), slow, Plan::relay()]);
+        let switched = [(); 3].map(|()| sim.node(Plan::relay()));
+        sim.cable(east, switched[0], Line::CABLE);
+        sim.cable(switched[0], switched[1], Line::CABLE);
+        sim.cable(switched[1], switched[2], Line::CABLE);
+        sim.cable(switched[2], beyond, Line::CABLE);
+        sim.run(seconds(10));
+
+        assert_eq!(sim.path(west, beyond).unwrap(), [east, switched[0], switched[1], switched[2], beyond]);
+    });
+}
+
+#[test]
+fn latency_ranks_the_wires() {
+    for_seeds(5, |seed| {
+        let mut sim = Sim::new(seed);
+        let [a, near, far, b] = [(); 4].map(|()| sim.node(Plan::relay()));
+        for (middle, delay) in [(near, millis(2)), (far, millis(20))] {
+            sim.cable(a, middle, Line { delay, ..Line::CABLE });
+            sim.cable(middle, b, Line { delay, ..Line::CABLE });
+        }
+        sim.run(seconds(5));
+        assert_eq!(sim.path(a, b).unwrap(), [near, b]);
+    });
+}
+
+#[test]
+fn islands_join_through_a_providers_nat_and_follow_its_new_address() {
+    for_seeds(10, |seed| {
+        let mut sim = Sim::new(seed);
+        let behind_nat = Provider { nat: true, path_mtu: 1400, ..Provider::default() };
+        let (home, cabin) =
+            (sim.node(Plan::access_point().gateway()), sim.node(Plan::access_point().gateway_with(behind_nat)));
+        sim.peer(cabin, home);
+        let (alice, bob) = (sim.client_at(home, Habits::default()), sim.client_at(cabin, Habits::default()));
+        sim.settle_within(seconds(5));
+        sim.run(seconds(60));
+        let call = sim.open(alice, Traffic::Peer(bob));
+        sim.run(seconds(5));
+        assert!(sim.report(call).longest_gap() <= millis(20), "only what is on its way may be missing");
+        assert!((1340..=1400).contains(&sim.protocol(home).neighbours()[0].mtu));
+
+        sim.renumber_uplink(cabin);
+        sim.run(seconds(5));
+        let call = sim.hang_up(call);
+        assert!(call.longest_gap() <= seconds(1), "{call:?}");
+    });
+}

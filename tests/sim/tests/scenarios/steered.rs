@@ -1,0 +1,231 @@
+//! `steered` handoff.
+
+use std::time::Duration;
+
+use baton_proto::{DhcpAnswer, Steering, Tell};
+use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Signal, Sim, for_seeds, millis, seconds};
+
+/// A client beside `old`. `old` and `new` hear each other, and reach the gateway through one relay.
+struct Fork {
+    sim: Sim,
+    client: ClientRef,
+    old: NodeRef,
+    new: NodeRef,
+}
+
+fn fork(mut sim: Sim, habits: Habits) -> Fork {
+    let [_, relay, old, new] = sim.chain([Plan::relay().gateway(), Plan::relay(), Plan::steered(), Plan::steered()]);
+    sim.link(relay, new, Line::RADIO);
+    let client = sim.client_at(old, habits);
+    sim.settle();
+    Fork { sim, client, old, new }
+}
+
+impl Fork {
+    /// The old node's broadcast loss rises from 20% to 75% and then it is out of range; the new node's goes as given.
+    fn walk(&mut self, overlap: Duration, (first, last): (f64, f64)) {
+        const STEPS: u32 = 80;
+        for step in 0..STEPS {
+            let along = f64::from(step) / f64::from(STEPS - 1);
+            self.sim.set_signal(self.client, self.old, Signal::losing_broadcasts(0.2 + 0.55 * along));
+            self.sim.set_signal(self.client, self.new, Signal::losing_broadcasts(first + (last - first) * along));
+            self.sim.run(overlap / STEPS);
+        }
+        self.sim.set_signal(self.client, self.old, Signal::NONE);
+        self.sim.run(seconds(2));
+    }
+
+    fn expect_lossless_walk(mut self, overlap: Duration, new_loss: (f64, f64)) {
+        let calls = [self.sim.call(self.client), self.sim.connect(self.client)];
+        self.sim.run(seconds(3));
+        self.sim.tap();
+        self.walk(overlap, new_loss);
+
+        let [call, download] = self.sim.hang_up_all(calls);
+        assert_eq!((call.lost(), download.lost()), (0, 0));
+        assert!(call.duplicates() <= 10, "{call:?}");
+        assert_eq!(self.sim.repeated_crossings(), 0);
+        assert_eq!(self.sim.serving(self.client), [self.new]);
+        assert_eq!(self.sim.handoffs(self.client), 1);
+    }
+}
+
+#[test]
+fn a_walk_towards_a_clear_node_loses_nothing() {
+    for loss in [0.0, 0.1, 0.2] {
+        for_seeds(50, |seed| fork(Sim::new(seed), Habits::default()).expect_lossless_walk(seconds(8), (loss, loss)));
+    }
+}
+
+#[test]
+fn a_walk_towards_a_node_that_only_slowly_gets_clear_loses_nothing() {
+    for_seeds(100, |seed| fork(Sim::new(seed), Habits::default()).expect_lossless_walk(seconds(8), (0.75, 0.2)));
+}
+
+#[test]
+fn a_client_that_ignores_renewal_times_walks_as_well() {
+    let habits = Habits { ignores_renewal_times: true, ..Habits::default() };
+    for_seeds(20, |seed| fork(Sim::new(seed), habits).expect_lossless_walk(seconds(8), (0.1, 0.1)));
+}
+
+/// Its unicast answers show no fading until unicast itself fails, so it can only be moved then.
+#[test]
+fn a_client_that_ignores_probes_for_all_is_found_by_the_next_node() {
+    for_seeds(30, |seed| {
+        let habits = Habits { ignores_probes_for_all: true, ..Habits::default() };
+        let mut fork = fork(Sim::new(seed), habits);
+        let call = fork.sim.call(fork.client);
+        fork.sim.run(seconds(3));
+        fork.walk(seconds(8), (0.1, 0.1));
+
+        let call = fork.sim.hang_up(call);
+        assert!(call.longest_gap() <= seconds(2), "{call:?}");
+        assert_eq!(fork.sim.serving(fork.client), [fork.new]);
+    });
+}
+
+#[test]
+fn the_papers_constants_hand_off_on_the_dhcp_heartbeat_alone() {
+    for_seeds(30, |seed| {
+        let mut sim = Sim::new(seed);
+        // A decay of 0.85 in each heartbeat halves a weight in 4.27 of them.
+        sim.config.steering = Steering {
+            heartbeat: seconds(2),
+            probe_interval: Duration::ZERO,
+            half_life: millis(8530),
+            threshold_percent: 12,
+            confidence: 0.0,
+        };
+        let mut fork = fork(sim, Habits::default());
+        let call = fork.sim.call(fork.client);
+        fork.sim.tap();
+        fork.walk(seconds(120), (0.0, 0.0));
+
+        assert_eq!(fork.sim.hang_up(call).lost(), 0);
+        assert_eq!(fork.sim.serving(fork.client), [fork.new]);
+        assert!(!fork.sim.told(fork.client).any(|(_, told)| matches!(told, Tell::Probe { for_all: true, .. })));
+    });
+}
+
+/// Ten minutes of a call between two nodes, whose losses are set anew each second.
+fn sit_on_the_fence(seed: u64, mean_loss: f64, wander: f64) {
+    let mut sim = Sim::new(seed);
+    let nodes = sim.chain([Plan::steered().gateway(), Plan::steered()]);
+    let client = sim.client_at(nodes[0], Habits::default());
+    sim.settle();
+    sim.call(client);
+    for _ in 0..600 {
+        for node in nodes {
+            let loss = mean_loss + wander * (2.0 * sim.rng().f64() - 1.0);
+            sim.set_signal(client, node, Signal::losing(loss));
+        }
+        sim.run(seconds(1));
+    }
+    assert!(sim.handoffs(client) <= 1, "{} handoffs at a loss of {mean_loss}", sim.handoffs(client));
+}
+
+#[test]
+fn fence_sitter_between_equal_nodes() {
+    for loss in [0.1, 0.2, 0.3, 0.4, 0.5, 0.6] {
+        for_seeds(3, |seed| sit_on_the_fence(seed, loss, 0.0));
+    }
+}
+
+#[test]
+fn fence_sitter_between_nodes_whose_losses_wander() {
+    for loss in [0.1, 0.3, 0.5] {
+        for_seeds(3, |seed| sit_on_the_fence(seed, loss, 0.1));
+    }
+}
+
+#[test]
+fn chorus() {
+    for_seeds(50, |seed| {
+        let mut sim = Sim::new(seed);
+        let [gateway] = sim.chain([Plan::relay().gateway()]);
+        let nodes = sim.chain([Plan::steered(); 8]);
+        sim.link(gateway, nodes[0], Line::RADIO);
+        sim.settle();
+        sim.tap();
+        let client = sim.client(Habits::default());
+        nodes.iter().for_each(|node| sim.set_signal(client, *node, Signal::PERFECT));
+        sim.settle();
+        let is_offer = |told: &Tell| matches!(told, Tell::Dhcp { answer: DhcpAnswer::Offer(_), .. });
+        let offers = sim.told(client).filter(|(_, told)| is_offer(told)).count();
+        assert!((1..=2).contains(&offers), "{offers} offers");
+
+        let server = sim.serving(client)[0];
+        sim.tap();
+        sim.flush_arp(client);
+        sim.run(seconds(20));
+        let answers = sim.told(client).filter(|(_, told)| matches!(told, Tell::ArpReply { .. })).count();
+        assert!((1..=2).contains(&answers), "{answers} answers to ARP");
+        assert_eq!(sim.steered_at(client), Some(server));
+    });
+}
+
+#[test]
+fn another_node_takes_over_within_two_seconds_when_the_serving_one_dies() {
+    for_seeds(50, |seed| {
+        let Fork { mut sim, client, old, new } = fork(Sim::new(seed), Habits::default());
+        sim.set_signal(client, new, Signal::losing(0.3));
+        let call = sim.call(client);
+        sim.run(seconds(5));
+        sim.power_off(old);
+        sim.run(seconds(10));
+
+        let call = sim.hang_up(call);
+        assert!(call.longest_gap() <= seconds(2), "{call:?}");
+        assert_eq!((sim.serving(client), sim.handoffs(client)), (&[new][..], 1));
+    });
+}
+
+#[test]
+fn a_stopping_node_hands_its_client_over_without_loss() {
+    for_seeds(30, |seed| {
+        let Fork { mut sim, client, old, new } = fork(Sim::new(seed), Habits::default());
+        sim.set_signal(client, new, Signal::losing_broadcasts(0.3));
+        let call = sim.call(client);
+        sim.run(seconds(5));
+        sim.stop(old);
+        sim.run(seconds(3));
+
+        assert_eq!(sim.hang_up(call).lost(), 0);
+        assert_eq!(sim.serving(client), [new]);
+    });
+}
+
+#[test]
+fn a_node_without_a_gateway_never_takes_a_client() {
+    for ignores_probes_for_all in [false, true] {
+        for_seeds(10, |seed| {
+            let mut sim = Sim::new(seed);
+            let (connected, stranded) = (sim.node(Plan::steered().gateway()), sim.node(Plan::steered()));
+            let client = sim.client_at(connected, Habits { ignores_probes_for_all, ..Habits::default() });
+            sim.settle();
+            sim.set_signal(client, connected, Signal::losing_broadcasts(0.3));
+            sim.set_signal(client, stranded, Signal::PERFECT);
+            let call = sim.call(client);
+            sim.run(seconds(60));
+
+            assert_eq!(sim.hang_up(call).lost(), 0);
+            assert_eq!(sim.handoffs(client), 0);
+        });
+    }
+}
+
+#[test]
+fn a_client_leaves_a_node_that_has_lost_its_gateway() {
+    for_seeds(30, |seed| {
+        let Fork { mut sim, client, old, new } = fork(Sim::new(seed), Habits::default());
+        sim.set_signal(client, new, Signal::losing(0.3));
+        let call = sim.call(client);
+        sim.run(seconds(5));
+        sim.partition(&[old]);
+        sim.run(seconds(20));
+
+        let call = sim.hang_up(call);
+        assert!(call.longest_gap() <= seconds(2), "{call:?}");
+        assert_eq!(sim.steered_at(client), Some(new));
+    });
+}
