@@ -1,7 +1,7 @@
 //! Packets from other nodes: which link they came over, link echoes, and control messages.
 
 use baton_schema::{
-    Cause, Link, LinkKey, Reason,
+    Cause, Link, LinkKey, Reason, Settings,
     overlay::{self, CONTROL_MARK, Header, flag, kind},
     protocol,
 };
@@ -80,7 +80,11 @@ pub fn open<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
     let Header { kind, .. } = parcel.header;
     ensure(matches!(kind, kind::TO_CLIENT | kind::TO_GATEWAY | kind::TO_OWNER | kind::PIECE), Reason::UnknownVersion)?;
     ensure(parcel.pending() != 0, Reason::Malformed)?;
-    let node = maps::settings()?.node;
+    let &Settings { node, diverting, .. } = maps::settings()?;
+    if diverting != 0 && kind == kind::TO_CLIENT {
+        datagram::parse(packet, parcel)?;
+        recipient::divert(parcel);
+    }
     if !parcel.is_pending_for(node) {
         // The size of a batch's segments is found inside it.
         return if packet.segment_size() == 0 { Ok(()) } else { datagram::parse(packet, parcel) };

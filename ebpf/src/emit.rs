@@ -10,7 +10,7 @@ use baton_schema::{
 use crate::{
     exception,
     ipv4::outer,
-    maps,
+    keep, maps,
     packet::{Packet, opaque},
     parcel::{Exit, Hop, Leg, Parcel, WRAPPED},
     verdict::{Step, Stop, count, count_drop},
@@ -21,6 +21,13 @@ use crate::{
 pub fn send<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step<Outcome> {
     if let Some(reason) = parcel.shortfall {
         count_drop(parcel, reason);
+    }
+    if !P::IS_XDP && parcel.keeps {
+        match (keep::copy(packet, parcel), parcel.exit) {
+            (Ok(()), Exit::Held) => count(parcel, Outcome::Held),
+            (Err(Stop::Drop(reason)), Exit::Held) => count_drop(parcel, reason),
+            _ => {}
+        }
     }
     if parcel.legs[0].pending == 0 {
         return leave(packet, parcel);
@@ -106,6 +113,9 @@ fn leave<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step<Outcome> {
         // The other destinations have their own copies, so the controller must see only this node pending.
         packet.view::<Header>(outer::HEADER)?.flags = parcel.places_of(maps::settings()?.node);
         return Err(Cause::Piece.into());
+    }
+    if parcel.exit == Exit::Held {
+        return Err(Stop::Done);
     }
     if parcel.is_wrapped() {
         packet.unwrap().map_err(|error| parcel.refused(error))?;

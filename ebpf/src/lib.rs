@@ -19,6 +19,7 @@ mod exception;
 mod gateway;
 mod hooks;
 mod ipv4;
+mod keep;
 mod maps;
 mod packet;
 mod parcel;

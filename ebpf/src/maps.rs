@@ -7,8 +7,8 @@ use aya_ebpf::{
     macros::btf_map,
 };
 use baton_schema::{
-    Client, Exception, Flow, FlowKey, FlowOpened, Ip, Link, LinkKey, Mac, NodeId, Outcome, Port, Reason, Return,
-    ReturnKey, Settings, Stamp, Tally, Uplink, limits,
+    Client, Exception, Flow, FlowKey, FlowOpened, Ip, Kept, KeptKey, Link, LinkKey, Mac, NodeId, Outcome, Port, Reason,
+    Return, ReturnKey, Settings, Stamp, Tally, Uplink, limits,
 };
 
 use crate::{
@@ -61,12 +61,19 @@ pub static EXCEPTIONS: RingBuf<Exception, RING_BYTES> = RingBuf::new();
 #[btf_map]
 pub static JOURNAL: RingBuf<FlowOpened, RING_BYTES> = RingBuf::new();
 
+#[btf_map]
+pub static KEPT: LruHashMap<KeptKey, Kept, { limits::KEPT }> = LruHashMap::new();
+
 // The programs' own maps, which hold nothing worth pinning.
 
 #[btf_map]
 pub static FRAGMENTS: LruHashMap<FragmentKey, Fate, 2048> = LruHashMap::new();
 #[btf_map]
 pub static BUDGETS: LruHashMap<u64, Stamp, 2048> = LruHashMap::new();
+#[btf_map]
+pub static LAST_SLOTS: LruHashMap<Mac, u16, { limits::KEPT }> = LruHashMap::new();
+#[btf_map]
+pub static KEEPING: PerCpuArray<Kept, 1> = PerCpuArray::new();
 /// Room for a [`Parcel`], given as words because BTF cannot describe Rust's enums.
 #[btf_map]
 pub static PARCEL: PerCpuArray<[u64; size_of::<Parcel>().div_ceil(8)], 1> = PerCpuArray::new();

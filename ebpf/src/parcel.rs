@@ -41,6 +41,8 @@ pub struct Parcel {
     pub passage: Option<Outcome>,
     /// Why some of the destinations get no copy.
     pub shortfall: Option<Reason>,
+    /// A copy is to be kept for the client that `exit_hop` names.
+    pub keeps: bool,
     pub exit: Exit,
 
     /// The length of the inner packet, and of the longest that it becomes when a batch is cut into segments.
@@ -72,6 +74,8 @@ pub enum Exit {
     Client,
     Uplink,
     Piece,
+    /// The kept copy is all that this node wants.
+    Held,
 }
 
 /// The next device on a packet's way.
@@ -115,6 +119,7 @@ impl Parcel {
         parcel.edits = 0;
         parcel.passage = None;
         parcel.shortfall = None;
+        parcel.keeps = false;
         parcel.exit = Exit::None;
         Some(parcel)
     }

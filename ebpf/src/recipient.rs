@@ -37,6 +37,16 @@ pub fn accept(parcel: &mut Parcel) -> Step {
     Ok(())
 }
 
+/// At a crossover: turns a packet from a source that has not heard of a roam towards the present serving set.
+#[inline(never)]
+pub fn divert(parcel: &mut Parcel) {
+    let Some((_, client)) = find(parcel.datagram.destination) else { return };
+    if client.flags & Client::DIVERTS != 0 && chase(parcel, client) {
+        let [a, b, c] = client.servers;
+        parcel.header.flags &= !flag::PENDING | parcel.places_of(a) | parcel.places_of(b) | parcel.places_of(c);
+    }
+}
+
 #[inline(always)]
 pub fn accept_piece(parcel: &mut Parcel, node: NodeId) {
     parcel.header.flags &= !parcel.places_of(node);
@@ -53,11 +63,17 @@ fn find(address: Ip) -> Option<(&'static Mac, &'static mut Client)> {
 #[inline(always)]
 fn take(parcel: &mut Parcel, node: NodeId, mac: &Mac, client: &mut Client) {
     parcel.header.flags &= !parcel.places_of(node);
-    if client.ifindex == 0 {
-        return chase(parcel, client);
+    parcel.keeps = client.flags & Client::KEEPS != 0;
+    if client.ifindex == 0 && !parcel.keeps {
+        if !chase(parcel, client) {
+            parcel.shortfall = Some(Reason::ClientAway);
+        }
+        return;
     }
+    let source = NodeId(u32::from_be(parcel.header.source));
+    maps::update(&mut client.sources[source.0 as usize % limits::SOURCES], source);
     maps::update(&mut client.delivered, parcel.now);
-    parcel.exit = Exit::Client;
+    parcel.exit = if client.ifindex == 0 { Exit::Held } else { Exit::Client };
     parcel.exit_hop = Hop {
         ifindex: client.ifindex,
         destination: *mac,
@@ -67,20 +83,18 @@ fn take(parcel: &mut Parcel, node: NodeId, mac: &Mac, client: &mut Client) {
     };
 }
 
-/// The client has left: sends the packet after it, to those of its servers that the sender did not know of.
+/// Sends the packet to those of the client's servers that the sender did not know of. Returns whether there are any.
 #[inline(never)]
-fn chase(parcel: &mut Parcel, client: &Client) {
+fn chase(parcel: &mut Parcel, client: &Client) -> bool {
     // All are judged against the list as it came, before any place in it is given away.
     let is_new = |server: NodeId| u8::from(!server.is_none() && parcel.places_of(server) == 0);
     let new = is_new(client.servers[0]) | is_new(client.servers[1]) << 1 | is_new(client.servers[2]) << 2;
-    if new == 0 {
-        parcel.shortfall = Some(Reason::ClientAway);
-    }
     for index in 0..limits::SERVING_SET {
         if new & 1 << index != 0 {
             add_destination(parcel, client.servers[index]);
         }
     }
+    new != 0
 }
 
 /// Prefers an empty place, so that the list goes on naming the nodes that have had a copy.

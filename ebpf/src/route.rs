@@ -54,7 +54,7 @@ pub fn plan<P: Packet>(parcel: &mut Parcel) -> Step {
         (true, Exit::None) => second.pending == 0 && suits_xdp(&first.hop) && parcel.segment_length <= first.mtu.into(),
         _ => false,
     };
-    ensure(is_simple || !P::IS_XDP, Stop::LeaveToTc)
+    ensure(is_simple && !parcel.keeps || !P::IS_XDP, Stop::LeaveToTc)
 }
 
 #[inline(never)]

@@ -50,6 +50,7 @@ counters! {
         Answered "answered" "An ARP request, ping or link echo that the kernel answered",
         Excepted "excepted" "Handed to the controller",
         Claimed "claimed" "The first packet of a flow that this gateway now owns",
+        Held "held" "Kept for a Wi-Fi client that may be about to arrive",
     }
 }
 

@@ -14,7 +14,8 @@ pub struct Settings {
     pub virtual_gateway: Ip,
     /// The largest TCP segment that fits every link of the mesh, so that no roam makes it too large.
     pub mss: u16,
-    pub padding: u16,
+    /// Not 0 while any client has [`Client::DIVERTS`]. Otherwise relays look no client up.
+    pub diverting: u16,
 }
 
 /// `PORTS`, by interface index: the interfaces that have a role.
@@ -47,6 +48,16 @@ pub struct Client {
     /// The programs stamp the last IP packet from the client and the last one delivered to it.
     pub heard: Stamp,
     pub delivered: Stamp,
+    /// The programs note the nodes that have sent to the client, each in the place that its id picks.
+    pub sources: [NodeId; limits::SOURCES],
+    pub flags: u64,
+}
+
+impl Client {
+    /// Copy the client's packets to `KEPT`. Without an `ifindex`, that is all: this node stands by.
+    pub const KEEPS: u64 = 1;
+    /// Send packets that pass or end here to the members of the serving set that their source did not know of.
+    pub const DIVERTS: u64 = 2;
 }
 
 /// Names a link by what its incoming packets show. `ROUTES` leads here from a [`NodeId`].

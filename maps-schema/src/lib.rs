@@ -9,6 +9,7 @@ mod counters;
 mod exception;
 mod flows;
 mod forwarding;
+mod kept;
 pub mod limits;
 pub mod overlay;
 
@@ -17,6 +18,7 @@ pub use counters::{Outcome, Reason, Tally};
 pub use exception::{Cause, Exception};
 pub use flows::{Flow, FlowKey, FlowOpened, Return, ReturnKey, Uplink, protocol, tcp_seen};
 pub use forwarding::{Client, Link, LinkKey, Port, Settings};
+pub use kept::{Kept, KeptKey};
 
 /// The version of every map layout in this crate. A controller adopts pinned maps only of a version that it knows.
 pub const LAYOUT_VERSION: u32 = 1;
@@ -51,5 +53,7 @@ plain_old_data!(
     LinkKey,
     Port,
     Settings,
+    Kept,
+    KeptKey,
     overlay::Header
 );

@@ -21,5 +21,12 @@ pub const CONNECTIONLESS_PORTS: usize = 8;
 /// Private networks behind the uplink that can be opened to clients.
 pub const ALLOWED_PREFIXES: usize = 8;
 
+/// Packets kept for one Wi-Fi client, which is over a second of a call, and for all of a node's together.
+pub const KEPT_PER_CLIENT: u16 = 64;
+pub const KEPT: usize = 768;
+
+/// Bytes of a kept frame: a full packet and its overlay headers.
+pub const KEPT_BYTES: usize = 1_584;
+
 /// Bytes of a packet that an exception carries: a jumbo frame and its overlay headers.
 pub const EXCEPTION_BYTES: usize = 9_216;
