@@ -14,9 +14,6 @@ use crate::{
 /// Records of kinds that only later releases understand.
 const MAX_UNKNOWN: usize = 4096;
 
-/// Any record fits a packet.
-pub(super) const MAX_BODY_BYTES: usize = 1_100;
-
 #[derive(Debug, Default)]
 pub(crate) struct Database {
     entries: FxHashMap<Key, Entry>,
@@ -61,7 +58,7 @@ impl Database {
         let class = class(record.key);
         let limit = [config.max_nodes, config.max_clients, MAX_UNKNOWN][class];
         let merged = match self.entries.get(&record.key) {
-            _ if record.body.len() > MAX_BODY_BYTES => Merged::NoRoom,
+            _ if record.body.len() > Record::MAX_BODY_BYTES => Merged::NoRoom,
             // Dropping what has run out keeps nodes whose sweeps differ from handing it back and forth.
             None if record.lifetime_s == 0 => Merged::Same,
             None if self.counts[class] >= limit => Merged::NoRoom,

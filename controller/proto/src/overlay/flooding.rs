@@ -7,7 +7,7 @@ use super::Database;
 use crate::{
     Instant,
     time::millis,
-    wire::{Key, MAX_PAYLOAD_BYTES, Message, Summary},
+    wire::{Key, MAX_PAYLOAD_BYTES, Message, Record, Summary},
 };
 
 /// Packets that may be unacknowledged.
@@ -121,4 +121,4 @@ impl Flooding {
     }
 }
 
-const _: () = assert!(super::database::MAX_BODY_BYTES + RECORD_OVERHEAD + BATCH_OVERHEAD <= MAX_PAYLOAD_BYTES);
+const _: () = assert!(Record::MAX_BODY_BYTES + RECORD_OVERHEAD + BATCH_OVERHEAD <= MAX_PAYLOAD_BYTES);

@@ -17,6 +17,11 @@ pub(crate) struct Record<'a> {
     pub body: &'a [u8],
 }
 
+impl Record<'_> {
+    /// So that any record fits a packet.
+    pub const MAX_BODY_BYTES: usize = 1_100;
+}
+
 /// A kind of record, and then whom it is about. Nodes sort first, and so are flooded first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct Key(pub [u8; 7]);
