@@ -96,7 +96,8 @@ impl Config {
 pub struct Steering {
     /// How often a client is asked to renew its lease by broadcast. Whole seconds, at least two.
     pub heartbeat: Duration,
-    /// The time between probes while a handoff is in question; zero for no probes at all.
+    /// The time between probes while a handoff is in question; zero for no probes at all. While a candidate is ahead,
+    /// they come five times as often.
     pub probe_interval: Duration,
     /// The time in which a heard broadcast loses half of its weight.
     pub half_life: Duration,
@@ -111,9 +112,9 @@ impl Default for Steering {
         Self {
             heartbeat: seconds(10),
             probe_interval: millis(50),
-            half_life: millis(1500),
+            half_life: millis(700),
             threshold_percent: 15,
-            confidence: 4.5,
+            confidence: 3.7,
         }
     }
 }

@@ -56,6 +56,8 @@ pub(super) struct Candidate {
     addressed: Option<Instant>,
     plan: Plan,
     linger_until: Option<Instant>,
+    /// This node has served the client, which may still be on the fence.
+    is_comeback: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -80,11 +82,12 @@ impl Candidate {
             addressed: None,
             plan: Plan::Watch,
             linger_until: None,
+            is_comeback: false,
         }
     }
 
     pub fn after_serving(now: Instant) -> Self {
-        Self { linger_until: Some(now + LINGER), ..Self::new(now) }
+        Self { linger_until: Some(now + LINGER), is_comeback: true, ..Self::new(now) }
     }
 
     pub fn has_claimed(&self) -> bool {
@@ -120,6 +123,7 @@ impl Candidate {
 
         let level = client.meter.level(scene.cx);
         let is_best = report.best_rival.is_none_or(|(node, theirs)| node == scene.cx.me || level >= theirs);
+        self.is_comeback &= report.level == f32::MAX || !meter::is_left_behind(level, &report);
         let why = if report.has_gateway && !scene.has_gateway() {
             None
         } else if report.giving_up {
@@ -129,7 +133,8 @@ impl Candidate {
         } else if meter::outshines(&scene.cx.config.steering, level, client.meter.signal_dbm, &report) {
             Some("its signal is stronger here")
         } else {
-            (is_best && meter::beats(&scene.cx.config.steering, level, &report)).then_some("it is heard better here")
+            let is_better = meter::beats(&scene.cx.config.steering, level, &report, self.is_comeback);
+            (is_best && is_better).then_some("it is heard better here")
         };
         match (why, client.address(scene)) {
             (Some(why), _) => self.bid(scene, client, why),

@@ -9,6 +9,10 @@ use crate::{Instant, Steering, context::Context, wire::Report};
 /// Keeps a handful of samples that happen to agree from looking certain.
 const MIN_VARIANCE: f32 = 0.02;
 
+/// A node that has lost a client, and has not been left behind, needs this much more proof to take it back.
+const COMEBACK_CAUTION: f32 = 1.6;
+const ENOUGH_SAMPLES: f32 = 15.0;
+
 /// Signal fades before packets are lost. Below this it is worth leaving for one that is stronger by the margin.
 const WEAK_DBM: i8 = -70;
 const SIGNAL_MARGIN_DB: i8 = 12;
@@ -78,11 +82,17 @@ impl Meter {
 /// Whether a candidate at `level` should take the client.
 ///
 /// It must be better by the threshold, as in the paper. Losses are random, though, and two equal links soon differ by
-/// any fixed share; so the difference must also be more than chance explains, by a two-proportion test.
-pub(super) fn beats(steering: &Steering, level: f32, report: &Report) -> bool {
+/// any fixed share; so the lead beyond the threshold must be more than chance explains, by a two-proportion test.
+pub(super) fn beats(steering: &Steering, level: f32, report: &Report, is_comeback: bool) -> bool {
     let share = (level + report.level) / 2.0 / report.expected.max(level).max(report.level);
     let variance = 2.0 * report.expected_squares.max(1.0) * (share * (1.0 - share)).max(MIN_VARIANCE);
-    level > report.level * margin(steering) && level - report.level > steering.confidence * variance.sqrt()
+    let deviations = steering.confidence * if is_comeback { COMEBACK_CAUTION } else { 1.0 };
+    level - report.level * margin(steering) > deviations * variance.sqrt()
+}
+
+/// Whether the client has plainly moved away from a candidate, and does not merely sit between it and the leader.
+pub(super) fn is_left_behind(level: f32, report: &Report) -> bool {
+    report.expected >= ENOUGH_SAMPLES && report.level - level > report.expected / 2.0
 }
 
 /// Whether a candidate should take the client for its signal. It must hear no fewer broadcasts, or the node that it

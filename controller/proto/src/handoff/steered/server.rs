@@ -21,6 +21,10 @@ use crate::{
 const WATCHFUL: u32 = 5;
 const IDLE: u32 = 40;
 
+/// While a candidate is ahead, each round has this many probes. A walk leaves about a second in which to tell a real
+/// lead from luck, and that takes a hundred samples.
+const CLOSE_RACE: u32 = 5;
+
 /// A client is active for this long after its last packet.
 const ACTIVE_LASTS: Duration = seconds(3);
 
@@ -50,6 +54,8 @@ pub(super) struct Server {
     presence: Presence,
     active: Option<Instant>,
     round_due: Instant,
+    /// The round's further probes: when the next is due, and the time between them.
+    more_probes: Option<(Instant, Duration)>,
     /// Rounds since the client was last heard.
     misses: u8,
     unicast_answers: u8,
@@ -63,6 +69,7 @@ pub(super) struct Server {
 struct Rival {
     node: NodeId,
     level: f32,
+    is_ahead: bool,
     at: Instant,
 }
 
@@ -80,6 +87,7 @@ impl Server {
             presence: Presence::new(now),
             active: None,
             round_due: now,
+            more_probes: None,
             misses: 0,
             unicast_answers: 0,
             rivals: Vec::new(),
@@ -120,7 +128,8 @@ impl Server {
                 // One that may not take the client still gets reports, but must not hold back one that may.
                 let level = if has_gateway || !scene.has_gateway() { level } else { 0.0 };
                 if self.rivals.len() < MAX_RIVALS {
-                    self.rivals.push(Rival { node: from, level, at: scene.cx.now });
+                    let is_ahead = level > client.meter.level(scene.cx);
+                    self.rivals.push(Rival { node: from, level, is_ahead, at: scene.cx.now });
                 }
                 if urgent {
                     // A probe's answer may be on its way, so the levels of this report must decide nothing.
@@ -209,8 +218,21 @@ impl Server {
         if self.round_due <= now {
             self.round(scene, client);
         }
+        let probe_at = self.probe_further(scene, client);
         let evict_at = self.shared_since.map_or(Instant::NEVER, |since| since + LEAVE_PATIENCE);
-        Step::Wait(self.round_due.min(self.steer.0).min(evict_at))
+        Step::Wait(self.round_due.min(self.steer.0).min(evict_at).min(probe_at))
+    }
+
+    /// Returns when to do so again. These probes only feed the meters: a short stall must not count as many misses.
+    fn probe_further(&mut self, scene: &mut Scene<'_>, client: &mut Client) -> Instant {
+        if let Some((due, gap)) = self.more_probes.take_if(|(due, _)| *due <= scene.cx.now)
+            && let Some(address) = client.address(scene)
+        {
+            scene.cx.tell(client.port, client.mac, Tell::Probe { address, for_all: true });
+            client.meter.expect(scene.cx);
+            self.more_probes = (due + gap + gap / 2 < self.round_due).then_some((due + gap, gap));
+        }
+        self.more_probes.map_or(Instant::NEVER, |(due, _)| due)
     }
 
     fn answer(&mut self, scene: &mut Scene<'_>, client: &mut Client) {
@@ -260,14 +282,22 @@ impl Server {
         }
         client.meter.expect(scene.cx);
         self.misses = self.misses.saturating_add(1);
+        let is_close =
+            client.answers_all && self.is_in_question(scene, client) && self.rivals.iter().any(|rival| rival.is_ahead);
+        let gap = (self.round_due - now) / CLOSE_RACE;
+        self.more_probes = is_close.then_some((now + gap, gap));
+    }
+
+    fn is_in_question(&self, scene: &Scene<'_>, client: &Client) -> bool {
+        let contender = CONTENDER * client.meter.level(scene.cx);
+        client.meter.can_be_beaten(scene.cx) && self.rivals.iter().any(|rival| rival.level > contender)
     }
 
     fn pace(&self, scene: &Scene<'_>, client: &Client) -> Duration {
         let cx = &*scene.cx;
         let interval = cx.config.steering.probe_interval;
         let active = cx.within(ACTIVE_LASTS, self.active);
-        let contender = CONTENDER * client.meter.level(cx);
-        let in_question = client.meter.can_be_beaten(cx) && self.rivals.iter().any(|rival| rival.level > contender);
+        let in_question = self.is_in_question(scene, client);
         let multiple = match self.misses {
             _ if cx.leaving => return LEAVE_RETRY,
             _ if interval.is_zero() => return CHECK / 2,
