@@ -86,6 +86,10 @@ struct Guest {
     unknown: Vec<FlowKey>,
     /// What it knew may be out of date.
     stale: bool,
+    /// No gateway has asked since this one became the home, so none knows what it has claimed.
+    unasked: bool,
+    /// The last round met a double claim.
+    contested: bool,
 }
 
 impl Ownership {
@@ -173,6 +177,7 @@ impl Ownership {
             }
             Letter::Handover(Page { client, flows, .. }) if scene.cx.tables.addresses.get(&client).is_some() => {
                 let guest = self.guests.entry(client).or_default();
+                guest.stale = true;
                 for flow in flows.into_iter().filter(|flow| flow.client == client && !self.book.contains(*flow)) {
                     let owner = *guest.redirects.entry(flow).or_insert(from);
                     scene.cx.tables.redirects.set(flow, Some(owner));
@@ -212,6 +217,7 @@ impl Ownership {
             if guest.round.is_some() && cx.me < asker {
                 return cx.post(asker, Letter::Busy { client, round });
             }
+            guest.unasked = false;
             if let Some(overruled) = guest.round.take() {
                 self.rounds -= 1;
                 guest.unknown.extend(overruled.unknown);
@@ -235,6 +241,11 @@ impl Ownership {
             let is_home = scene.cx.tables.homes.get(&client).is_some();
             if !is_waiting && scene.gateway_of(client) != Some(scene.cx.me) {
                 scene.cx.tables.homes.set(client, None);
+                // Gateways that have only just met may both be the home. The true one is told until it asks.
+                if let Some(home) = scene.gateway_of(client).filter(|_| guest.unasked && self.book.count(client) > 0) {
+                    scene.cx.post(home, Letter::Handover(self.book.page(client, None)));
+                    return self.timers.set(client, now + RETRY);
+                }
                 guest.redirects.keys().for_each(|flow| _ = scene.cx.tables.redirects.set(*flow, None));
                 self.guests.remove(&client);
                 return;
@@ -274,7 +285,10 @@ impl Ownership {
         guest.unknown.clear();
         guest.stale |= !verdict.complete || !verdict.losers.is_empty();
         self.timers.set(client, cx.now + if guest.stale { RETRY } else { REFRESH });
-        for (loser, flows) in verdict.losers {
+        guest.unasked = true;
+        // Just after a partition, this gateway may not know yet that the client has left. By the next round it does.
+        let is_confirmed = std::mem::replace(&mut guest.contested, !verdict.losers.is_empty());
+        for (loser, flows) in verdict.losers.into_iter().filter(|_| is_confirmed) {
             flows.chunks(Page::MAX_FLOWS).for_each(|flows| cx.post(loser, Letter::Yield(flows.to_vec())));
         }
     }
