@@ -17,6 +17,9 @@ use crate::{
 /// has lost its address can be told.
 const RENEW_AFTER: Duration = seconds(120);
 
+/// Two nodes may grant one address before either hears of the other. So T1 starts at this, and grows with the stay.
+const FIRST_RENEW_AFTER: Duration = seconds(2);
+
 /// A node admits one new client in this time, after a first rush, so that made-up MACs cannot fill the directory.
 const ADMISSION_INTERVAL: Duration = millis(50);
 const ADMISSION_RUSH: u32 = 256;
@@ -53,7 +56,7 @@ impl Leases {
         let handoff = cx.ports.get(&port).and_then(|port| port.access).unwrap_or(Handoff::Association);
         let answer = match request.kind {
             DhcpKind::Discover => {
-                offer(cx, directory, mac).map(|address| DhcpAnswer::Offer(lease(cx, handoff, address)))
+                offer(cx, directory, mac).map(|address| DhcpAnswer::Offer(lease(cx, handoff, address, Duration::ZERO)))
             }
             DhcpKind::Request => self.grant(cx, directory, mac, &request, handoff),
             DhcpKind::Inform => Some(DhcpAnswer::Settings { mask: mask(cx, handoff) }),
@@ -112,7 +115,8 @@ impl Leases {
             (record.address, record.leased) = (Some(address), true);
             record.host_name = request.host_name.clone().map(Into::into).or(record.host_name.take());
         });
-        Some(DhcpAnswer::Ack(lease(cx, handoff, address)))
+        let stay = directory.listing(mac).map_or(Duration::ZERO, |listing| cx.now - listing.led_since);
+        Some(DhcpAnswer::Ack(lease(cx, handoff, address, stay)))
     }
 }
 
@@ -164,10 +168,10 @@ fn mask(cx: &Context, handoff: Handoff) -> Ip {
     }
 }
 
-fn lease(cx: &Context, handoff: Handoff, address: Ip) -> Lease {
+fn lease(cx: &Context, handoff: Handoff, address: Ip, stay: Duration) -> Lease {
     let duration = cx.config.lease;
     let (renew_after, rebind_after) = match handoff {
-        Handoff::Association => (RENEW_AFTER.min(duration / 2), duration * 7 / 8),
+        Handoff::Association => (stay.clamp(FIRST_RENEW_AFTER, RENEW_AFTER).min(duration / 2), duration * 7 / 8),
         // Some clients insist on T1 < T2. It is the broadcast at T2 that every node in range hears.
         Handoff::Steered => {
             let heartbeat = cx.config.steering.heartbeat.min(duration / 2).max(seconds(2));
