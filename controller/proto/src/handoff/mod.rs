@@ -131,8 +131,9 @@ impl Handoffs {
         self.steered.has_contested_clients()
     }
 
+    /// Clients that chose this node stay on record as its own, so that its next run looks for them, idle as they may be.
     pub fn release_all(&mut self, scene: &mut Scene<'_>) {
-        let served = self.served().collect::<Vec<Mac>>();
+        let served = self.steered.served().collect::<Vec<Mac>>();
         served.into_iter().for_each(|mac| scene.directory.leave(scene.cx, mac));
         *self = Self::default();
     }
