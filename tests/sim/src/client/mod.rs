@@ -27,6 +27,8 @@ pub struct Habits {
     pub ignores_renewal_times: bool,
     /// It does not ask for the gateway after joining an access point, so only its traffic shows that it has moved.
     pub roams_silently: bool,
+    /// It gives its lease up when another MAC claims its address (RFC 5227), as dhcpcd and Apple's systems do.
+    pub watches_for_conflicts: bool,
 }
 
 pub struct Client {
@@ -86,7 +88,11 @@ impl Sim {
             Tell::ArpReply { address, .. } if address == prefix.virtual_gateway() => {
                 self.gateway_answered(client, from)
             }
-            Tell::ArpReply { .. } => {}
+            Tell::ArpReply { address, .. } => {
+                if state.habits.watches_for_conflicts && state.dhcp.address() == Some(address) {
+                    self.reboot_client(client);
+                }
+            }
             Tell::Probe { address, for_all } => {
                 if state.address() == Some(address) && !(for_all && state.habits.ignores_probes_for_all) {
                     let reply = FromClient::Arp { request: false, sender: address, target: prefix.prober() };

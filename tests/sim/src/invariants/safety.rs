@@ -46,8 +46,9 @@ impl Sim {
 
     fn check_service(&mut self, node: NodeRef, mac: Mac, entry: Option<ClientEntry>) {
         let machine = &self.machines[node];
+        let Some(id) = machine.controller.as_ref().map(|controller| controller.node.id()) else { return };
         let delivered = machine.maps.as_ref().and_then(|maps| maps.clients.get(&mac)?.port).is_some();
-        let serves = entry.is_some_and(|entry| entry.port.is_some() && entry.servers.contains(&machine.identity.id));
+        let serves = entry.is_some_and(|entry| entry.port.is_some() && entry.servers.contains(&id));
         let Some(&client) = (serves || delivered).then(|| self.client_with.get(&mac)).flatten() else { return };
         match (self.serving(client).contains(&node), serves) {
             (false, true) => self.check_joining(node, client),

@@ -96,6 +96,20 @@ fn twins_in_halves_that_join_renumber_only_the_loser() {
 }
 
 #[test]
+fn a_twin_that_watches_for_conflicts_is_renumbered_within_five_seconds_of_healing() {
+    in_both_modes(10, |mut sim, plan| {
+        let [smaller, larger] = twins(sim.config.prefix);
+        let [a, b] = sim.chain([plan.gateway(), plan.gateway()]);
+        sim.partition(&[a]);
+        sim.client_at(a, smaller);
+        sim.client_at(b, Habits { watches_for_conflicts: true, ..larger });
+        sim.run(seconds(300));
+        sim.heal();
+        sim.settle_within(seconds(5));
+    });
+}
+
+#[test]
 fn twin_nodes_both_work_and_say_so() {
     for between in [false, true] {
         in_both_modes(10, |mut sim, plan| {

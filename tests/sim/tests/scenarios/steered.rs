@@ -63,6 +63,19 @@ fn a_walk_towards_a_node_that_only_slowly_gets_clear_loses_nothing() {
 }
 
 #[test]
+fn a_walk_there_and_straight_back_loses_nothing() {
+    for_seeds(30, |seed| {
+        let mut fork = fork(Sim::new(seed), Habits::default());
+        let call = fork.sim.call(fork.client);
+        for _ in 0..2 {
+            fork.walk(seconds(8), (0.75, 0.2));
+            (fork.old, fork.new) = (fork.new, fork.old);
+        }
+        assert_eq!((fork.sim.hang_up(call).lost(), fork.sim.handoffs(fork.client)), (0, 2));
+    });
+}
+
+#[test]
 fn a_client_that_ignores_renewal_times_walks_as_well() {
     let habits = Habits { ignores_renewal_times: true, ..Habits::default() };
     for_seeds(20, |seed| fork(Sim::new(seed), habits).expect_lossless_walk(seconds(8), (0.1, 0.1)));
