@@ -1,1 +1,5 @@
-fn main() {}
+//! The `baton` program.
+
+fn main() -> std::process::ExitCode {
+    baton::main()
+}

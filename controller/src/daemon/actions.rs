@@ -1,0 +1,155 @@
+//! Does what the protocols and the exception path ask for.
+
+use baton_proto::{Action, Change, Endpoint, Event, Instant, PortId, Tell};
+use baton_schema::{Link, LinkKey, Mac, Outcome, Reason, Stamp};
+use tracing::{debug, info, warn};
+
+use super::Daemon;
+use crate::{
+    exceptions::Output,
+    frames::{
+        ETHERNET_BYTES, client, control, errors,
+        overlay::{self, Parcel},
+    },
+    host::{sockets, system::now},
+    state::identity,
+};
+
+impl Daemon<'_> {
+    /// Goes on until nothing is left to do, since an action may be answered by an event at once.
+    pub(super) fn settle(&mut self) {
+        loop {
+            let outputs = self.exceptions.take_outputs();
+            let had_outputs = !outputs.is_empty();
+            outputs.into_iter().for_each(|output| self.pass_on(output));
+            self.node.take_changes().into_iter().for_each(|change| self.write(change));
+            let actions = self.node.take_actions();
+            if actions.is_empty() && !had_outputs {
+                return self.write_flow_counts();
+            }
+            actions.into_iter().for_each(|action| self.act(action));
+        }
+    }
+
+    pub(super) fn inject(&mut self, parcel: &Parcel) {
+        if let Err(error) = self.tap.write(&parcel.for_injection()) {
+            debug!("cannot inject a packet: {error}");
+            self.counters.count(Reason::KernelRefused);
+        }
+    }
+
+    fn write(&mut self, change: Change) {
+        debug!("{change:?}");
+        match change {
+            Change::Link(_, Some(link)) if let Endpoint::Wire(peer) = link.endpoint => {
+                self.note_use((*peer.ip()).into())
+            }
+            Change::Redirect(flow, _) => self.gateway.recount(flow.client),
+            _ => {}
+        }
+        if self.writer.apply(change).is_err() {
+            let is_flow = matches!(change, Change::Redirect(..));
+            self.counters.count(if is_flow { Reason::FlowTableFull } else { Reason::TableFull });
+        }
+    }
+
+    fn pass_on(&mut self, output: Output) {
+        match output {
+            Output::Inject(parcel) => self.inject(&parcel),
+            Output::UnknownFlow(flow) => self.node.handle(now(), Event::UnknownFlow(flow)),
+            Output::Dropped(reason) => self.counters.count(reason),
+            Output::Dns(packet) => {
+                if let Err(reason) = self.dns.handle(&packet, self.writer.mesh_mtu()) {
+                    self.counters.count(reason);
+                }
+            }
+        }
+    }
+
+    fn act(&mut self, action: Action) {
+        match action {
+            Action::Send { to: Endpoint::Backbone(port, mac), bytes } => {
+                let frame = control::build(self.node.id(), self.ports.own_mac(port), mac, &bytes);
+                self.send(port, &frame);
+            }
+            Action::Send { to: Endpoint::Wire(peer), bytes } => {
+                if let Err(error) = self.uplink.send(peer, &bytes) {
+                    debug!("cannot send to {peer}: {error}");
+                    self.counters.count(Reason::KernelRefused);
+                }
+            }
+            Action::Echo { link, token, size } => self.echo(link, token, size),
+            Action::Tell { port, mac, what } => self.tell(port, mac, &what),
+            Action::ReadLink(link) => {
+                let Link { sent, heard, .. } = self.writer.link(link).unwrap_or_default();
+                self.node.handle(now(), Event::LinkActivity { link, sent: moment(sent), heard: moment(heard) });
+            }
+            Action::ReadClient(mac) => {
+                let client = self.writer.client(mac).unwrap_or_default();
+                let (heard, delivered) = (moment(client.heard), moment(client.delivered));
+                self.node.handle(now(), Event::ClientActivity { mac, heard, delivered });
+            }
+            Action::ReadUplink => {
+                self.node.handle(now(), Event::UplinkActivity { came_in: self.counters.passed(Outcome::CameIn) });
+            }
+            Action::TryConnect(remote) => {
+                let interface = self.config.uplink_interface().unwrap_or_default().to_owned();
+                self.errands.spawn(async move {
+                    Event::Connected { remote, answered: sockets::answers(&interface, remote).await }
+                });
+            }
+            Action::SyncFlows => self.sync_flows(),
+            Action::Release(client) => self.exceptions.release(client),
+            Action::Reset(flow) => self.exceptions.reset(self.node.id(), flow),
+            Action::Poke(flow) => self.inject(&Parcel::to_client(self.node.id(), errors::poke(&flow))),
+            Action::Disown(flow) => {
+                self.writer.flows.disown(flow);
+                self.gateway.recount(flow.client);
+            }
+            Action::NewIdentity(new) => {
+                self.writer.set_node(new.id, self.node.tables());
+                if let Err(error) = identity::store(&self.config.state_dir, &new) {
+                    warn!("{error:#}");
+                }
+            }
+            Action::Relearned => self.writer.remove_stale(self.node.tables()),
+            Action::Dropped(reason) => self.counters.count(reason),
+            Action::Notify(notice) if notice.is_warning() => warn!("{notice}"),
+            Action::Notify(notice) => info!("{notice}"),
+            // These follow only from the events of an access point, and none is reported.
+            Action::Replay { .. } | Action::ForwardMissed { .. } | Action::AskToMove { .. } => {}
+            Action::Stopped => self.stop_by = now(),
+        }
+    }
+
+    fn echo(&mut self, key: LinkKey, token: u64, size: u16) {
+        let Some(link) = self.writer.link(key) else { return };
+        let frame = overlay::echo(self.node.id(), &link, token, size);
+        if link.flags & Link::UNRESOLVED == 0 {
+            return self.send(PortId(key.ifindex), &frame);
+        }
+        // The kernel finds the next hop of what leaves by the socket.
+        let datagram = &frame[ETHERNET_BYTES + crate::frames::ip::HEADER_BYTES + crate::frames::ip::UDP_BYTES..];
+        let _ =
+            self.uplink.send(std::net::SocketAddrV4::new(link.destination_ip.into(), link.destination_port), datagram);
+    }
+
+    fn tell(&mut self, port: PortId, mac: Mac, what: &Tell) {
+        let (prefix, dns) = (self.config.prefix, &self.config.dns);
+        match client::build(&client::Gateway { mac: self.ports.gateway_mac(port), prefix, dns }, mac, what) {
+            Some(frame) => self.send(port, &frame),
+            None => self.counters.count(Reason::Malformed),
+        }
+    }
+
+    fn send(&mut self, port: PortId, frame: &[u8]) {
+        if let Err(error) = self.ports.send(port, frame) {
+            debug!("cannot send {} bytes on interface {}: {error}", frame.len(), port.0);
+            self.counters.count(Reason::KernelRefused);
+        }
+    }
+}
+
+fn moment(stamp: Stamp) -> Option<Instant> {
+    (stamp != 0).then_some(Instant::from_nanos(stamp))
+}

@@ -1,0 +1,182 @@
+//! How a node starts, on a clean host or over what an earlier run left, and how it ends.
+
+use std::{fs, io};
+
+use anyhow::{Context, Result};
+use baton_proto::{Event, Instant, Keys, Node};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tracing::{info, warn};
+
+use super::{
+    Daemon, End,
+    gateway::Gateway,
+    plan::{self, Plan},
+    reload,
+    socket::Listener,
+};
+use crate::{
+    config::{Config, Source},
+    dataplane::{
+        attach::{self, Hooks},
+        counters::Counters,
+        load::Programs,
+        pins::{self, Pins},
+        ring::Ring,
+        writer::{self, Writer},
+    },
+    dns::{Forwarder, Resolvers},
+    exceptions::Exceptions,
+    host::{
+        netlink::Netlink,
+        system::{self, now, random},
+        tap::Tap,
+        watcher::{Interest, Snapshot, Watcher},
+    },
+    lock::Lock,
+    report,
+    state::identity,
+};
+
+pub struct Signals {
+    pub hangup: Signal,
+    pub terminate: Signal,
+    pub interrupt: Signal,
+}
+
+impl Signals {
+    fn catch() -> io::Result<Self> {
+        Ok(Self {
+            hangup: signal(SignalKind::hangup())?,
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+        })
+    }
+}
+
+/// Runs a node until a signal stops it. If it fails over an earlier run's dataplane, that goes on forwarding.
+pub async fn run(source: &Source, config: Config, keys: Keys) -> Result<()> {
+    system::check_kernel()?;
+    system::check_privileges()?;
+    let mut signals = Signals::catch()?;
+    let netlink = Netlink::open()?;
+    plan::check(&config, &Snapshot::take(&netlink, None).await?, keys.gateway_mac())?;
+    let run_dir = Lock::take(&config.run_dir, "run_dir")?;
+    let pins = Pins::open(&config.pin_dir)?;
+
+    let was_clean = pins.interfaces().is_empty();
+    let started = async {
+        let listener = Listener::bind(run_dir.dir())?;
+        anyhow::Ok((Daemon::start(config, keys, &pins, &netlink).await?, listener))
+    };
+    let (mut daemon, mut listener) = match started.await {
+        Err(error) if was_clean => return remove_all(&pins, &netlink).await.and(Err(error)),
+        started => started?,
+    };
+    while let End::Rebuild(new) = daemon.serve(source, &mut signals, &mut listener.requests).await? {
+        let old = (daemon.config.clone(), daemon.keys.clone());
+        drop(daemon);
+        let rebuilt = Daemon::start(new.0, new.1, &pins, &netlink).await;
+        reload::log_outcome(rebuilt.as_ref().map(drop));
+        daemon = match rebuilt {
+            Ok(daemon) => daemon,
+            Err(_) => Daemon::start(old.0, old.1, &pins, &netlink).await?,
+        };
+    }
+    remove_all(&pins, &netlink).await?;
+    info!("stopped");
+    Ok(())
+}
+
+/// Returns how many interfaces it detached from; `None` if nothing was pinned.
+pub async fn unload(config: &Config) -> Result<Option<usize>> {
+    system::check_privileges()?;
+    if config.run_dir.exists() {
+        let _lock = Lock::take(&config.run_dir, "run_dir").context("only a node that was killed needs unloading")?;
+        if fs::remove_file(config.run_dir.join(report::SOCKET)).is_ok() {
+            let _ = fs::remove_dir(&config.run_dir);
+        }
+    }
+    if !config.pin_dir.exists() || !pins::is_on_bpffs(&config.pin_dir) {
+        return Ok(None);
+    }
+    let pins = Pins::open(&config.pin_dir)?;
+    let interfaces = pins.interfaces().len();
+    remove_all(&pins, &Netlink::open()?).await?;
+    Ok(Some(interfaces))
+}
+
+async fn remove_all(pins: &Pins, netlink: &Netlink) -> Result<()> {
+    let host = Snapshot::take(netlink, None).await?;
+    for index in pins.interfaces() {
+        attach::detach(pins, netlink, index, host.name_of(index)).await?;
+    }
+    pins.remove()
+}
+
+impl<'a> Daemon<'a> {
+    /// All that is slow or may fail comes before the swap, while an earlier run's programs still forward.
+    async fn start(config: Config, keys: Keys, pins: &'a Pins, netlink: &'a Netlink) -> Result<Self> {
+        config.warnings().iter().for_each(|warning| warn!("{warning}"));
+        let identity = identity::load_or_create(&config.state_dir)?;
+        let tap = Tap::create(netlink).await?;
+        let settings = writer::first_settings(identity.id, &config);
+        let mut programs = Programs::load(&config, pins, &settings)?;
+        attach::attach_to_tap(&mut programs)?;
+        let host = Snapshot::take(netlink, config.uplink_interface()).await?;
+        for roles in &config.interfaces {
+            match host.interface(&roles.interface) {
+                Some(interface) => {
+                    Plan::new(roles, interface, &host, keys.gateway_mac())?.hooks.prepare(&mut programs)?
+                }
+                None => drop(programs.classifier(&format!("{}_tc", Hooks::role_of(roles)))?),
+            }
+        }
+        let interest = Interest { uplink: config.uplink_interface().map(Into::into), ..Interest::default() };
+        let counters = Counters::new(programs.map("OUTCOMES")?, programs.map("DROPS")?);
+        programs.migrate()?;
+        let mut daemon = Self {
+            node: Node::new(now(), identity, config.for_protocols(keys.clone()), random()?),
+            stop_by: Instant::NEVER,
+            pins,
+            writer: Writer::new(&programs, &config, settings)?,
+            control_ring: Ring::new(programs.map("CONTROL")?)?,
+            exception_ring: Ring::new(programs.map("EXCEPTIONS")?)?,
+            backlog: Instant::NEVER,
+            netlink,
+            watcher: Watcher::spawn(host.clone(), interest)?,
+            host,
+            ports: Default::default(),
+            uplink: Default::default(),
+            gateway: Gateway::new(config.is_gateway(), &counters),
+            tap,
+            exceptions: Exceptions::new(u32::from_ne_bytes(random()?)),
+            dns: Forwarder::new(Resolvers::of_host()),
+            errands: Default::default(),
+            counters,
+            programs,
+            config,
+            keys,
+        };
+        daemon.attach_all().await?;
+        daemon.programs.commit(pins)?;
+        if daemon.programs.adopted.is_some() {
+            daemon.adopt();
+        }
+        daemon.follow_host().await;
+        system::trim_memory();
+        info!("node {} ({}) is running Baton {}", daemon.config.name, identity.id, env!("CARGO_PKG_VERSION"));
+        Ok(daemon)
+    }
+
+    fn adopt(&mut self) {
+        let clients = self.writer.adopted_clients();
+        let (client_count, mut flow_count) = (clients.len(), 0);
+        self.node.handle(now(), Event::Adopted(clients));
+        let counted = self.writer.flows.adopt(|flow| {
+            self.node.handle(now(), Event::FlowOpened(flow));
+            flow_count += 1;
+        });
+        counted.into_iter().for_each(|client| self.gateway.recount(client));
+        info!("adopted the pinned maps, with {client_count} client(s) and {flow_count} flow(s)");
+    }
+}

@@ -1,0 +1,150 @@
+//! The running node: one loop that owns all state. Each turn feeds the protocols what has happened, writes the maps,
+//! and then does what they ask.
+
+mod actions;
+mod answers;
+mod gateway;
+mod inputs;
+mod lifecycle;
+mod plan;
+mod ports;
+mod reload;
+mod socket;
+mod uplink;
+
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use baton_proto::{Event, Instant, Keys, Node};
+pub use lifecycle::{run, unload};
+use tokio::{sync::mpsc, task::JoinSet, time};
+use tracing::info;
+
+use self::{gateway::Gateway, lifecycle::Signals, ports::Ports, socket::Request, uplink::Uplink};
+use crate::{
+    config::{Config, Source},
+    dataplane::{counters::Counters, load::Programs, pins::Pins, ring::Ring, writer::Writer},
+    dns::Forwarder,
+    exceptions::Exceptions,
+    frames::overlay::Parcel,
+    host::{
+        netlink::Netlink,
+        system::now,
+        tap::Tap,
+        watcher::{Snapshot, Watcher},
+    },
+};
+
+/// A second more than the protocols promise for a hand-over.
+const STOP_TIMEOUT: Duration = Duration::from_secs(3);
+
+struct Daemon<'a> {
+    config: Config,
+    keys: Keys,
+    node: Node,
+    /// When the node stops, whether or not it has handed everything over.
+    stop_by: Instant,
+
+    pins: &'a Pins,
+    programs: Programs,
+    writer: Writer,
+    counters: Counters,
+    control_ring: Ring,
+    exception_ring: Ring,
+    /// When to go on with a ring that was not emptied.
+    backlog: Instant,
+
+    netlink: &'a Netlink,
+    watcher: Watcher,
+    host: Snapshot,
+    ports: Ports,
+    uplink: Uplink,
+    gateway: Gateway,
+
+    tap: Tap,
+    exceptions: Exceptions,
+    dns: Forwarder,
+    /// Work that takes a while and ends in an event.
+    errands: JoinSet<Event<'static>>,
+}
+
+/// Why the loop ended.
+enum End {
+    Stopped,
+    /// These settings need maps of other sizes.
+    Rebuild(Box<(Config, Keys)>),
+}
+
+impl Daemon<'_> {
+    async fn serve(
+        &mut self,
+        source: &Source,
+        signals: &mut Signals,
+        requests: &mut mpsc::Receiver<Request>,
+    ) -> Result<End> {
+        loop {
+            self.turn();
+            if self.stop_by <= now() {
+                return Ok(End::Stopped);
+            }
+            let (wait, is_running) = (self.deadline() - now(), self.stop_by == Instant::NEVER);
+            tokio::select! {
+                () = self.control_ring.ready() => {}
+                () = self.exception_ring.ready() => {}
+                () = self.uplink.ready() => {}
+                () = pause(wait) => {}
+                packet = self.dns.reply() => self.inject(&Parcel::to_client(self.node.id(), packet)),
+                Some(Ok(event)) = self.errands.join_next() => self.node.handle(now(), event),
+                Some(request) = requests.recv() => self.answer(request),
+                changed = self.watcher.snapshots.changed() => {
+                    if changed.is_err() {
+                        bail!("lost track of the host's interfaces; the kernel still forwards, so start the node again");
+                    }
+                    self.host = self.watcher.snapshots.borrow_and_update().clone();
+                    self.follow_host().await;
+                }
+                _ = signals.hangup.recv(), if is_running => {
+                    if let Some(end) = self.reload(source).await {
+                        return Ok(end);
+                    }
+                }
+                _ = signals.terminate.recv() => self.stop(),
+                _ = signals.interrupt.recv() => self.stop(),
+            }
+        }
+    }
+
+    /// Messages come before timers: after a stall, what is waiting in the rings proves that the neighbours lived.
+    fn turn(&mut self) {
+        let has_control_backlog = self.read_inputs();
+        let now = now();
+        self.exceptions.handle_timer(now);
+        self.tend_gateway(now);
+        self.settle();
+        if self.node.deadline() <= now && !has_control_backlog {
+            self.node.handle(crate::host::system::now(), Event::Timer);
+            self.settle();
+        }
+    }
+
+    fn deadline(&self) -> Instant {
+        let gateway = self.gateway.deadline().min(self.writer.flows.deadline());
+        self.node.deadline().min(self.exceptions.deadline()).min(gateway).min(self.backlog).min(self.stop_by)
+    }
+
+    /// A second signal does not wait for the hand-over.
+    fn stop(&mut self) {
+        if self.stop_by == Instant::NEVER {
+            info!("handing over, and stopping");
+            self.stop_by = now() + STOP_TIMEOUT;
+            self.node.handle(now(), Event::Stop);
+        } else {
+            self.stop_by = now();
+        }
+    }
+}
+
+/// The runtime's timers round up to a millisecond, which work that is due need not wait for.
+async fn pause(wait: Duration) {
+    if wait.is_zero() { tokio::task::yield_now().await } else { time::sleep(wait).await }
+}

@@ -1,0 +1,154 @@
+//! Keeps the configured interfaces attached, as they come, change and go.
+
+use std::{collections::BTreeMap, io};
+
+use anyhow::{Context, Error, Result};
+use baton_proto::{Event, PortId};
+use baton_schema::{Mac, Port};
+use tracing::{info, warn};
+
+use super::{
+    Daemon,
+    plan::{self, Plan, describe},
+};
+use crate::{
+    config::Roles,
+    dataplane::attach,
+    frames::control::ALL_NODES_MAC,
+    host::{
+        interfaces::Interface,
+        sockets::FrameSocket,
+        system::{self, now},
+    },
+};
+
+#[derive(Default)]
+pub struct Ports {
+    pub attached: BTreeMap<PortId, Attached>,
+    /// Why a configured interface is not attached, by its name. Each is logged once.
+    pub troubles: BTreeMap<String, String>,
+    /// What the protocols know to be up.
+    told: BTreeMap<PortId, baton_proto::Port>,
+}
+
+pub struct Attached {
+    pub interface: Interface,
+    pub plan: Plan,
+    pub has_xdp: bool,
+    socket: FrameSocket,
+}
+
+pub const MISSING: &str = "missing";
+
+impl Ports {
+    pub fn has(&self, port: PortId) -> bool {
+        self.attached.contains_key(&port)
+    }
+
+    pub fn own_mac(&self, port: PortId) -> Mac {
+        self.attached.get(&port).map_or(Mac::ZERO, |port| port.interface.mac)
+    }
+
+    pub fn gateway_mac(&self, port: PortId) -> Mac {
+        self.attached.get(&port).map_or(Mac::ZERO, |port| port.plan.gateway_mac)
+    }
+
+    pub fn send(&self, port: PortId, frame: &[u8]) -> io::Result<()> {
+        self.attached.get(&port).ok_or(io::ErrorKind::NetworkDown)?.socket.send(frame)
+    }
+}
+
+impl Attached {
+    fn entry(&self) -> Port {
+        let steered = if self.plan.port.access == Some(baton_proto::Handoff::Steered) { Port::STEERED } else { 0 };
+        Port { gateway_mac: self.plan.gateway_mac, flags: steered | if self.has_xdp { Port::XDP } else { 0 } }
+    }
+}
+
+impl Daemon<'_> {
+    /// Brings everything in line with the settings and the host. An interface that cannot be used is left out.
+    pub(super) async fn follow_host(&mut self) {
+        let (mut wanted, mut troubles) = (Vec::new(), BTreeMap::new());
+        for roles in self.config.interfaces.clone() {
+            let trouble = match self.attach(&roles).await {
+                Ok(Some(port)) => {
+                    wanted.push(port);
+                    continue;
+                }
+                Ok(None) => MISSING.into(),
+                Err(error) => format!("{error:#}"),
+            };
+            match self.ports.troubles.get(&roles.interface) {
+                Some(known) if *known == trouble => {}
+                _ if trouble == MISSING => {
+                    warn!("waiting for {} to appear; this host has {}", describe(&roles), plan::choices(&self.host));
+                }
+                _ => warn!("cannot use {}: {trouble}", describe(&roles)),
+            }
+            troubles.insert(roles.interface, trouble);
+        }
+        self.ports.troubles = troubles;
+        self.ports.attached.retain(|port, _| wanted.contains(port));
+        let entries = self.ports.attached.iter().map(|(id, port)| (id.0, (port.interface.mac, port.entry())));
+        self.writer.set_ports(entries.collect(), self.node.tables());
+        self.tell_ports();
+        self.follow_uplink();
+
+        for index in self.pins.interfaces().into_iter().filter(|index| !wanted.contains(&PortId(*index))) {
+            if let Err(error) = attach::detach(self.pins, self.netlink, index, self.host.name_of(index)).await {
+                warn!("{error:#}");
+            }
+        }
+    }
+
+    /// Attaches every configured interface that exists, or fails at the first that cannot be.
+    pub(super) async fn attach_all(&mut self) -> Result<()> {
+        for roles in self.config.interfaces.clone() {
+            self.attach(&roles).await.with_context(|| describe(&roles))?;
+        }
+        Ok(())
+    }
+
+    /// `None` if the interface does not exist.
+    async fn attach(&mut self, roles: &Roles) -> Result<Option<PortId>, Error> {
+        let Some(interface) = self.host.interface(&roles.interface).cloned() else { return Ok(None) };
+        let plan = Plan::new(roles, &interface, &self.host, self.keys.gateway_mac())?;
+        let id = PortId(interface.index);
+        if let Some(port) = self.ports.attached.get_mut(&id).filter(|port| port.plan.hooks == plan.hooks) {
+            (port.interface, port.plan) = (interface, plan);
+            return Ok(Some(id));
+        }
+        let socket = FrameSocket::open(&interface).context("cannot open a packet socket; run `modprobe af_packet`")?;
+        if roles.backbone.is_some() && !interface.is_layer_3() {
+            socket.join(ALL_NODES_MAC).context("cannot receive multicast")?;
+        }
+        let has_xdp = plan.hooks.apply(&mut self.programs, self.pins, self.netlink, &interface).await?;
+        // A radio that is blocked by rfkill refuses, until the operator or hostapd sees to it.
+        if !interface.is_up
+            && let Err(error) = self.netlink.bring_up(interface.index, None).await
+        {
+            warn!("cannot bring {} up: {error}", describe(roles));
+        }
+        info!("attached to {} by {}", describe(roles), if has_xdp { "XDP" } else { "TC" });
+        if self.ports.troubles.contains_key(&roles.interface) {
+            system::trim_memory();
+        }
+        self.ports.attached.insert(id, Attached { interface, plan, has_xdp, socket });
+        Ok(Some(id))
+    }
+
+    fn tell_ports(&mut self) {
+        let up: BTreeMap<_, _> = (self.ports.attached.iter())
+            .filter(|(_, port)| port.interface.has_carrier)
+            .map(|(id, port)| (*id, port.plan.port))
+            .filter(|(_, port)| port.backbone.is_some() || port.access.is_some())
+            .collect();
+        for id in self.ports.told.keys().filter(|id| !up.contains_key(id)) {
+            self.node.handle(now(), Event::PortDown(*id));
+        }
+        for (id, port) in up.iter().filter(|(id, port)| self.ports.told.get(id) != Some(port)) {
+            self.node.handle(now(), Event::PortUp(*id, *port));
+        }
+        self.ports.told = up;
+    }
+}

@@ -1,0 +1,64 @@
+//! SIGHUP: applies new settings whole, or keeps the old ones and says why.
+
+use anyhow::{Result, ensure};
+use baton_proto::{Event, Keys};
+use tracing::{info, warn};
+
+use super::{Daemon, End, plan};
+use crate::{
+    config::{Config, Source},
+    dataplane::load::shapes,
+    host::system::{self, now},
+};
+
+impl Daemon<'_> {
+    pub(super) async fn reload(&mut self, source: &Source) -> Option<End> {
+        let result = match source.read_with_keys().and_then(|(config, keys)| self.vet(config, keys)) {
+            Ok((config, keys)) if shapes(&config) != shapes(&self.config) => {
+                return Some(End::Rebuild(Box::new((config, keys))));
+            }
+            Ok((config, keys)) => self.switch_to(config, keys).await,
+            Err(error) => Err(error),
+        };
+        log_outcome(result.as_ref().map(drop));
+        None
+    }
+
+    fn vet(&self, new: Config, keys: Keys) -> Result<(Config, Keys)> {
+        let old = &self.config;
+        for (what, is_same) in [
+            ("node.state_dir", new.state_dir == old.state_dir),
+            ("node.run_dir", new.run_dir == old.run_dir),
+            ("node.pin_dir", new.pin_dir == old.pin_dir),
+            ("clients.ipv4", new.prefix == old.prefix),
+            ("the mesh that the key file belongs to", keys.mesh_id == self.keys.mesh_id),
+        ] {
+            ensure!(is_same, "{what} cannot change while the node runs; stop it and start it again");
+        }
+        plan::check(&new, &self.host, keys.gateway_mac())?;
+        Ok((new, keys))
+    }
+
+    async fn switch_to(&mut self, config: Config, keys: Keys) -> Result<()> {
+        let old = std::mem::replace(&mut self.config, config);
+        let attached = self.attach_all().await;
+        if attached.is_ok() {
+            self.config.warnings().iter().for_each(|warning| warn!("{warning}"));
+            self.node.handle(now(), Event::Reconfigure(Box::new(self.config.for_protocols(keys.clone()))));
+            self.writer.flows.limits = self.config.limits;
+            self.keys = keys;
+        } else {
+            self.config = old;
+        }
+        self.follow_host().await;
+        system::trim_memory();
+        attached
+    }
+}
+
+pub fn log_outcome(result: Result<(), &anyhow::Error>) {
+    match result {
+        Ok(()) => info!("reloaded the settings"),
+        Err(error) => warn!("keeping the old settings: {error:#}"),
+    }
+}

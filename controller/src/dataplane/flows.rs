@@ -1,0 +1,210 @@
+//! A gateway's flow maps. The programs claim flows; this reports them, expires them, and writes the redirects.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use aya::maps::{MapData, RingBuf};
+use baton_proto::{Event, Instant};
+use baton_schema::{Flow, FlowKey, FlowOpened, Ip, NodeId, Return, ReturnKey};
+
+use super::{
+    expiry,
+    load::Programs,
+    plain,
+    scan::{self, Scan, Table},
+    writer::{Full, put},
+};
+use crate::config::{Config, Limits};
+
+/// The time between sweeps: short beside every timeout.
+const SWEEP_EVERY: Duration = Duration::from_secs(10);
+const SWEEP_EVERY_WHEN_CROWDED: Duration = Duration::from_secs(1);
+/// The rest between two batches of a sweep. A million flows take about 20 seconds.
+const BATCH_EVERY: Duration = Duration::from_millis(4);
+/// More than the journal holds, so it bounds only a reader that races the programs.
+const JOURNAL_BATCH: usize = 1 << 16;
+
+pub struct Flows {
+    flows: Table<FlowKey, Flow>,
+    returns: Table<ReturnKey, Return>,
+    counts: Table<Ip, u32>,
+    journal: RingBuf<MapData>,
+    pub limits: Limits,
+    /// The entries that the last sweep left, and those claimed since.
+    population: usize,
+    adopted_redirects: Vec<FlowKey>,
+    sweep: Option<Sweep>,
+    next_step: Instant,
+    /// Whether the journal has lost claims that no sweep is finding yet.
+    has_gaps: bool,
+    /// Requests to report every claim, which wait for the next sweep.
+    syncs: usize,
+}
+
+#[derive(Default)]
+struct Sweep {
+    scan: Scan,
+    /// Whether it reports every flow, in place of the journal.
+    rereads: bool,
+    syncs: usize,
+    survivors: usize,
+    met_crowd: bool,
+}
+
+impl Flows {
+    pub fn new(programs: &Programs, config: &Config) -> Result<Self> {
+        Ok(Self {
+            flows: programs.map("FLOWS")?,
+            returns: programs.map("RETURNS")?,
+            counts: programs.map("FLOW_COUNTS")?,
+            journal: programs.map("JOURNAL")?,
+            limits: config.limits,
+            population: 0,
+            adopted_redirects: Vec::new(),
+            sweep: None,
+            next_step: if config.is_gateway() { Instant::default() } else { Instant::NEVER },
+            has_gaps: false,
+            syncs: 0,
+        })
+    }
+
+    /// Reports the flows that an earlier run owned, and returns the clients that have a count.
+    pub fn adopt(&mut self, mut report: impl FnMut(FlowOpened)) -> Vec<Ip> {
+        for (key, flow) in scan::entries(&self.flows) {
+            match flow.owner {
+                NodeId::NONE => report(FlowOpened { key, remote: flow.remote }),
+                _ => self.adopted_redirects.push(key),
+            }
+        }
+        scan::entries(&self.counts).map(|(client, _)| client).collect()
+    }
+
+    pub fn read_journal(&mut self) -> Vec<FlowOpened> {
+        let claims = std::iter::from_fn(|| Some(plain::split(&self.journal.next()?)?.0));
+        let claims: Vec<_> = claims.take(JOURNAL_BATCH).collect();
+        self.population += claims.len();
+        claims
+    }
+
+    /// The journal was full, so a sweep must find the claims.
+    pub fn note_gap(&mut self, now: Instant) {
+        self.has_gaps = true;
+        self.next_step = self.next_step.min(now + BATCH_EVERY);
+    }
+
+    /// Whether every claim has been reported. If not, a sweep will end with [`Event::FlowsSynced`].
+    pub fn sync(&mut self) -> bool {
+        match &mut self.sweep {
+            _ if self.has_gaps => self.syncs += 1,
+            Some(sweep) if sweep.rereads => sweep.syncs += 1,
+            _ => return true,
+        }
+        false
+    }
+
+    /// Brings the next sweep forward if a client with this many flows, or the table, is short of room.
+    pub fn note_count(&mut self, now: Instant, count: usize) {
+        if self.is_crowded(count) {
+            self.next_step = self.next_step.min(now + SWEEP_EVERY_WHEN_CROWDED);
+        }
+    }
+
+    pub fn deadline(&self) -> Instant {
+        self.next_step
+    }
+
+    /// Does one batch of a sweep. `count_of` says how many flows a client has.
+    pub fn step(&mut self, now: Instant, count_of: impl Fn(Ip) -> usize) -> Vec<Event<'static>> {
+        let mut sweep = self.sweep.take().unwrap_or_else(|| Sweep {
+            rereads: std::mem::take(&mut self.has_gaps),
+            syncs: std::mem::take(&mut self.syncs),
+            ..Sweep::default()
+        });
+        let mut events = Vec::new();
+        for (key, flow) in sweep.scan.step(&self.flows) {
+            let is_crowded = self.is_crowded(count_of(key.client));
+            sweep.met_crowd |= is_crowded;
+            if flow.owner.is_none() && self.has_expired(now, &key, &flow, is_crowded) {
+                self.remove_owned(&key, &flow);
+                events.push(Event::FlowClosed(key));
+                continue;
+            }
+            sweep.survivors += 1;
+            if flow.owner.is_none() && sweep.rereads {
+                events.push(Event::FlowOpened(FlowOpened { key, remote: flow.remote }));
+            }
+        }
+        if !sweep.scan.is_done() {
+            (self.sweep, self.next_step) = (Some(sweep), now + BATCH_EVERY);
+            return events;
+        }
+        events.extend((0..sweep.syncs).map(|_| Event::FlowsSynced));
+        self.population = sweep.survivors;
+        let rest = if sweep.met_crowd { SWEEP_EVERY_WHEN_CROWDED } else { SWEEP_EVERY };
+        self.next_step = now + if self.has_gaps { BATCH_EVERY } else { rest };
+        events
+    }
+
+    pub fn set_count(&mut self, client: Ip, count: usize) {
+        let _ = put(&mut self.counts, client, (count > 0).then_some(count as u32));
+    }
+
+    pub fn disown(&mut self, key: FlowKey) {
+        if let Some(flow) = self.owned(&key) {
+            self.remove_owned(&key, &flow);
+        }
+    }
+
+    pub(super) fn redirect(&mut self, key: FlowKey, owner: Option<NodeId>) -> Result<(), Full> {
+        let owned = self.owned(&key);
+        match owner {
+            Some(owner) => {
+                put(&mut self.flows, key, Some(Flow { owner, ..Flow::default() }))?;
+                owned.inspect(|flow| self.free_return(&key, flow));
+                Ok(())
+            }
+            None if owned.is_some() => Ok(()),
+            None => put(&mut self.flows, key, None),
+        }
+    }
+
+    pub(super) fn remove_adopted_redirects(&mut self, keep: impl Fn(&FlowKey) -> bool) {
+        for key in std::mem::take(&mut self.adopted_redirects).into_iter().filter(|key| !keep(key)) {
+            let _ = self.redirect(key, None);
+        }
+    }
+
+    fn is_crowded(&self, count: usize) -> bool {
+        count >= self.limits.flows_per_client as usize / 2 || self.population >= self.limits.flows as usize / 4 * 3
+    }
+
+    fn has_expired(&self, now: Instant, key: &FlowKey, flow: &Flow, is_crowded: bool) -> bool {
+        let idle = |stamp| now - Instant::from_nanos(stamp);
+        // Most flows are settled without the lookup, by assuming the worst of the other direction.
+        if idle(flow.used) < expiry::timeout(key, flow.tcp_seen, u8::MAX, is_crowded) {
+            return false;
+        }
+        let back = self.way_back(key, flow).unwrap_or_default();
+        idle(flow.used.max(back.used)) >= expiry::timeout(key, flow.tcp_seen, back.tcp_seen, is_crowded)
+    }
+
+    fn owned(&self, key: &FlowKey) -> Option<Flow> {
+        self.flows.get(key, 0).ok().filter(|flow| flow.owner.is_none())
+    }
+
+    fn way_back(&self, key: &FlowKey, flow: &Flow) -> Option<Return> {
+        let back = self.returns.get(&ReturnKey::of(key, flow.public_port), 0).ok()?;
+        (back.client == key.client && back.client_port == key.client_port).then_some(back)
+    }
+
+    fn remove_owned(&mut self, key: &FlowKey, flow: &Flow) {
+        let _ = self.flows.remove(key);
+        self.free_return(key, flow);
+    }
+
+    fn free_return(&mut self, key: &FlowKey, flow: &Flow) {
+        if self.way_back(key, flow).is_some() {
+            let _ = self.returns.remove(&ReturnKey::of(key, flow.public_port));
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! The virtual gateway's name server. It passes clients' questions to the host's own resolvers, and keeps no cache.
+
+mod resolvers;
+mod tcp;
+#[cfg(test)]
+mod tests;
+mod udp;
+
+use std::{
+    collections::BTreeMap,
+    net::{Ipv4Addr, SocketAddrV4},
+};
+
+use baton_schema::{Reason, protocol};
+pub use resolvers::Resolvers;
+use tokio::{sync::mpsc, task::JoinSet};
+
+use crate::frames::{
+    errors,
+    ip::{self, Packet},
+};
+
+pub const PORT: u16 = 53;
+
+/// Each question takes a socket for each resolver that it has been put to, of the 1,024 files that a process may open.
+const QUESTIONS: Quota = Quota { per_client: 64, in_all: 256 };
+const CONNECTIONS: Quota = Quota { per_client: 8, in_all: 32 };
+/// Packets between this and a connection's task, and from all tasks back.
+const CHANNEL_PACKETS: usize = 32;
+
+struct Quota {
+    per_client: usize,
+    in_all: usize,
+}
+
+impl Quota {
+    fn admit(&self, client: &Ipv4Addr, users: impl ExactSizeIterator<Item = SocketAddrV4>) -> Result<(), Reason> {
+        let has_room = users.len() < self.in_all && users.filter(|user| user.ip() == client).count() < self.per_client;
+        has_room.then_some(()).ok_or(Reason::RateLimited)
+    }
+}
+
+pub struct Forwarder {
+    resolvers: Resolvers,
+    questions: Vec<SocketAddrV4>,
+    connections: BTreeMap<SocketAddrV4, mpsc::Sender<Vec<u8>>>,
+    tasks: JoinSet<Finished>,
+    replies: (mpsc::Sender<Vec<u8>>, mpsc::Receiver<Vec<u8>>),
+    /// The identification of the last answer, for its fragments.
+    last_id: u16,
+}
+
+enum Finished {
+    Question(SocketAddrV4),
+    Connection(SocketAddrV4),
+}
+
+impl Forwarder {
+    pub fn new(resolvers: Resolvers) -> Self {
+        Self {
+            resolvers,
+            questions: Vec::new(),
+            connections: BTreeMap::new(),
+            tasks: JoinSet::new(),
+            replies: mpsc::channel(CHANNEL_PACKETS),
+            last_id: 0,
+        }
+    }
+
+    /// Takes a client's IP packet. No reply will be larger than `mtu`.
+    pub fn handle(&mut self, bytes: &[u8], mtu: u16) -> Result<(), Reason> {
+        let packet = Packet::parse(bytes).filter(|packet| !packet.is_fragment()).ok_or(Reason::Malformed)?;
+        let (client, server) = packet.endpoints().ok_or(Reason::UnsupportedProtocol)?;
+        let replies = self.replies.0.clone();
+        if packet.protocol() == protocol::UDP {
+            let question = packet.udp_payload().filter(|it| udp::is_question(it)).ok_or(Reason::Malformed)?.to_vec();
+            QUESTIONS.admit(client.ip(), self.questions.iter().copied())?;
+            self.questions.push(client);
+            self.last_id = self.last_id.wrapping_add(1);
+            let (resolvers, id) = (self.resolvers.current(), self.last_id);
+            self.tasks.spawn(async move {
+                let mut reply = ip::build_udp(server, client, &udp::ask(&resolvers, question).await);
+                ip::allow_fragments(&mut reply, id);
+                for fragment in Packet::parse(&reply).map(|reply| reply.fragments(mtu.into())).unwrap_or_default() {
+                    let _ = replies.send(fragment).await;
+                }
+                Finished::Question(client)
+            });
+        } else if let Some(connection) = self.connections.get(&client) {
+            connection.try_send(bytes.to_vec()).map_err(|_| Reason::RateLimited)?;
+        } else if packet.tcp().is_some_and(|tcp| tcp.syn() && !tcp.ack() && !tcp.rst()) {
+            CONNECTIONS.admit(client.ip(), self.connections.keys().copied())?;
+            let (sender, segments) = mpsc::channel(CHANNEL_PACKETS);
+            self.connections.insert(client, sender);
+            let connection = tcp::Connection { server, mtu, syn: bytes.to_vec(), segments, replies };
+            let resolvers = self.resolvers.current();
+            self.tasks.spawn(async move {
+                connection.relay(&resolvers).await;
+                Finished::Connection(client)
+            });
+        } else {
+            errors::reset(packet).map(|reset| replies.try_send(reset));
+            return Err(Reason::NoFlow);
+        }
+        Ok(())
+    }
+
+    /// The next IP packet for a client.
+    pub async fn reply(&mut self) -> Vec<u8> {
+        loop {
+            tokio::select! {
+                biased;
+                Some(Ok(finished)) = self.tasks.join_next() => match finished {
+                    Finished::Connection(client) => drop(self.connections.remove(&client)),
+                    Finished::Question(client) => {
+                        let index = self.questions.iter().position(|other| *other == client);
+                        index.map(|index| self.questions.swap_remove(index));
+                    }
+                },
+                Some(packet) = self.replies.1.recv() => return packet,
+            }
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! Overlay packets, as the controller gets them from the programs and gives them back.
+
+use baton_schema::{
+    Link, NodeId, limits,
+    overlay::{self, Header, flag, kind},
+    protocol,
+};
+use smoltcp::wire::EthernetProtocol;
+
+use super::{ETHERNET_BYTES, Ethernet, ip};
+use crate::dataplane::plain;
+
+/// An overlay header and what follows it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Parcel {
+    pub header: Header,
+    pub payload: Vec<u8>,
+}
+
+impl Parcel {
+    /// A packet for a client, wherever that is: the programs look it up.
+    pub fn to_client(source: NodeId, payload: Vec<u8>) -> Self {
+        Self::to_node(kind::TO_CLIENT, source, NodeId::NONE, payload)
+    }
+
+    pub fn to_node(kind: u8, source: NodeId, destination: NodeId, payload: Vec<u8>) -> Self {
+        let mut destinations = [NodeId::NONE; limits::SERVING_SET];
+        destinations[0] = destination;
+        Self { header: Header::new(kind, source, destinations), payload }
+    }
+
+    /// Marks it to be dropped rather than held again.
+    pub fn replayed(mut self) -> Self {
+        self.header.flags |= flag::REPLAYED;
+        self
+    }
+
+    /// The frame to write to the tap.
+    pub fn for_injection(&self) -> Vec<u8> {
+        self.over(&Link { destination_port: overlay::UDP_PORT, ..Link::default() })
+    }
+
+    fn over(&self, link: &Link) -> Vec<u8> {
+        let header = Header { secret: link.secret, ..self.header };
+        let content = [plain::bytes_of(&header), &self.payload].concat();
+        let udp = ip::datagram(overlay::UDP_PORT, link.destination_port, &content).into_inner();
+        let payload = &ip::build(link.source_ip.into(), link.destination_ip.into(), protocol::UDP, &udp);
+        Ethernet {
+            destination: link.destination_mac,
+            source: link.source_mac,
+            protocol: EthernetProtocol::Ipv4,
+            payload,
+        }
+        .build()
+    }
+}
+
+/// The header of a wrapped frame, and what follows it.
+pub fn unwrap(frame: &[u8]) -> Option<(Header, &[u8])> {
+    plain::split(frame.get(ETHERNET_BYTES + ip::HEADER_BYTES + ip::UDP_BYTES..)?)
+}
+
+/// An echo request, in an outer IP packet of at least `size` bytes.
+pub fn echo(source: NodeId, link: &Link, token: u64, size: u16) -> Vec<u8> {
+    let mut payload = token.to_be_bytes().to_vec();
+    payload.resize(usize::from(size).saturating_sub(overlay::OVERHEAD).max(payload.len()), 0);
+    Parcel::to_node(kind::ECHO_REQUEST, source, link.peer, payload).over(link)
+}
+
+/// The link secret and the token of an echo reply.
+pub fn parse_echo(frame: &[u8]) -> Option<([u32; 2], u64)> {
+    let (header, payload) = unwrap(frame)?;
+    Some((header.secret, u64::from_be_bytes(*payload.first_chunk()?)))
+}

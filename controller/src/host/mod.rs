@@ -1,0 +1,10 @@
+//! The machine that the node runs on: its interfaces and routes, its sockets, its clock.
+
+pub mod interfaces;
+pub mod netlink;
+pub mod sockets;
+pub mod system;
+pub mod tap;
+pub mod uplink;
+pub mod watcher;
+mod wifi;

@@ -1,0 +1,19 @@
+//! Baton's controller: everything between the protocols and the machine.
+//!
+//! [`daemon`] turns packets, timers and changes of the [`host`] into events for [`baton_proto::Node`], writes the
+//! tables that it wants to the [`dataplane`], and carries out its actions.
+
+mod cli;
+pub mod config;
+pub mod daemon;
+pub mod dataplane;
+pub mod dns;
+pub mod exceptions;
+pub mod frames;
+pub mod host;
+mod lock;
+mod patience;
+pub mod report;
+pub mod state;
+
+pub use cli::main;
