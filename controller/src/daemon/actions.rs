@@ -13,6 +13,7 @@ use crate::{
     },
     host::{sockets, system::now},
     state::identity,
+    wifi::Request,
 };
 
 impl Daemon<'_> {
@@ -88,6 +89,7 @@ impl Daemon<'_> {
                 let client = self.writer.client(mac).unwrap_or_default();
                 let (heard, delivered) = (moment(client.heard), moment(client.delivered));
                 self.node.handle(now(), Event::ClientActivity { mac, heard, delivered });
+                self.node.handle(now(), Event::ClientSources { mac, sources: client.sources });
             }
             Action::ReadUplink => {
                 self.node.handle(now(), Event::UplinkActivity { came_in: self.counters.passed(Outcome::CameIn) });
@@ -116,8 +118,10 @@ impl Daemon<'_> {
             Action::Dropped(reason) => self.counters.count(reason),
             Action::Notify(notice) if notice.is_warning() => warn!("{notice}"),
             Action::Notify(notice) => info!("{notice}"),
-            // These follow only from the events of an access point, and none is reported.
-            Action::Replay { .. } | Action::ForwardMissed { .. } | Action::AskToMove { .. } => {}
+            Action::Replay { port, mac, age } => self.replay(port, mac, age),
+            Action::ForwardMissed { mac, to } => self.forward_missed(mac, to),
+            Action::AskToMove { port, mac, to } => self.wifi.request(port, mac, Request::AskToMove(to)),
+            Action::ForgetStation { port, mac } => self.wifi.request(port, mac, Request::Forget),
             Action::Stopped => self.stop_by = now(),
         }
     }
@@ -142,7 +146,7 @@ impl Daemon<'_> {
         }
     }
 
-    fn send(&mut self, port: PortId, frame: &[u8]) {
+    pub(super) fn send(&mut self, port: PortId, frame: &[u8]) {
         if let Err(error) = self.ports.send(port, frame) {
             debug!("cannot send {} bytes on interface {}: {error}", frame.len(), port.0);
             self.counters.count(Reason::KernelRefused);

@@ -19,6 +19,7 @@ use crate::{
     dataplane::{
         attach::{self, Hooks},
         counters::Counters,
+        kept::KeptPackets,
         load::Programs,
         pins::{self, Pins},
         ring::Ring,
@@ -132,6 +133,7 @@ impl<'a> Daemon<'a> {
             }
         }
         let interest = Interest { uplink: config.uplink_interface().map(Into::into), ..Interest::default() };
+        let kept = KeptPackets::new(&programs)?;
         let counters = Counters::new(programs.map("OUTCOMES")?, programs.map("DROPS")?);
         programs.migrate()?;
         let mut daemon = Self {
@@ -146,6 +148,7 @@ impl<'a> Daemon<'a> {
             watcher: Watcher::spawn(host.clone(), interest)?,
             host,
             ports: Default::default(),
+            wifi: Default::default(),
             uplink: Default::default(),
             gateway: Gateway::new(config.is_gateway(), &counters),
             tap,
@@ -153,6 +156,7 @@ impl<'a> Daemon<'a> {
             dns: Forwarder::new(Resolvers::of_host()),
             errands: Default::default(),
             counters,
+            kept,
             programs,
             config,
             keys,

@@ -8,7 +8,9 @@ mod inputs;
 mod lifecycle;
 mod plan;
 mod ports;
+mod radios;
 mod reload;
+mod replay;
 mod socket;
 mod uplink;
 
@@ -23,7 +25,7 @@ use tracing::info;
 use self::{gateway::Gateway, lifecycle::Signals, ports::Ports, socket::Request, uplink::Uplink};
 use crate::{
     config::{Config, Source},
-    dataplane::{counters::Counters, load::Programs, pins::Pins, ring::Ring, writer::Writer},
+    dataplane::{counters::Counters, kept::KeptPackets, load::Programs, pins::Pins, ring::Ring, writer::Writer},
     dns::Forwarder,
     exceptions::Exceptions,
     frames::overlay::Parcel,
@@ -33,6 +35,7 @@ use crate::{
         tap::Tap,
         watcher::{Snapshot, Watcher},
     },
+    wifi::Wifi,
 };
 
 /// A second more than the protocols promise for a hand-over.
@@ -49,6 +52,7 @@ struct Daemon<'a> {
     programs: Programs,
     writer: Writer,
     counters: Counters,
+    kept: KeptPackets,
     control_ring: Ring,
     exception_ring: Ring,
     /// When to go on with a ring that was not emptied.
@@ -58,6 +62,7 @@ struct Daemon<'a> {
     watcher: Watcher,
     host: Snapshot,
     ports: Ports,
+    wifi: Wifi,
     uplink: Uplink,
     gateway: Gateway,
 
@@ -94,6 +99,7 @@ impl Daemon<'_> {
                 () = self.uplink.ready() => {}
                 () = pause(wait) => {}
                 packet = self.dns.reply() => self.inject(&Parcel::to_client(self.node.id(), packet)),
+                event = self.wifi.next() => self.node.handle(now(), event),
                 Some(Ok(event)) = self.errands.join_next() => self.node.handle(now(), event),
                 Some(request) = requests.recv() => self.answer(request),
                 changed = self.watcher.snapshots.changed() => {

@@ -149,9 +149,9 @@ impl Programs {
 
     fn duplicate(&self, name: &str) -> Result<MapData> {
         match self.object.map(name) {
-            Some(Map::Array(map) | Map::HashMap(map) | Map::PerCpuArray(map) | Map::RingBuf(map)) => {
-                Ok(MapData::from_fd(map.fd().as_fd().try_clone_to_owned()?)?)
-            }
+            Some(
+                Map::Array(map) | Map::HashMap(map) | Map::LruHashMap(map) | Map::PerCpuArray(map) | Map::RingBuf(map),
+            ) => Ok(MapData::from_fd(map.fd().as_fd().try_clone_to_owned()?)?),
             _ => bail!("the embedded programs have no map {name}"),
         }
     }

@@ -5,6 +5,7 @@ pub mod attach;
 pub mod counters;
 mod expiry;
 pub mod flows;
+pub mod kept;
 pub mod load;
 pub mod pins;
 pub mod plain;

@@ -92,6 +92,7 @@ impl Writer {
             Change::Home(address, is_home) => put(&mut self.maps.homes, address, is_home.then_some(1)),
             Change::Exit(exit) => {
                 self.settings.nearest_gateway = exit.nearest_gateway.unwrap_or(NodeId::NONE);
+                self.settings.diverting = exit.diverting.into();
                 self.settings.mss = exit.mtu.saturating_sub(TCP_IP_BYTES);
                 self.maps.settings.set(0, self.settings, 0).map_err(|_| Full)
             }
@@ -217,7 +218,8 @@ impl Writer {
     fn write_client(&mut self, mac: Mac, entry: ClientEntry) -> Result<(), Full> {
         let ifindex = entry.port.map_or(0, |port| port.0);
         let port = self.port(ifindex).1;
-        let client = Client { servers: entry.servers, ifindex, port, ..self.client(mac).unwrap_or_default() };
+        let flags = if entry.keeps { Client::KEEPS } else { 0 } | if entry.diverts { Client::DIVERTS } else { 0 };
+        let client = Client { servers: entry.servers, ifindex, port, flags, ..self.client(mac).unwrap_or_default() };
         put(&mut self.maps.clients, mac, Some(client))
     }
 }
