@@ -1,0 +1,17 @@
+//! Runs packets through Baton's real eBPF programs, in the real kernel.
+//!
+//! A test is a table of frames and what must become of each. [`on_both_hooks`] plays it once through TC, and once
+//! through XDP with TC behind it, on the node that [`world`] describes. The expected frames are built from nothing by
+//! [`frames`] and compared byte for byte, so every checksum is checked by code that the programs do not share.
+
+pub mod frames;
+mod rig;
+mod run;
+mod tap;
+mod trace;
+pub mod world;
+
+pub use rig::Rig;
+pub use run::{Hook, on_both_hooks};
+pub use tap::Offload;
+pub use trace::{Raised, Trace, answered, delivered, dropped, excepted, forwarded, sent_out, to_host};

@@ -1,0 +1,189 @@
+//! The loaded programs, their maps, and a network namespace of taps for them to run in.
+
+use std::{
+    fs::{self, File},
+    io,
+    os::fd::AsRawFd,
+    sync::{Mutex, MutexGuard, OnceLock, PoisonError},
+};
+
+use aya::{
+    Ebpf, EbpfLoader, Pod,
+    maps::{Array, HashMap, MapData, PerCpuArray, RingBuf},
+    programs::{Program, TcAttachType, tc},
+};
+use baton_schema::{
+    Client, Exception, Flow, FlowKey, FlowOpened, Ip, Link, LinkKey, Mac, NodeId, Outcome, Port, Reason, Return,
+    ReturnKey, Settings, Tally, Uplink,
+};
+
+use crate::{
+    Hook,
+    tap::{self, Tap},
+    world::{INTERFACES, PUBLIC, ROUTER_MAC, TUNNEL, UPLINK},
+};
+
+pub struct Rig {
+    pub hook: Hook,
+    pub(crate) programs: Ebpf,
+    pub(crate) taps: Vec<Tap>,
+    pub(crate) counted: [Vec<u64>; 2],
+    /// `CONTROL`, `EXCEPTIONS` and `JOURNAL`.
+    rings: [RingBuf<MapData>; 3],
+    namespace: File,
+}
+
+impl Rig {
+    /// The size of `FLOWS` and `RETURNS`: small enough to fill.
+    pub const FLOWS: u32 = 256;
+
+    /// The process's one rig, since the verifier takes seconds over it. The calling thread moves into its namespace.
+    pub fn lock(hook: Hook) -> MutexGuard<'static, Self> {
+        static RIG: OnceLock<Mutex<Rig>> = OnceLock::new();
+        let mut rig = RIG.get_or_init(|| Mutex::new(Self::load())).lock().unwrap_or_else(PoisonError::into_inner);
+        // SAFETY: a system call without pointers.
+        let answer = unsafe { libc::setns(rig.namespace.as_raw_fd(), libc::CLONE_NEWNET) };
+        assert_eq!(answer, 0, "entering the rig's namespace: {}", io::Error::last_os_error());
+        rig.hook = hook;
+        rig.reset();
+        rig
+    }
+
+    fn load() -> Self {
+        // SAFETY: a system call without pointers.
+        let answer = unsafe { libc::unshare(libc::CLONE_NEWNET) };
+        assert_eq!(answer, 0, "the packet tests need root; `cargo xtask test` arranges that");
+        // The kernel must not speak on the taps. Where the file is missing, so is IPv6.
+        fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1").ok();
+        let taps: Vec<_> = INTERFACES.into_iter().chain([TUNNEL]).map(Tap::new).collect();
+        tap::ip(&format!("address add {PUBLIC}/24 dev {}", UPLINK.name()));
+        tap::ip("route add default via 198.51.100.1");
+
+        let mut programs = EbpfLoader::new()
+            .map_max_entries("FLOWS", Self::FLOWS)
+            .map_max_entries("RETURNS", Self::FLOWS)
+            .load(aya::include_bytes_aligned!(env!("BATON_EBPF")))
+            .expect("making the maps");
+        for (name, program) in programs.programs_mut() {
+            let loaded = match program {
+                Program::SchedClassifier(program) => program.load(),
+                Program::Xdp(program) => program.load(),
+                _ => panic!("{name} is neither TC nor XDP"),
+            };
+            loaded.unwrap_or_else(|error| panic!("{name}: {error}"));
+        }
+        for interface in taps.iter().map(|tap| tap.interface) {
+            tc::qdisc_add_clsact(&interface.name()).expect("adding a qdisc");
+            let mut names = vec![format!("{}_tc", interface.role)];
+            names.extend((interface == TUNNEL).then(|| "add_ethernet_tc".to_owned()));
+            // Before Linux 6.6 the last to be attached runs first, and since then the first.
+            if aya::util::KernelVersion::current().is_ok_and(|kernel| kernel >= aya::util::KernelVersion::new(6, 6, 0))
+            {
+                names.reverse();
+            }
+            for name in names {
+                let program: &mut tc::SchedClassifier = programs.program_mut(&name).unwrap().try_into().unwrap();
+                program.attach(&interface.name(), TcAttachType::Ingress).expect("attaching to a tap");
+            }
+        }
+
+        let rings =
+            ["CONTROL", "EXCEPTIONS", "JOURNAL"].map(|name| programs.take_map(name).unwrap().try_into().unwrap());
+        let namespace = File::open("/proc/thread-self/ns/net").expect("the new namespace");
+        let counted = [vec![0; Outcome::ALL.len()], vec![0; Reason::ALL.len()]];
+        let mut rig = Self { hook: Hook::Tc, programs, taps, counted, rings, namespace };
+        rig.introduce_router();
+        rig
+    }
+
+    /// Has the router announce itself, for the kernel to resolve next hops with.
+    fn introduce_router(&mut self) {
+        fs::write("/proc/sys/net/ipv4/conf/all/arp_accept", "1").expect("setting arp_accept");
+        fs::write(format!("/proc/sys/net/ipv4/neigh/{}/base_reachable_time_ms", UPLINK.name()), "3600000").unwrap();
+        let router = (ROUTER_MAC, Ip([198, 51, 100, 1]));
+        let reply = crate::frames::arp(2, router, (UPLINK.mac(), PUBLIC), UPLINK.mac());
+        // The first makes the entry, and the second confirms it, so that the kernel never asks.
+        for _ in 0..2 {
+            self.transmit(UPLINK, &reply.0, tap::Offload::default());
+        }
+    }
+
+    /// Puts back the world of [`crate::world`].
+    pub fn reset(&mut self) {
+        self.clear::<u32, Port>("PORTS");
+        self.clear::<LinkKey, Link>("LINKS");
+        self.clear::<NodeId, LinkKey>("ROUTES");
+        self.clear::<Ip, Mac>("ADDRESSES");
+        self.clear::<Mac, Client>("CLIENTS");
+        self.clear::<Ip, Mac>("NEIGHBOURS");
+        self.clear::<FlowKey, Flow>("FLOWS");
+        self.clear::<ReturnKey, Return>("RETURNS");
+        self.clear::<Ip, u8>("HOMES");
+        self.clear::<Ip, u32>("FLOW_COUNTS");
+        self.clear::<[u8; 12], [u8; 16]>("FRAGMENTS");
+        self.refill_budgets();
+        self.journal();
+        self.observe();
+        self.furnish();
+    }
+
+    pub fn refill_budgets(&mut self) {
+        self.clear::<u64, u64>("BUDGETS");
+    }
+
+    fn table<K: Pod, V: Pod>(&mut self, name: &str) -> HashMap<&mut MapData, K, V> {
+        self.programs.map_mut(name).expect(name).try_into().expect(name)
+    }
+
+    pub fn insert<K: Pod, V: Pod>(&mut self, name: &str, key: K, value: V) {
+        self.table::<K, V>(name).insert(key, value, 0).expect(name);
+    }
+
+    pub fn get<K: Pod, V: Pod>(&mut self, name: &str, key: K) -> V {
+        self.table(name).get(&key, 0).expect(name)
+    }
+
+    pub fn entries<K: Pod, V: Pod>(&mut self, name: &str) -> Vec<(K, V)> {
+        self.table(name).iter().collect::<Result<_, _>>().expect(name)
+    }
+
+    pub fn clear<K: Pod, V: Pod>(&mut self, name: &str) {
+        for (key, _) in self.entries::<K, V>(name) {
+            self.table::<K, V>(name).remove(&key).expect(name);
+        }
+    }
+
+    pub fn set_settings(&mut self, settings: Settings) {
+        self.set_only("SETTINGS", settings);
+    }
+
+    pub fn set_uplink(&mut self, uplink: Uplink) {
+        self.set_only("UPLINK", uplink);
+    }
+
+    fn set_only<V: Pod>(&mut self, name: &str, value: V) {
+        Array::<_, V>::try_from(self.programs.map_mut(name).expect(name)).expect(name).set(0, value, 0).expect(name);
+    }
+
+    pub(crate) fn packets_counted(&self, name: &str, index: usize) -> u64 {
+        let counters = PerCpuArray::<_, Tally>::try_from(self.programs.map(name).expect(name)).expect(name);
+        counters.get(&(index as u32), 0).expect(name).iter().map(|tally| tally.packets).sum()
+    }
+
+    /// Takes the claims noted since the last call.
+    pub fn journal(&mut self) -> Vec<FlowOpened> {
+        std::iter::from_fn(|| self.rings[2].next().map(|entry| read(&entry))).collect()
+    }
+
+    /// Takes what is in `CONTROL`, or else in `EXCEPTIONS`.
+    pub fn exceptions(&mut self, control: bool) -> Vec<(Exception, Vec<u8>)> {
+        let ring = &mut self.rings[usize::from(!control)];
+        std::iter::from_fn(|| ring.next().map(|entry| (read(&entry), entry[size_of::<Exception>()..].to_vec())))
+            .collect()
+    }
+}
+
+fn read<T: Pod>(bytes: &[u8]) -> T {
+    // SAFETY: the slice is as long as a `T`, and any bytes are a valid one.
+    unsafe { bytes[..size_of::<T>()].as_ptr().cast::<T>().read_unaligned() }
+}

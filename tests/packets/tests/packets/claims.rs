@@ -1,0 +1,132 @@
+//! New flows: their ports, their records and their limits.
+
+use std::{collections::BTreeSet, net::UdpSocket};
+
+use crate::prelude::*;
+
+fn public_port(trace: &Trace) -> u16 {
+    u16::from_be_bytes([trace.sent[0].0[34], trace.sent[0].0[35]])
+}
+
+#[test]
+fn a_claim_is_recorded_once() {
+    on_both_hooks(|rig| {
+        let out = sent_out(to_router(&syn(MAPPED, WEB, 0, MSS).routed()));
+        rig.check(ACCESS, &ALICE.sends(&syn(CALLER, WEB, 0, 1460)), out.clone().and(Claimed));
+        rig.check(ACCESS, &ALICE.sends(&syn(CALLER, WEB, 0, 1460)), out);
+
+        let key = flow_key(TCP, CALLER, WEB);
+        let flow: Flow = rig.get("FLOWS", key);
+        assert_eq!(
+            (flow.owner, flow.remote, flow.remote_port, flow.public_port),
+            (NodeId::NONE, SERVER, 443, NAT_PORT)
+        );
+        let back: Return = rig.get("RETURNS", ReturnKey::of(&key, NAT_PORT));
+        assert_eq!((back.client, back.client_port), CALLER);
+        assert_eq!(rig.journal(), [FlowOpened { key, remote: SERVER }]);
+        assert_eq!(rig.get::<_, u32>("FLOW_COUNTS", ALICE.ip), 1);
+    });
+}
+
+#[test]
+fn a_claim_that_xdp_cannot_send_is_not_made_twice() {
+    on_both_hooks(|rig| {
+        rig.set_uplink(Uplink { flags: 0, ..uplink() });
+        let out = sent_out(to_router(&udp(MAPPED, WEB).routed())).and(Claimed).on_tc();
+        rig.check(ACCESS, &ALICE.sends(&udp(CALLER, WEB)), out);
+        assert_eq!(rig.journal().len(), 1);
+    });
+}
+
+#[test]
+fn one_client_port_keeps_one_public_port() {
+    on_both_hooks(|rig| {
+        rig.set_uplink(Uplink { port_count: 4000, ..uplink() });
+        for make in [udp, |near, far| tcp(near, far, SYN)] {
+            let remotes = (1..20).map(|host| (Ip([203, 0, 113, host]), 1000 + u16::from(host)));
+            let ports = remotes.map(|remote| public_port(&rig.receive(ACCESS, &ALICE.sends(&make(CALLER, remote)))));
+            assert_eq!(ports.collect::<BTreeSet<_>>().len(), 1);
+        }
+    });
+}
+
+#[test]
+fn every_port_is_used_except_the_hosts() {
+    on_both_hooks(|rig| {
+        rig.set_uplink(Uplink { port_count: 60, ..uplink() });
+        let _listener = UdpSocket::bind(("0.0.0.0", NAT_PORT + 59)).unwrap();
+        let from = |port| ALICE.sends(&udp((ALICE.ip, port), WEB));
+        let ports: BTreeSet<_> = (1..60).map(|port| public_port(&rig.receive(ACCESS, &from(port)))).collect();
+        assert_eq!(ports, (NAT_PORT..NAT_PORT + 59).collect());
+        rig.check(ACCESS, &from(60), dropped(NatPortsExhausted));
+    });
+}
+
+#[test]
+fn a_client_has_a_limit_of_its_own() {
+    on_both_hooks(|rig| {
+        rig.insert("FLOW_COUNTS", ALICE.ip, uplink().flows_per_client);
+        rig.check(ACCESS, &ALICE.sends(&udp(CALLER, WEB)), dropped(ClientFlowLimit));
+        let out = sent_out(to_router(&udp(MAPPED, WEB).routed())).and(Claimed);
+        rig.check(SHARED, &CAROL.sends(&udp((CAROL.ip, 1), WEB)), out);
+    });
+}
+
+#[test]
+fn a_full_table_refuses_and_keeps_what_it_has() {
+    on_both_hooks(|rig| {
+        let key = |port| flow_key(TCP, CALLER, (SERVER, port as u16));
+        (0..Rig::FLOWS).for_each(|port| rig.redirect_flow(key(port), FAR));
+        rig.check(ACCESS, &ALICE.sends(&udp(CALLER, WEB)), dropped(FlowTableFull));
+        assert_eq!(rig.entries::<ReturnKey, Return>("RETURNS"), [], "the reserved port is given back");
+
+        (0..Rig::FLOWS).for_each(|port| rig.own_flow(key(port), NAT_PORT));
+        rig.check(ACCESS, &ALICE.sends(&udp(CALLER, WEB)), dropped(FlowTableFull));
+        assert_eq!(rig.entries::<FlowKey, Flow>("FLOWS").len(), Rig::FLOWS as usize);
+
+        (0..4096_u32).for_each(|client| {
+            rig.insert("FLOW_COUNTS", if client == 0 { ALICE.ip } else { Ip(client.to_be_bytes()) }, 0_u32)
+        });
+        rig.check(SHARED, &CAROL.sends(&udp((CAROL.ip, 1), WEB)), dropped(TableFull));
+    });
+}
+
+#[test]
+fn cores_that_race_for_a_flow_agree_on_it() {
+    let mut rig = Rig::lock(Hook::Tc);
+    for _ in 0..20 {
+        rig.reset();
+        rig.set_uplink(Uplink { port_count: 4000, ..uplink() });
+        let frames: Vec<_> = (1..=100).map(|port| ALICE.sends(&udp((ALICE.ip, port), WEB))).collect();
+        let (arrivals, shared) = (std::sync::atomic::AtomicUsize::new(0), &*rig);
+        let race = || {
+            for (index, frame) in frames.iter().enumerate() {
+                // Waiting without sleeping keeps the two within a microsecond of each other.
+                arrivals.fetch_add(1, std::sync::atomic::Ordering::SeqCst);
+                let since = std::time::Instant::now();
+                while arrivals.load(std::sync::atomic::Ordering::SeqCst) < 2 * (index + 1) {
+                    if since.elapsed().as_micros() > 100 {
+                        break;
+                    }
+                }
+                shared.time(ACCESS, frame);
+            }
+        };
+        std::thread::scope(|scope| {
+            scope.spawn(race);
+            race();
+        });
+        let flows = rig.entries::<FlowKey, Flow>("FLOWS");
+        assert_eq!(
+            (flows.len(), rig.entries::<ReturnKey, Return>("RETURNS").len(), rig.journal().len()),
+            (100, 100, 100)
+        );
+        for (key, flow) in flows {
+            assert_eq!(
+                rig.get::<_, Return>("RETURNS", ReturnKey::of(&key, flow.public_port)).client_port,
+                key.client_port
+            );
+        }
+        assert_eq!(rig.observe().drops, []);
+    }
+}

@@ -1,0 +1,100 @@
+//! Damaged and random frames. `PROPTEST_CASES` and `PROPTEST_RNG_SEED` turn this quick test into a long search.
+
+use proptest::{
+    collection::vec,
+    prelude::*,
+    sample::select,
+    test_runner::{Config, RngSeed},
+};
+
+use crate::prelude::*;
+
+fn config() -> Config {
+    let mut config = Config { failure_persistence: None, ..Config::default() };
+    if std::env::var_os("PROPTEST_CASES").is_none() {
+        config.cases = 4000;
+    }
+    if config.rng_seed == RngSeed::Random {
+        config.rng_seed = RngSeed::Fixed(7647);
+    }
+    config
+}
+
+/// Good frames for every stage.
+fn originals() -> Vec<(Interface, Frame)> {
+    let kinds = |near: End, far: End| {
+        let [first, later] = udp(near, far).fragments();
+        let error = unreachable(near.0, &tcp(far, near, ACK), 20);
+        [udp(near, far), syn(near, far, 0, 1460), ping(near, far.0), pong(near.0, far), error, first, later]
+    };
+    let mut frames = vec![
+        (ACCESS, arp(1, (ALICE.mac, ALICE.ip), (Mac::ZERO, GATEWAY), Mac::BROADCAST)),
+        (SHARED, crate::backbone::control(0x81, [0xfe, 0x80], SHARED.mac())),
+    ];
+    for far in [WEB, MAPPED, (BOB.ip, 1), (GATEWAY, 53)] {
+        frames.extend(kinds(CALLER, far).map(|packet| (ACCESS, ALICE.sends(&packet))));
+        frames.extend(kinds((CAROL.ip, 1), far).map(|packet| (SHARED, CAROL.sends(&packet))));
+    }
+    let (up, down) = (header(TO_GATEWAY, FAR, &[HERE]), header(TO_CLIENT, FAR, &[HERE, PEER.id]));
+    frames.extend(kinds(CALLER, WEB).map(|packet| (BACKBONE, EAST.sends(up, &packet))));
+    frames.extend(kinds(CALLER, WEB).map(|packet| (TAP, injected(up, &packet))));
+    frames.extend(kinds(WEB, CALLER).map(|packet| (SHARED, WEST.sends(down, &packet))));
+    frames.extend(kinds(WEB, MAPPED).map(|packet| (UPLINK, from_router(&packet))));
+    frames
+}
+
+fn damaged() -> impl Strategy<Value = (Interface, Frame)> {
+    let byte = prop_oneof![any::<u8>(), 0..9_u8, 0x45..0x50_u8];
+    let changes = prop_oneof![9 => vec((0..150_usize, byte), 0..5), 1 => vec((14..150_usize, any::<u8>()), 200)];
+    // The kernel does not start a test run on less than a whole IP header.
+    let length = prop::option::weighted(0.2, 54..200_usize);
+    (select(originals()), changes, length).prop_map(|((interface, mut frame), changes, length)| {
+        frame.0.resize(length.unwrap_or(frame.0.len()), 0);
+        for (offset, byte) in changes {
+            let length = frame.0.len();
+            frame.0[offset % length] = byte;
+        }
+        (interface, frame)
+    })
+}
+
+fn run(hook: Hook, interface: Interface, frame: &Frame) -> Trace {
+    let mut rig = Rig::lock(hook);
+    rig.own_flow(flow_key(TCP, CALLER, WEB), NAT_PORT);
+    rig.own_flow(flow_key(UDP, CALLER, WEB), NAT_PORT);
+    rig.redirect_flow(flow_key(UDP, (CAROL.ip, 1), WEB), FAR);
+    Trace { needed_tc: true, ..rig.receive(interface, frame) }
+}
+
+/// The sum over the IP header at `offset`, which is 0 if its checksum is right.
+fn header_sum(frame: &Frame, offset: usize) -> u16 {
+    checksum(&frame.0[offset..][..usize::from(frame.0[offset] & 15) * 4])
+}
+
+proptest! {
+    #![proptest_config(config())]
+
+    #[test]
+    fn no_frame_breaks_the_rules((interface, frame) in damaged()) {
+        let trace = run(Hook::Tc, interface, &frame);
+        prop_assert_eq!(&trace, &run(Hook::Xdp, interface, &frame), "XDP and TC disagree");
+
+        let is_counted = !trace.outcomes.is_empty() || !trace.drops.is_empty();
+        prop_assert!(is_counted || trace.reached_host || interface == TAP, "lost without a count");
+        prop_assert!(!trace.drops.contains(&KernelRefused));
+        if trace.reached_host && matches!(interface, ACCESS | SHARED) {
+            prop_assert!(matches!(frame.0[12], 0x81 | 0x88 | 0x89), "a client reached the host");
+        }
+        if trace.outcomes.contains(&SentOut) {
+            let out = &trace.sent[0];
+            prop_assert_eq!(&out.0[26..30], &PUBLIC.0, "left untranslated");
+            let inner = if matches!(interface, BACKBONE | TAP) { 78 } else { 14 };
+            prop_assert_eq!(header_sum(out, 14), header_sum(&frame, inner), "translation changed the sum");
+        }
+        if trace.outcomes.contains(&Forwarded) {
+            let out = trace.sent.last().unwrap();
+            prop_assert_eq!(header_sum(out, 14), 0);
+            prop_assert_eq!(usize::from(u16::from_be_bytes([out.0[16], out.0[17]])), out.0.len() - 14);
+        }
+    }
+}
