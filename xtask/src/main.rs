@@ -23,6 +23,7 @@ Usage: cargo xtask TASK
   test [FILTER]      Check format and lints, and run all tests; or run only the tests that match
   bench [ARGS]       Measure Baton beside its peers
   experiment ARGS    Repeat an experiment of the SMesh papers
+  soak [ARGS]        Run a mesh for a long time under faults
   sim [ARGS]         Run the simulator";
 
 fn main() -> ExitCode {
@@ -36,7 +37,7 @@ fn main() -> ExitCode {
         ("setup", []) => setup::for_build(&[]),
         ("build", []) => setup::for_build(&[]).and_then(|()| build(&["baton"])),
         ("load", _) => load(args),
-        ("demo" | "experiment", _) => lab(task, args, &[LAB_TOOLS]),
+        ("demo" | "experiment" | "soak", _) => lab(task, args, &[LAB_TOOLS]),
         ("bench", _) => lab(task, args, &[LAB_TOOLS, BENCH_TOOLS]),
         ("test", _) => checks::test(args),
         ("sim", _) => cargo("run --release --package baton-sim --").args(args).take_over(),

@@ -10,7 +10,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, ensure};
 
 /// What sudo must let through to Baton and to the lab.
-const KEPT_VARIABLES: &str = "--preserve-env=RUST_LOG,RUST_BACKTRACE,BATON_BIN,BATON_LAB_LOGS";
+const KEPT_VARIABLES: &str = "--preserve-env=BATON_LOG,RUST_BACKTRACE,BATON_BIN,BATON_LAB_LOGS";
 
 pub trait Run {
     /// Runs the command, which must succeed.

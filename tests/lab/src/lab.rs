@@ -5,12 +5,12 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicU16, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
-use crate::host::{Host, Mac, Reaper};
+use crate::host::{Host, Mac, Reaper, set_niceness};
 use crate::medium::Kind;
 use crate::{ClientBuilder, Internet, Medium, NodeBuilder};
 
 /// The niceness of everything in a lab, so that a compiler next door does not make packets late.
-const NICENESS: i32 = -10;
+pub(crate) const NICENESS: i32 = -10;
 
 /// The kernel hook that the lab's nodes forward on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,6 +28,8 @@ struct Shared {
     reaper: Arc<Reaper>,
     /// The hidden machine that holds the bridge behind each medium.
     ether: Host,
+    /// Every other machine, so that one which only routes need not be held by the scenario.
+    hosts: Mutex<Vec<Host>>,
     serial: AtomicU16,
     key: OnceLock<String>,
     settings: Mutex<Vec<(String, toml::Value)>>,
@@ -42,9 +44,8 @@ impl Lab {
     /// A lab whose nodes use the given hook on every interface.
     pub fn attached(attach: Attach) -> Self {
         assert!(nix::unistd::geteuid().is_root(), "the lab needs root to make namespaces; `cargo xtask` arranges that");
-        // SAFETY: a system call without pointers. Threads and processes started from here inherit the value; where it
-        // is refused, the lab runs at normal priority.
-        unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, NICENESS) };
+        // Threads and processes started from here inherit it.
+        set_niceness(0, NICENESS);
         let reaper = Arc::new(Reaper::start());
         let ether = Host::new("ether", reaper.clone());
         ether.sysctl("net/ipv6/conf/default/disable_ipv6", "1");
@@ -53,7 +54,7 @@ impl Lab {
             ether.enter(|| std::fs::write(format!("/proc/sys/net/bridge/bridge-nf-call-{family}tables"), "0").ok());
         }
         let (serial, key, settings) = (AtomicU16::new(1), OnceLock::new(), Mutex::default());
-        Self(Arc::new(Shared { attach, reaper, ether, serial, key, settings }))
+        Self(Arc::new(Shared { attach, reaper, ether, hosts: Mutex::default(), serial, key, settings }))
     }
 
     /// Sets a config key, such as `"clients.lease_s"`, for every node made from now on.
@@ -63,7 +64,9 @@ impl Lab {
 
     /// A plain Linux machine with no interface but its loopback.
     pub fn host(&self, name: &str) -> Host {
-        Host::new(name, self.0.reaper.clone())
+        let host = Host::new(name, self.0.reaper.clone());
+        self.0.hosts.lock().unwrap().push(host.clone());
+        host
     }
 
     /// A machine that will run Baton.

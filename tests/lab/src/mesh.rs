@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Index;
+use std::thread;
 
 use crate::{Client, Dhcp, Endpoint, Internet, Lab, Medium, Node, Uplink, Walk, wait_for_mesh};
 
@@ -55,7 +56,7 @@ impl Mesh {
         });
         let mesh = Self { nodes: nodes.collect(), uplinks, lab: lab.clone(), internet, backbone, access };
         plan.links.iter().for_each(|&(a, b)| mesh.backbone.link(&mesh[a], &mesh[b]));
-        mesh.nodes.iter().for_each(Node::start);
+        thread::scope(|scope| mesh.nodes.iter().for_each(|node| drop(scope.spawn(|| node.start()))));
         wait_for_mesh(&mesh.nodes());
         mesh
     }

@@ -14,7 +14,7 @@ use std::{fmt, panic, thread};
 use nix::sched::{CloneFlags, setns, unshare};
 
 pub use process::Process;
-pub(crate) use process::Reaper;
+pub(crate) use process::{Reaper, set_niceness};
 
 /// An Ethernet address.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -32,7 +32,7 @@ impl fmt::Debug for Mac {
     }
 }
 
-/// A handle to one machine. The machine lasts while a handle or a process refers to it.
+/// A handle to one machine. The machine lasts as long as its lab.
 #[derive(Clone)]
 pub struct Host(Arc<Machine>);
 

@@ -82,6 +82,11 @@ impl Process {
         self.child.lock().unwrap().try_wait().expect("asking after a child")
     }
 
+    pub(crate) fn set_niceness(&self, niceness: i32) {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.id())).into_iter().flatten().flatten();
+        threads.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).for_each(|id| set_niceness(id, niceness));
+    }
+
     #[track_caller]
     pub fn wait(&self) -> ExitStatus {
         wait_for(&format!("{} on {} ends", self.program, self.host.name()), || self.ended())
@@ -111,4 +116,10 @@ impl Drop for Process {
             eprintln!("---- {} on {} ----\n{tail}", self.program, self.host.name());
         }
     }
+}
+
+/// Sets the priority of one thread; 0 is the calling one. Where that is refused, the lab runs at normal priority.
+pub(crate) fn set_niceness(thread: u32, niceness: i32) {
+    // SAFETY: a system call without pointers.
+    unsafe { libc::setpriority(libc::PRIO_PROCESS, thread, niceness) };
 }

@@ -2,6 +2,7 @@
 
 mod builder;
 mod queries;
+mod turn;
 
 use std::ops::Deref;
 use std::process::{ExitStatus, Output};
@@ -10,13 +11,18 @@ use std::thread;
 
 use nix::sys::signal::Signal::{self, SIGCONT, SIGHUP, SIGKILL, SIGSTOP, SIGTERM};
 
+use crate::lab::NICENESS;
 use crate::{Host, Process, baton_binary, wait_until};
 pub use builder::NodeBuilder;
 pub use queries::{ClientRow, FlowRow, NodeRow, Status, wait_for_mesh};
+use turn::Turn;
 
 pub const CONFIG_FILE: &str = "/etc/baton/baton.toml";
 pub const KEY_FILE: &str = "/etc/baton/mesh.key";
 pub const PIN_DIR: &str = "/sys/fs/bpf/baton";
+
+/// The verifier keeps a core busy while a node starts, which must not delay the packets of labs next door.
+const STARTING_NICENESS: i32 = 5;
 
 /// A node of the mesh. It is also a [`Host`]. If the test fails, it shows its drops and the end of its log.
 pub struct Node {
@@ -39,12 +45,15 @@ impl Node {
     /// Starts `baton run ARGS`, and waits until it answers.
     #[track_caller]
     pub fn start_with(&self, args: &[&str]) {
+        let _turn = Turn::take();
         let controller = self.spawn(&[&[baton_binary().as_str(), "run"], args].concat());
+        controller.set_niceness(STARTING_NICENESS);
         self.controllers.lock().unwrap().push(controller);
         wait_until(&format!("{} answers", self.name()), || {
             assert_eq!(self.controller(Process::ended), None, "{} did not start", self.name());
             self.baton(&["status"]).status.success()
         });
+        self.controller(|controller| controller.set_niceness(NICENESS));
     }
 
     /// Runs `baton ARGS` on this node to its end.
@@ -92,7 +101,7 @@ impl Node {
         self.controller(Process::id)
     }
 
-    /// What this node's controllers have logged. `$RUST_LOG` reaches them.
+    /// What this node's controllers have logged. `$BATON_LOG` reaches them.
     pub fn log(&self) -> String {
         self.controllers.lock().unwrap().iter().map(Process::log).collect()
     }
