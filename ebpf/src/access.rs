@@ -45,6 +45,9 @@ impl Sender {
 pub fn receive<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
     let Ethernet { destination, source, ethertype } = *packet.view(0_u8)?;
     pass_to_host(packet, ethertype)?;
+    if ethertype == ethertype::IPV4 {
+        datagram::parse(packet, parcel)?;
+    }
 
     let settings = maps::settings()?;
     let port = *maps::PORTS.find(&parcel.ifindex).ok_or(Reason::NotForGateway)?;
@@ -95,7 +98,6 @@ fn receive_ip<P: Packet>(
     client: Option<&mut Client>,
     settings: &Settings,
 ) -> Step {
-    datagram::parse(packet, parcel)?;
     if parcel.datagram.is_dhcp_request() && (!sender.is_steered() || sender.broadcasts || sender.addresses_us) {
         return Err(Cause::Client.into());
     }

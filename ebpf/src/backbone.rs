@@ -13,7 +13,7 @@ use crate::{
     packet::Packet,
     parcel::{BARE, Leg, Parcel, WRAPPED},
     recipient,
-    verdict::{Step, Stop, ensure, needs_tc},
+    verdict::{Step, Stop, ensure},
     wire::{Address, Ethernet, Udp, ethertype, headers},
 };
 
@@ -52,15 +52,8 @@ pub fn take_control<P: Packet>(packet: &mut P) -> Step {
 /// Takes a packet that [`outer::is_overlay`] has recognised.
 #[inline(never)]
 pub fn receive<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
-    ensure(!packet.is_overheard(), Reason::NotForGateway)?;
-    parcel.header = *packet.view(outer::HEADER)?;
-    ensure(parcel.header.version == overlay::VERSION, Reason::UnknownVersion)?;
-    let link = maps::LINKS.find(&LinkKey { ifindex: parcel.ifindex, secret: parcel.header.secret });
-    // Only TC knows the interface's MAC, and so whether this was meant for us.
-    let Some(link) = link else { return needs_tc::<P>().and(Err(Reason::UnknownLink.into())) };
-    if P::IS_XDP {
-        ensure(packet.view::<Ethernet>(0_u8)?.destination.is(link.source_mac), Stop::LeaveToTc)?;
-    }
+    // Only TC knows the interface's MAC, and so whether a packet that fits no link was meant for this node at all.
+    let link = find_link(packet, parcel).map_err(|stop| if P::IS_XDP { Stop::LeaveToTc } else { stop })?;
     parcel.inner = WRAPPED;
     outer::measure(packet, parcel)?;
 
@@ -72,6 +65,19 @@ pub fn receive<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
     parcel.header.flags &= !flag::REPLAYED;
     parcel.header.hop_limit = parcel.header.hop_limit.saturating_sub(1);
     open(packet, parcel)
+}
+
+#[inline(always)]
+fn find_link<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step<&'static mut Link> {
+    ensure(!packet.is_overheard(), Reason::NotForGateway)?;
+    parcel.header = *packet.view(outer::HEADER)?;
+    ensure(parcel.header.version == overlay::VERSION, Reason::UnknownVersion)?;
+    let key = LinkKey { ifindex: parcel.ifindex, secret: parcel.header.secret };
+    let link = maps::LINKS.find(&key).ok_or(Reason::UnknownLink)?;
+    if P::IS_XDP {
+        ensure(packet.view::<Ethernet>(0_u8)?.destination.is(link.source_mac), Reason::NotForGateway)?;
+    }
+    Ok(link)
 }
 
 /// Looks inside a wrapped packet if it is for this node. A relay needs only the header.

@@ -24,6 +24,7 @@ mod maps;
 mod packet;
 mod parcel;
 mod recipient;
+mod repeat;
 mod route;
 mod verdict;
 mod wire;

@@ -52,6 +52,8 @@ pub struct Parcel {
     pub class: u8,
     /// For an exception, the size that would have fitted.
     pub mtu: u16,
+    /// Where a [`repeat`](crate::repeat::repeat) keeps its place or its result.
+    pub cursor: i32,
     pub datagram: Datagram,
     pub translated: Ends,
     pub header: Header,

@@ -1,5 +1,7 @@
 //! Makes this gateway the owner of a new flow, without a trip to the controller.
 
+use core::ops::ControlFlow;
+
 use aya_ebpf::{
     EbpfContext,
     bindings::{BPF_F_CURRENT_NETNS, BPF_NOEXIST, BPF_RB_NO_WAKEUP},
@@ -12,6 +14,7 @@ use crate::{
     maps::{self, Find},
     packet::Packet,
     parcel::Parcel,
+    repeat::repeat,
     verdict::{Step, Stop, count, count_drop, ensure},
 };
 
@@ -58,32 +61,39 @@ fn flows_of(client: &Ip) -> Option<&'static mut u32> {
 }
 
 /// Takes a free port in `RETURNS`, and leaves it in the parcel's translated source.
-///
-/// The order of the search depends only on the client's address and port, so its TCP connections from one port get
-/// the same public port wherever that is free (RFC 5382).
 #[inline(never)]
 fn reserve_port<P: Packet>(packet: &mut P, parcel: &mut Parcel, key: &FlowKey, uplink: &Uplink) -> Step {
-    let ports = u32::from(uplink.port_count);
-    ensure(ports != 0, Reason::NatPortsExhausted)?;
+    ensure(uplink.port_count != 0, Reason::NatPortsExhausted)?;
+    parcel.cursor = EEXIST;
+    repeat(TRIES, |attempt| {
+        let port = port_to_try(key, uplink, attempt);
+        if key.protocol != protocol::UDP || !is_hosts(packet, parcel, uplink, port) {
+            let entry =
+                Return { client: key.client, client_port: key.client_port, used: parcel.now, ..Return::default() };
+            parcel.translated.source.port = port;
+            parcel.cursor =
+                maps::RETURNS.insert(ReturnKey::of(key, port), entry, BPF_NOEXIST.into()).err().unwrap_or(0);
+        }
+        if parcel.cursor == EEXIST { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    });
+    match parcel.cursor {
+        0 => Ok(()),
+        EEXIST => Err(Reason::NatPortsExhausted.into()),
+        error => Err(refusal(parcel, error)),
+    }
+}
+
+/// The order depends only on the client's address and port, so its TCP connections from one port get the same public
+/// port wherever that is free (RFC 5382).
+#[inline(always)]
+fn port_to_try(key: &FlowKey, uplink: &Uplink, attempt: u32) -> u16 {
     // Fibonacci hashing: the multiplier is 2^64 over the golden ratio.
     let endpoint = u64::from(u32::from_be_bytes(key.client.0)) << 16 | u64::from(key.client_port);
     let hash = (endpoint.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32;
     // 65,537, 65,539, 65,543 or 65,551: primes above any number of ports, so no port is tried twice.
     let stride = 65_535 + (2 << (hash & 3));
-    let entry = Return { client: key.client, client_port: key.client_port, used: parcel.now, ..Return::default() };
-
-    for attempt in 0..TRIES {
-        let port = uplink.first_port.wrapping_add((((hash >> 2) + attempt * stride) % ports) as u16);
-        if key.protocol == protocol::UDP && is_hosts(packet, parcel, uplink, port) {
-            continue;
-        }
-        parcel.translated.source.port = port;
-        match maps::RETURNS.insert(ReturnKey::of(key, port), &entry, BPF_NOEXIST.into()) {
-            Err(EEXIST) => {}
-            answer => return answer.map_err(|error| refusal(parcel, error)),
-        }
-    }
-    Err(Reason::NatPortsExhausted.into())
+    let place = ((hash >> 2) + attempt * stride).checked_rem(uplink.port_count.into()).unwrap_or(0);
+    uplink.first_port.wrapping_add(place as u16)
 }
 
 /// Whether one of the host's sockets has the UDP port. A UDP flow takes everything that arrives on its port.

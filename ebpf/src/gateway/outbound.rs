@@ -107,7 +107,7 @@ fn key_of(datagram: &Datagram, uplink: &Uplink) -> FlowKey {
     };
     if key.protocol == protocol::UDP {
         key.remote = Ip::UNSPECIFIED;
-        if !uplink.connectionless_ports.iter().any(|port| *port == destination.port) {
+        if !uplink.connectionless_ports.contains(&destination.port) {
             key.remote_port = 0;
         }
     }

@@ -1,13 +1,14 @@
 //! Lowers the segment size that a SYN offers, so that TCP never sends what the overlay would have to split.
 
-use core::mem::offset_of;
+use core::{mem::offset_of, ops::ControlFlow};
 
 use crate::{
     checksum::{Delta, TransportDelta},
     maps,
     packet::{Packet, opaque},
     parcel::Parcel,
-    verdict::Step,
+    repeat::repeat,
+    verdict::{Step, Stop, ensure},
     wire::Tcp,
 };
 
@@ -15,28 +16,41 @@ const END: u8 = 0;
 const NO_OPERATION: u8 = 1;
 const SEGMENT_SIZE: u8 = 2;
 
-/// Options to look through. Every common stack puts the segment size first.
-const OPTIONS_SEARCHED: usize = 10;
+/// Bytes of options that a TCP header can hold, and so the most that there can be.
+const MOST_OPTIONS: u32 = 40;
+const NOT_FOUND: i32 = 0;
 
 #[inline(never)]
-pub fn clamp<P: Packet>(packet: &mut P, parcel: &Parcel) -> Step {
-    let tcp = usize::from(parcel.datagram.transport);
-    let end = packet.view::<Tcp>(tcp)?.header_length();
-    let mut cursor = size_of::<Tcp>();
-    for _ in 0..OPTIONS_SEARCHED {
-        if cursor + 4 > end {
-            break;
+pub fn clamp<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
+    parcel.cursor = size_of::<Tcp>() as i32;
+    repeat(MOST_OPTIONS, |_| match skip_option(packet, parcel) {
+        Ok(flow) => flow,
+        Err(_) => {
+            parcel.cursor = NOT_FOUND;
+            ControlFlow::Break(())
         }
-        // The mask changes nothing. It shows the verifier that the offset is small.
-        let [kind, length] = *packet.view::<[u8; 2]>(tcp + (opaque(cursor) & 0x3f))?;
-        cursor += match (kind, length) {
-            (NO_OPERATION, _) => 1,
-            (SEGMENT_SIZE, 4) => return lower(packet, tcp, opaque(cursor + 2) & 0x3f),
-            (END, _) | (_, 0 | 1) => break,
-            _ => usize::from(length),
-        };
-    }
-    Ok(())
+    });
+    if parcel.cursor == NOT_FOUND { Ok(()) } else { lower(packet, parcel.datagram.transport.into(), place(parcel) + 2) }
+}
+
+/// The cursor, as an offset in the TCP header. The mask only shows the verifier that it is small.
+#[inline(always)]
+fn place(parcel: &Parcel) -> usize {
+    opaque(parcel.cursor as usize) & 0x1ff
+}
+
+/// Moves the cursor past one option, unless that is the segment size. Fails where the options end.
+#[inline(always)]
+fn skip_option<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step<ControlFlow<()>> {
+    let (tcp, place) = (usize::from(parcel.datagram.transport), place(parcel));
+    ensure(place + 4 <= packet.view::<Tcp>(tcp)?.header_length(), Stop::Done)?;
+    parcel.cursor += match *packet.view::<[u8; 2]>(tcp + place)? {
+        [NO_OPERATION, _] => 1,
+        [SEGMENT_SIZE, 4] => return Ok(ControlFlow::Break(())),
+        [END, _] | [_, 0 | 1] => return Err(Stop::Done),
+        [_, length] => i32::from(length),
+    };
+    Ok(ControlFlow::Continue(()))
 }
 
 #[inline(never)]

@@ -24,7 +24,7 @@ pub const TTL: u8 = 4;
 pub const MSS: u8 = 8;
 
 #[inline(always)]
-pub fn apply<P: Packet>(packet: &mut P, parcel: &Parcel) -> Step {
+pub fn apply<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
     if parcel.edits & SOURCE != 0 {
         translate::<P, true>(packet, parcel)?;
     }

@@ -13,8 +13,8 @@ use aya::{
     programs::{Program, TcAttachType, tc},
 };
 use baton_schema::{
-    Client, Exception, Flow, FlowKey, FlowOpened, Ip, Link, LinkKey, Mac, NodeId, Outcome, Port, Reason, Return,
-    ReturnKey, Settings, Tally, Uplink,
+    Client, Exception, Flow, FlowKey, FlowOpened, Ip, Kept, KeptKey, Link, LinkKey, Mac, NodeId, Outcome, Port, Reason,
+    Return, ReturnKey, Settings, Tally, Uplink,
 };
 
 use crate::{
@@ -121,6 +121,7 @@ impl Rig {
         self.clear::<Ip, u8>("HOMES");
         self.clear::<Ip, u32>("FLOW_COUNTS");
         self.clear::<[u8; 12], [u8; 16]>("FRAGMENTS");
+        self.clear::<KeptKey, Kept>("KEPT");
         self.refill_budgets();
         self.journal();
         self.observe();

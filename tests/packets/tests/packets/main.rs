@@ -9,6 +9,7 @@ mod inject;
 mod limits;
 mod mutations;
 mod ownership;
+mod roaming;
 mod translation;
 
 /// What nearly every table needs.

@@ -1,0 +1,63 @@
+//! What softens a roam: copies kept for a Wi-Fi client, and diversions at a crossover.
+
+use crate::prelude::*;
+
+fn flag(rig: &mut Rig, station: Station, flags: u64) {
+    let client: Client = rig.get("CLIENTS", station.mac);
+    rig.insert("CLIENTS", station.mac, Client { flags, ..client });
+}
+
+/// Each kept packet and whether it was delivered, oldest first.
+fn kept(rig: &mut Rig) -> Vec<(Vec<u8>, bool)> {
+    let mut entries = rig.entries::<KeptKey, Kept>("KEPT");
+    entries.sort_by_key(|(_, kept)| kept.at);
+    entries
+        .iter()
+        .map(|(_, kept)| (kept.frame[kept.start.into()..kept.end.into()].to_vec(), kept.delivered != 0))
+        .collect()
+}
+
+#[test]
+fn a_clients_last_packets_are_kept() {
+    on_both_hooks(|rig| {
+        flag(rig, ALICE, Client::KEEPS);
+        let packets: Vec<_> = (0..limits::KEPT_PER_CLIENT + 3).map(|port| udp((SERVER, port), CALLER)).collect();
+        for packet in &packets {
+            rig.check(
+                BACKBONE,
+                &EAST.sends(header(TO_CLIENT, FAR, &[HERE]), packet),
+                delivered(ALICE.gets(packet)).on_tc(),
+            );
+        }
+        assert_eq!(kept(rig), packets[3..].iter().map(|packet| (packet.bytes(), true)).collect::<Vec<_>>());
+        assert!(rig.get::<_, Client>("CLIENTS", ALICE.mac).sources.contains(&FAR));
+    });
+}
+
+#[test]
+fn a_node_that_stands_by_only_keeps() {
+    on_both_hooks(|rig| {
+        flag(rig, BOB, Client::KEEPS);
+        let (small, jumbo) = (udp(WEB, (BOB.ip, 1)), udp_with(WEB, (BOB.ip, 1), &filler(2000)));
+        let (alone, both) = (header(TO_CLIENT, FAR, &[HERE]), header(TO_CLIENT, FAR, &[EAST.id, HERE]));
+        let held = Trace::default().and(Held).on_tc();
+        let onward = EAST.gets(pending(relayed(both), 0b01), &small);
+        rig.check(SHARED, &WEST.sends(both, &small), held.clone().and_cloned(onward));
+        rig.check(SHARED, &WEST.sends(alone, &small), held);
+        rig.check(SHARED, &WEST.sends(alone, &jumbo), dropped(HoldFull).on_tc());
+        assert_eq!(kept(rig), [(small.bytes(), false), (small.bytes(), false)]);
+    });
+}
+
+#[test]
+fn a_crossover_diverts_to_the_present_server() {
+    on_both_hooks(|rig| {
+        let (packet, stale) = (udp(WEB, (BOB.ip, 1)), header(TO_CLIENT, WEST.id, &[PEER.id]));
+        let arriving = WEST.sends(stale, &packet);
+        rig.set_settings(Settings { diverting: 1, ..settings() });
+        rig.check(SHARED, &arriving, forwarded(PEER.gets(relayed(stale), &packet)));
+        flag(rig, BOB, Client::DIVERTS);
+        let diverted = pending(header(TO_CLIENT, WEST.id, &[PEER.id, EAST.id]), 0b10);
+        rig.check(SHARED, &arriving, forwarded(EAST.gets(relayed(diverted), &packet)));
+    });
+}
