@@ -1,7 +1,9 @@
-//! `baton-lab`: the demo and the experiments. `cargo xtask` builds it and runs it as root.
+//! `baton-lab`: the demo, the experiments and the benchmark. `cargo xtask` builds it and runs it as root.
 
+mod bench;
 mod demo;
 mod experiment;
+mod soak;
 
 use std::panic;
 use std::process::ExitCode;
@@ -15,6 +17,10 @@ enum Task {
     Demo(demo::Options),
     /// Repeat an experiment of the SMesh papers
     Experiment(experiment::Options),
+    /// Measure Baton beside its peers
+    Bench(bench::Options),
+    /// Run twenty nodes under random roams and faults
+    Soak(soak::Options),
 }
 
 fn main() -> ExitCode {
@@ -24,6 +30,8 @@ fn main() -> ExitCode {
     let outcome = panic::catch_unwind(|| match task {
         Task::Demo(options) => demo::run(options),
         Task::Experiment(options) => experiment::run(options),
+        Task::Bench(options) => bench::run(options),
+        Task::Soak(options) => soak::run(options),
     });
     if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

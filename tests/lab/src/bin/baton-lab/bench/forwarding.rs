@@ -1,0 +1,123 @@
+//! The main job: CPU per small packet each way, one TCP stream, and a second core.
+
+use std::sync::Barrier;
+use std::thread;
+use std::time::Instant;
+
+use baton_lab::Attach;
+
+use super::chain::{Chain, System};
+use super::pump::{self, Direction, Pump};
+use super::report::{Report, Spread, Target};
+use super::rounds::{self, Series, Trial, alternate};
+
+/// What a 64-byte frame takes on a wire, with its preamble and the gap after it.
+const WIRE_BITS: f64 = (64.0 + 20.0) * 8.0;
+
+/// A system's nanoseconds per packet, up and down.
+pub type Cost = (System, [Spread; 2]);
+
+pub fn measure(report: &mut Report, rounds: usize) -> Vec<Cost> {
+    let systems =
+        [[System::Direct, System::Routing, System::Flowtable, System::Vxlan].as_slice(), &System::BATONS].concat();
+    let chains: Vec<_> = systems.iter().filter(|system| system.is_available()).copied().map(Chain::new).collect();
+
+    let [up, down] = [Direction::Up, Direction::Down].map(|direction| per_packet(report, &chains, direction, rounds));
+    if chains.len() < systems.len() {
+        report.note("This kernel has no nftables flowtable, so that peer is left out.");
+    }
+    let costs: Vec<_> =
+        chains[1..].iter().zip(up.into_iter().zip(down)).map(|(chain, cost)| (chain.system, cost.into())).collect();
+    line_rates(report, &costs);
+    one_stream(report, &chains[1..], rounds);
+    two_cores(report, &chains, rounds);
+    costs
+}
+
+fn per_packet(report: &mut Report, chains: &[Chain], direction: Direction, rounds: usize) -> Vec<Spread> {
+    let way = if direction == Direction::Up { "from" } else { "to" };
+    report.section(&format!("CPU per 64-byte packet {way} the client, both nodes together"));
+    let times = alternate(chains.iter().map(|chain| pump::datagrams(chain, direction)).collect(), rounds);
+    report.figure("Sender and sink alone, taken off the rest", &times[0], "ns", None);
+    let costs: Vec<Series> = times[1..].iter().map(|time| time - &times[0]).collect();
+    for (chain, cost) in chains[1..].iter().zip(&costs) {
+        report.figure(chain.system.name(), cost, "ns", None);
+    }
+    for (chain, cost) in chains[1..].iter().zip(&costs) {
+        if let System::Baton(attach) = chain.system {
+            let target = Target::AtLeast(if attach == Attach::Xdp { 2.0 } else { 1.3 });
+            report.figure(
+                &format!("{}, better than routing by", chain.system.name()),
+                &(&costs[0] / cost),
+                "times",
+                Some(target),
+            );
+        }
+    }
+    costs.iter().map(Spread::from).collect()
+}
+
+fn line_rates(report: &mut Report, costs: &[Cost]) {
+    report.section(
+        "Share of line rate at 64 bytes for one core per node (a calculation, from half the dearer direction)",
+    );
+    for (system, [up, down]) in costs.iter().filter(|(system, _)| matches!(system, System::Baton(_))) {
+        let gigabits = WIRE_BITS / (up.value.max(down.value) / 2.0);
+        for line in [1.0, 10.0, 25.0] {
+            report.figure(&format!("{}, {line} Gb/s", system.name()), (gigabits / line * 100.0).round(), "%", None);
+        }
+    }
+}
+
+fn one_stream(report: &mut Report, chains: &[Chain], rounds: usize) {
+    report.section("One TCP download, with its sender and sink on the same core");
+    let rates = alternate(chains.iter().map(pump::stream).collect(), rounds);
+    for (chain, rate) in chains.iter().zip(&rates) {
+        report.figure(chain.system.name(), rate, "Gb/s", None);
+        if chain.system == System::Baton(Attach::Tc) {
+            report.figure("Baton on TC, against routing", &(rate / &rates[0]), "times", Some(Target::AtLeast(1.0)));
+        }
+    }
+    report.note("XDP on a veth needs the sender's offloads off, so there every segment travels alone.");
+}
+
+fn two_cores(report: &mut Report, chains: &[Chain], rounds: usize) {
+    report.section("Packets per second on two cores with a flow each, against one core");
+    if rounds::cores().len() < 2 {
+        return report.note("This machine has one core.");
+    }
+    // These veths have one queue, and XDP serves a queue from one core at a time.
+    let wanted = [System::Direct, System::Routing, System::Baton(Attach::Tc)];
+    let chains: Vec<_> = chains.iter().filter(|chain| wanted.contains(&chain.system)).collect();
+    let speed_up = |chain: &&Chain| -> Trial {
+        let pumps = [(); 2].map(|()| Pump::udp(chain, Direction::Up));
+        Box::new(move || {
+            let alone = (time_together(&pumps[..1], 0) + time_together(&pumps[1..], 1)) / 2.0;
+            2.0 * alone / time_together(&pumps, 0)
+        })
+    };
+    for (chain, ratio) in chains.iter().zip(alternate(chains.iter().map(speed_up).collect(), rounds)) {
+        let target = matches!(chain.system, System::Baton(_)).then_some(Target::AtLeast(1.7));
+        report.figure(chain.system.name(), &ratio, "times", target);
+    }
+}
+
+/// Seconds from the first start to the last end of a round on each pump, each on a core of its own.
+fn time_together(pumps: &[Pump], first_core: usize) -> f64 {
+    let barrier = &Barrier::new(pumps.len());
+    let spans: Vec<_> = thread::scope(|scope| {
+        let mut threads = Vec::new();
+        for (pump, core) in pumps.iter().zip(first_core..) {
+            threads.push(scope.spawn(move || {
+                rounds::take_core(core);
+                barrier.wait();
+                let start = Instant::now();
+                pump.datagram_cost();
+                (start, Instant::now())
+            }));
+        }
+        threads.into_iter().map(|thread| thread.join().expect("a round")).collect()
+    });
+    let (starts, ends): (Vec<_>, Vec<_>) = spans.into_iter().unzip();
+    (*ends.iter().max().expect("a pump") - *starts.iter().min().expect("a pump")).as_secs_f64()
+}
