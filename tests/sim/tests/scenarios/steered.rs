@@ -178,6 +178,20 @@ fn chorus() {
 }
 
 #[test]
+fn a_new_client_is_taken_from_a_node_that_heard_only_its_first_word() {
+    for_seeds(20, |seed| {
+        let mut sim = Sim::new(seed);
+        let [far, near] = sim.chain([Plan::steered().gateway(), Plan::steered()]);
+        sim.settle();
+        let client = sim.client_at(far, Habits::default());
+        sim.run_until(seconds(1), |sim| sim.serving(client) == [far]);
+        sim.set_signal(client, far, Signal::losing_broadcasts(1.0));
+        sim.set_signal(client, near, Signal::PERFECT);
+        sim.settle_within(seconds(10));
+    });
+}
+
+#[test]
 fn another_node_takes_over_within_two_seconds_when_the_serving_one_dies() {
     for_seeds(50, |seed| {
         let Fork { mut sim, client, old, new } = fork(Sim::new(seed), Habits::default());

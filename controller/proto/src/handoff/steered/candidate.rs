@@ -39,6 +39,9 @@ const CLAIM_SPREAD: Duration = millis(40);
 const CLAIM_SETTLES: Duration = millis(150);
 const NO_GATEWAY_HANDICAP: Duration = millis(800);
 
+/// A client that has sent this many DHCP messages and still has no address is not heard by the node that claimed it.
+const IGNORED_AFTER: u8 = 3;
+
 /// Answers to somebody's probes show that a node serves the client, even one that this node cannot reach.
 const FOREIGN_SERVICE_LASTS: Duration = seconds(5);
 
@@ -50,6 +53,8 @@ pub(super) struct Candidate {
     leader_has_gateway: bool,
     report_due: Instant,
     asks: u8,
+    /// DHCP messages from the client while it had no address.
+    pleas: u8,
     reported: Instant,
     served_by_other: Option<Instant>,
     /// The client has sent to this node's MAC.
@@ -77,6 +82,7 @@ impl Candidate {
             leader_has_gateway: true,
             report_due: now,
             asks: 0,
+            pleas: 0,
             reported: Instant::default(),
             served_by_other: None,
             addressed: None,
@@ -94,14 +100,18 @@ impl Candidate {
         matches!(self.plan, Plan::Claimed { .. })
     }
 
-    pub fn on_frame(&mut self, scene: &Scene<'_>, sign: Sign, said: &Said) {
+    pub fn on_frame(&mut self, scene: &Scene<'_>, client: &Client, sign: Sign, said: &Said) {
         self.heard = scene.cx.now;
+        let is_plea = matches!(said, Said::Dhcp(_)) && client.address(scene).is_none();
+        self.pleas = if is_plea { self.pleas.saturating_add(1) } else { 0 };
         let took_an_offer = matches!(said, Said::Dhcp(it) if it.kind == DhcpKind::Request && it.server.is_some());
         if sign == Sign::BroadcastAnswer || took_an_offer && !scene.has_gateway() {
             self.served_by_other = Some(scene.cx.now);
         }
         match (sign, &mut self.plan) {
             (Sign::UnicastAnswer, Plan::Bid { answered, probes: 1.., .. }) => *answered = true,
+            // A late answer to a bid that has been dropped is no call for help.
+            (Sign::UnicastAnswer, _) if self.leader.is_some() => {}
             (Sign::Unicast | Sign::UnicastAnswer, _) => self.addressed = Some(scene.cx.now),
             _ => {}
         }
@@ -168,6 +178,7 @@ impl Candidate {
         let is_steered = scene.directory.get(client.mac).is_some_and(|record| record.steered);
         let leader = self.leader.filter(|leader| is_steered && scene.topology.can_mail(*leader));
         match leader {
+            _ if self.pleas >= IGNORED_AFTER && client.address(scene).is_none() => self.fill_vacancy(scene, client),
             Some(_) if now < self.report_due => wake = wake.min(self.report_due),
             Some(leader) if self.asks < ASKS => {
                 self.report(scene, client, leader, true);
@@ -187,6 +198,7 @@ impl Candidate {
         if leader != self.leader && !self.has_claimed() {
             (self.leader, self.plan, self.report_due, self.asks) = (leader, Plan::Watch, scene.cx.now, 0);
             self.ever_led |= leader.is_some();
+            self.pleas = self.pleas.min(1);
         }
     }
 

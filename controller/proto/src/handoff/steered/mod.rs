@@ -73,7 +73,7 @@ impl Steered {
         };
         let sign = client.note(scene, &said);
         match role {
-            Role::Candidate(candidate) => candidate.on_frame(scene, sign, &said),
+            Role::Candidate(candidate) => candidate.on_frame(scene, client, sign, &said),
             Role::Server(server) => server.on_frame(scene, client, sign, &said),
         }
         self.step(scene, mac);
