@@ -178,7 +178,10 @@ impl Ownership {
             Letter::Handover(Page { client, flows, .. }) if scene.cx.tables.addresses.get(&client).is_some() => {
                 let guest = self.guests.entry(client).or_default();
                 guest.stale = true;
-                for flow in flows.into_iter().filter(|flow| flow.client == client && !self.book.contains(*flow)) {
+                // A home's kernel may have claims that are not in the book yet, and a redirect would overwrite them.
+                let is_home = scene.cx.tables.homes.get(&client).is_some();
+                let is_news = |flow: &FlowKey| flow.client == client && !is_home && !self.book.contains(*flow);
+                for flow in flows.into_iter().filter(is_news) {
                     let owner = *guest.redirects.entry(flow).or_insert(from);
                     scene.cx.tables.redirects.set(flow, Some(owner));
                 }
@@ -255,6 +258,9 @@ impl Ownership {
             }
             if !is_waiting && self.rounds >= MAX_ROUNDS {
                 return self.timers.set(client, now + QUEUE_REST);
+            }
+            if is_home {
+                scene.cx.act(Action::SyncFlows);
             }
             guest.round = Some(Round::new(scene, client, std::mem::take(&mut guest.unknown)));
             (guest.stale, self.rounds) = (false, self.rounds + 1);
