@@ -215,12 +215,13 @@ impl<'a> Run<'a> {
 
     fn converge(&mut self, phase: &str) -> Result<()> {
         let limit = self.sim.now + CONVERGENCE_LIMIT;
+        let mut state = phase.to_owned();
         loop {
-            self.pass(phase, TICK);
+            self.pass(&state, TICK);
             match self.sim.check_settled() {
                 Ok(()) => return Ok(()),
                 Err(unmet) if self.sim.now > limit => bail!("not settled after {CONVERGENCE_LIMIT:?}: {unmet}"),
-                Err(_) => {}
+                Err(unmet) => state = format!("{phase}: {unmet}"),
             }
         }
     }
