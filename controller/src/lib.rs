@@ -6,6 +6,8 @@
 mod cli;
 pub mod config;
 pub mod daemon;
+#[cfg(test)]
+mod damage;
 pub mod dataplane;
 pub mod dns;
 pub mod exceptions;
@@ -15,5 +17,6 @@ mod lock;
 mod patience;
 pub mod report;
 pub mod state;
+mod wifi;
 
 pub use cli::main;

@@ -43,6 +43,11 @@ pub enum Action {
         mac: Mac,
         to: Bss,
     },
+    /// Have an access point drop a station that has gone to another, unless it was heard just now.
+    ForgetStation {
+        port: PortId,
+        mac: Mac,
+    },
     ReadLink(LinkKey),
     ReadClient(Mac),
     ReadUplink,

@@ -82,6 +82,10 @@ impl<'a> Field<'a> {
         parse(text.trim()).map_err(|error| self.error(error))
     }
 
+    pub fn boolean(&self) -> Result<bool> {
+        self.value.get_ref().as_bool().ok_or_else(|| self.expected("true or false, without quotes"))
+    }
+
     pub fn integer(&self, range: RangeInclusive<u32>) -> Result<u32> {
         let expected = format!("a whole number from {} to {}", range.start(), range.end());
         let number = self.value.get_ref().as_integer().ok_or_else(|| self.expected(&expected))?;

@@ -17,9 +17,9 @@ pub const KEYS: &[&str] = &[
     "mesh", "mesh.routing", "mesh.neighbourhood",
     "clients", "clients.ipv4", "clients.ipv6", "clients.dns", "clients.lease_s", "clients.absent_s",
     "steering", "steering.heartbeat_s", "steering.probe_interval_ms", "steering.half_life_ms",
-    "steering.threshold_percent", "steering.confidence",
+    "steering.threshold_percent", "steering.confidence", "steering.ask_to_move",
     "backbone", "backbone.interface", "backbone.kind", "backbone.attach",
-    "access", "access.interface", "access.handoff", "access.attach",
+    "access", "access.interface", "access.handoff", "access.attach", "access.hostapd_socket",
     "uplink", "uplink.interface", "uplink.attach", "uplink.peers", "uplink.probe", "uplink.connectionless_ports",
     "uplink.nat_ports", "uplink.allow_private", "uplink.owner_timeout_s",
     "limits", "limits.nodes", "limits.clients", "limits.flows", "limits.flows_per_client",
@@ -89,11 +89,12 @@ fn set(config: &mut Config, roles: &mut Roles, field: &Field<'_>, folder: &Path)
         "clients.lease_s" => config.lease = seconds(20..=604_800)?,
         "clients.absent_s" => config.absent_after = seconds(1..=86_400)?,
 
-        "steering.heartbeat_s" => steering.heartbeat = seconds(1..=3_600)?,
+        "steering.heartbeat_s" => steering.heartbeat = seconds(2..=3_600)?,
         "steering.probe_interval_ms" => steering.probe_interval = millis(0..=60_000)?,
         "steering.half_life_ms" => steering.half_life = millis(100..=600_000)?,
         "steering.threshold_percent" => steering.threshold_percent = field.integer(0..=100)? as u8,
         "steering.confidence" => steering.confidence = field.number(0.0..=10.0)?,
+        "steering.ask_to_move" => config.ask_to_move = field.boolean()?,
 
         "backbone.interface" | "access.interface" | "uplink.interface" => {
             roles.interface = field.text(values::interface)?;
@@ -102,6 +103,7 @@ fn set(config: &mut Config, roles: &mut Roles, field: &Field<'_>, folder: &Path)
             roles.attach = field.text(|text| choice(text, ATTACHES, &[]))?;
         }
         "backbone.kind" => roles.backbone = Some(Some(field.text(|text| choice(text, MEDIA, &[]))?)),
+        "access.hostapd_socket" => roles.hostapd_socket = Some(path()?),
         "access.handoff" => roles.access = Some(Some(field.text(|text| choice(text, HANDOFFS, &["beacon"]))?)),
 
         "uplink.peers" => uplink.peers = field.list(MAX_PEERS, |item| item.text(values::peer))?,

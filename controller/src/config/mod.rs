@@ -37,6 +37,8 @@ pub struct Config {
     pub lease: Duration,
     pub absent_after: Duration,
     pub steering: Steering,
+    /// Whether sticky Wi-Fi clients are asked to move.
+    pub ask_to_move: bool,
     pub interfaces: Vec<Roles>,
     pub uplink: Uplink,
     pub limits: Limits,
@@ -50,6 +52,14 @@ pub struct Roles {
     pub access: Option<Option<Handoff>>,
     pub uplink: bool,
     pub attach: Attach,
+    /// `None` for hostapd's usual place.
+    pub hostapd_socket: Option<PathBuf>,
+}
+
+impl Roles {
+    pub fn hostapd_socket(&self) -> PathBuf {
+        self.hostapd_socket.clone().unwrap_or_else(|| Path::new("/run/hostapd").join(&self.interface))
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -160,6 +170,7 @@ impl Default for Config {
             lease: protocols.lease,
             absent_after: protocols.absent_after,
             steering: protocols.steering,
+            ask_to_move: protocols.steer_stations,
             interfaces: Vec::new(),
             uplink: Uplink {
                 peers: Vec::new(),
@@ -203,6 +214,7 @@ impl Config {
         config.lease = self.lease;
         config.absent_after = self.absent_after;
         config.steering = self.steering.clone();
+        config.steer_stations = self.ask_to_move;
         config.peers = self.uplink.peers.clone();
         config.probes = self.uplink.probes.clone();
         config.owner_timeout = self.uplink.owner_timeout;
@@ -250,6 +262,7 @@ impl Config {
         };
         old.backbone = old.backbone.or(new.backbone);
         old.access = old.access.or(new.access);
+        old.hostapd_socket = old.hostapd_socket.take().or(new.hostapd_socket);
         Ok(())
     }
 }

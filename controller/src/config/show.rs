@@ -30,6 +30,7 @@ impl Display for Config {
         writeln!(f, "half_life_ms = {}", self.steering.half_life.as_millis())?;
         writeln!(f, "threshold_percent = {}", self.steering.threshold_percent)?;
         writeln!(f, "confidence = {:?}", self.steering.confidence)?;
+        writeln!(f, "ask_to_move = {}", self.ask_to_move)?;
 
         for roles in &self.interfaces {
             let (name, attach) = (quoted(&roles.interface), quoted(name_of(roles.attach, ATTACHES)));
@@ -39,6 +40,8 @@ impl Display for Config {
             }
             if let Some(handoff) = roles.access {
                 writeln!(f, "\n[[access]]\n{common}\n{}", detectable("handoff", handoff, HANDOFFS))?;
+                let usual = if roles.hostapd_socket.is_none() { "# " } else { "" };
+                writeln!(f, "{usual}hostapd_socket = {}", quoted(roles.hostapd_socket().display()))?;
             }
             if roles.uplink {
                 let uplink = &self.uplink;

@@ -92,6 +92,7 @@ impl Daemon<'_> {
         let entries = self.ports.attached.iter().map(|(id, port)| (id.0, (port.interface.mac, port.entry())));
         self.writer.set_ports(entries.collect(), self.node.tables());
         self.tell_ports();
+        self.follow_radios();
         self.follow_uplink();
 
         for index in self.pins.interfaces().into_iter().filter(|index| !wanted.contains(&PortId(*index))) {

@@ -5,7 +5,8 @@ use baton_schema::Mac;
 use futures_util::TryStreamExt;
 use rtnetlink::packet_route::link::{InfoPortKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage};
 
-use super::{netlink::Netlink, wifi};
+use super::netlink::Netlink;
+use crate::wifi::{Mode, Nl80211};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Interface {
@@ -44,7 +45,8 @@ pub async fn list(netlink: &Netlink) -> Result<Vec<Interface>> {
     let mut interfaces: Vec<_> = links.try_collect().await.context("cannot list the interfaces")?;
     if interfaces.iter().any(|interface| interface.hardware == Hardware::Card && !interface.is_layer_3()) {
         // A kernel without nl80211 has no radios.
-        for (index, ad_hoc) in wifi::radios().unwrap_or_default() {
+        for (port, mode) in Nl80211::open().and_then(|kernel| kernel.modes()).unwrap_or_default() {
+            let (index, ad_hoc) = (port.0, mode == Mode::AdHoc);
             let radio = interfaces.iter_mut().find(|interface| interface.index == index);
             radio.into_iter().for_each(|radio| radio.hardware = Hardware::Radio { ad_hoc });
         }

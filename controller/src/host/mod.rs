@@ -7,4 +7,3 @@ pub mod system;
 pub mod tap;
 pub mod uplink;
 pub mod watcher;
-mod wifi;

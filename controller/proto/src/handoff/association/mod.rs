@@ -3,12 +3,14 @@
 //! A Wi-Fi client leaves one access point before it joins the next. So the kernel of each keeps the last packets that
 //! it sent, the old node forwards those that came too late, and the new one holds them while it [stands by](standby).
 
+mod knock;
 mod nudge;
 mod standby;
 
 use std::{collections::BTreeMap, time::Duration};
 
 use baton_schema::{Mac, NodeId, limits::SOURCES};
+use knock::{Knocks, Step};
 use nudge::Nudge;
 use standby::{STANDBY_LASTS, Standby};
 
@@ -36,15 +38,12 @@ const WEAKER_DB: i8 = 10;
 /// Anyone can send an authentication frame, so it makes this node forward a client's packets only this often.
 const FORWARD_REST: Duration = millis(500);
 
-/// Between the replay of what was held and the start of direct delivery, so that they are written out in that order.
-const REPLAY_FIRST: Duration = Duration::from_micros(1);
-
 #[derive(Default)]
 pub(super) struct Association {
     clients: BTreeMap<Mac, Client>,
     timers: Timers<Mac>,
     standby: Standby,
-    authorised: Timers<(Mac, PortId)>,
+    knocks: Knocks,
 }
 
 struct Client {
@@ -56,6 +55,8 @@ struct Client {
     /// The node that was last sent the packets which the client may have missed.
     forwarded: Option<(NodeId, Instant)>,
     standbys_until: Option<Instant>,
+    /// It has begun to join this same access point again.
+    is_rejoining: bool,
     nudge: Nudge,
 }
 
@@ -67,11 +68,18 @@ impl Association {
         } else if let Some(source) = said.source() {
             scene.leases.adopt(scene.cx, scene.directory, mac, source);
         }
-        let Some((listing, at)) = scene.directory.listing(mac).zip(arrived) else { return };
+        let Some(at) = arrived.filter(|_| scene.directory.get(mac).is_some()) else { return };
         // A frame that waited in the ring while the client moved on must not fetch it back.
-        let is_stale = at < listing.led_since && listing.record.leader().is_some_and(|leader| leader != scene.cx.me);
-        if self.port_of(mac) != Some(port) && !is_stale {
-            self.take(scene, port, mac, "it showed up here");
+        if self.port_of(mac) != Some(port) && !has_moved_since(scene, mac, at) {
+            match (self.standby.stands_by(mac), &said) {
+                (false, _) => self.take(scene, port, mac, "it showed up here"),
+                // Linux makes up such a frame in the name of a station that it has just authorised.
+                (true, Said::Other { source: None }) => self.knocks.begin(scene.cx.now, port, mac),
+                (true, _) => {
+                    self.standby.replay(scene, port, mac);
+                    self.knocks.answered(scene.cx.now, port, mac);
+                }
+            }
         }
         if let Some(client) = self.clients.get_mut(&mac) {
             client.presence.hear_frame(at, &said);
@@ -84,12 +92,15 @@ impl Association {
         match (news, here) {
             (StationNews::Probed { signal_dbm }, None) => self.standby.on_probe(scene, port, mac, signal_dbm, load),
             (StationNews::Authenticating, None) => self.standby.on_authenticating(scene, mac),
-            (StationNews::Authorized, None) => {
-                self.standby.replay(scene, port, mac);
-                self.authorised.set((mac, port), scene.cx.now + REPLAY_FIRST);
+            (StationNews::Authorized, None) if scene.directory.address(mac).is_some() => {
+                self.knocks.begin(scene.cx.now, port, mac);
             }
-            // It has joined the same access point again, and missed what was sent while it had no keys.
-            (StationNews::Authorized, Some(client)) => client.forward_missed(scene, mac, scene.cx.me),
+            (StationNews::Authenticating, Some(client)) => client.is_rejoining = true,
+            // It missed what was sent while it had no keys.
+            (StationNews::Authorized, Some(client)) if client.is_rejoining => {
+                client.is_rejoining = false;
+                client.forward_missed(scene, mac, scene.cx.me);
+            }
             (StationNews::Left, Some(client)) => client.presence.hear_goodbye(scene.cx),
             (StationNews::Measured { signal_dbm, .. }, Some(client)) => client.nudge.signal_dbm = Some(signal_dbm),
             (StationNews::RefusedToMove, Some(client)) => client.nudge.refused(),
@@ -142,6 +153,7 @@ impl Association {
         }
         self.standby.replay(scene, port, mac);
         self.standby.forget(mac);
+        self.knocks.end(mac);
 
         let Scene { cx, directory, topology, .. } = scene;
         let (me, from) = (cx.me, directory.leader(mac));
@@ -209,9 +221,13 @@ impl Association {
     }
 
     pub fn on_timer(&mut self, scene: &mut Scene<'_>) {
-        while let Some((mac, port)) = self.authorised.pop_due(scene.cx.now) {
-            if self.port_of(mac) != Some(port) {
-                self.take(scene, port, mac, "it associated here");
+        while let Some((port, mac, step)) = self.knocks.pop_due(scene.cx.now) {
+            match (step, scene.directory.address(mac)) {
+                (Step::Knock, Some(address)) => scene.cx.tell(port, mac, Tell::Probe { address, for_all: false }),
+                (Step::Enter { seen }, _) if !has_moved_since(scene, mac, seen) => {
+                    self.take(scene, port, mac, "it associated here");
+                }
+                _ => {}
             }
         }
         while let Some(mac) = self.timers.pop_due(scene.cx.now) {
@@ -220,13 +236,17 @@ impl Association {
                 self.timers.set(mac, scene.cx.now + check_interval(scene));
             } else if let Some((client, address)) = self.clients.remove(&mac).zip(scene.directory.address(mac)) {
                 scene.cx.tell(client.port, mac, Tell::Probe { address, for_all: false });
+                // hostapd turns away for a second a WPA3 client that it still lists, and reports nothing of its return.
+                if scene.cx.access_points.contains_key(&client.port) && !self.standby.stands_by(mac) {
+                    scene.cx.act(Action::ForgetStation { port: client.port, mac });
+                }
             }
         }
         self.standby.on_timer(scene);
     }
 
     pub fn deadline(&self) -> Instant {
-        self.timers.deadline().min(self.standby.deadline()).min(self.authorised.deadline())
+        self.timers.deadline().min(self.standby.deadline()).min(self.knocks.deadline())
     }
 
     /// Whether this node is in the client's serving set on purpose.
@@ -253,6 +273,7 @@ impl Client {
             sources_noted: None,
             forwarded: None,
             standbys_until: None,
+            is_rejoining: false,
             nudge: Nudge::new(now),
         }
     }
@@ -264,6 +285,12 @@ impl Client {
             scene.cx.act(Action::ForwardMissed { mac, to });
         }
     }
+}
+
+fn has_moved_since(scene: &Scene<'_>, mac: Mac, moment: Instant) -> bool {
+    scene.directory.listing(mac).is_some_and(|listing| {
+        moment < listing.led_since && listing.record.leader().is_some_and(|leader| leader != scene.cx.me)
+    })
 }
 
 fn check_interval(scene: &Scene<'_>) -> Duration {

@@ -1,0 +1,20 @@
+//! Tells the Wi-Fi thread which of the attached interfaces are radios.
+
+use super::Daemon;
+use crate::{host::interfaces::Hardware, wifi::Radio};
+
+impl Daemon<'_> {
+    pub(super) fn follow_radios(&mut self) {
+        let radios = self.ports.attached.iter().filter_map(|(port, attached)| {
+            let interface = &attached.interface;
+            let roles = self.config.interfaces.iter().find(|roles| roles.interface == interface.name)?;
+            (matches!(interface.hardware, Hardware::Radio { .. }) && !roles.uplink).then(|| Radio {
+                port: *port,
+                name: interface.name.clone(),
+                is_backbone: roles.backbone.is_some(),
+                hostapd_socket: roles.access.map(|_| roles.hostapd_socket()),
+            })
+        });
+        self.wifi.watch(radios.collect());
+    }
+}
