@@ -9,7 +9,7 @@ use anyhow::Result;
 
 use crate::ebpf::Route;
 use crate::setup;
-use crate::shell::{Run, cargo, root, sudo};
+use crate::shell::{Run, cargo, root, sudo, target_directory};
 
 /// Lab tests mostly wait, so more of them can run at once than a small machine has cores.
 const TEST_THREADS: &str = "6";
@@ -28,6 +28,7 @@ pub fn test(args: &[&str]) -> Result<()> {
     cargo("build --locked --workspace --all-targets").run()?;
 
     // Only the tests run as root, so that the build directory stays the user's.
+    Command::new(target_directory()?.join("debug/baton-wifi")).arg("fetch").run()?;
     let runner = [sudo()?, &["env"]].concat();
     let mut command = cargo("test --locked --workspace --no-fail-fast --config");
     command.arg(format!("target.'cfg(unix)'.runner={runner:?}")).arg("--").args(args);

@@ -6,11 +6,11 @@ mod setup;
 mod shell;
 
 use std::env;
-use std::process::ExitCode;
+use std::process::{Command, ExitCode};
 
 use anyhow::Result;
 
-use setup::{BENCH_TOOLS, LAB_TOOLS, Tool};
+use setup::{BENCH_TOOLS, LAB_TOOLS, Tool, WIFI_TOOLS};
 use shell::{Run, as_root, cargo, executable};
 
 const USAGE: &str = "\
@@ -24,7 +24,8 @@ Usage: cargo xtask TASK
   bench [ARGS]       Measure Baton beside its peers
   experiment ARGS    Repeat an experiment of the SMesh papers
   soak [ARGS]        Run a mesh for a long time under faults
-  sim [ARGS]         Run the simulator";
+  sim [ARGS]         Run the simulator
+  wifi [ARGS]        Roam on real Wi-Fi in a virtual machine, beside batman-adv";
 
 fn main() -> ExitCode {
     let args: Vec<String> = env::args().skip(1).collect();
@@ -41,6 +42,7 @@ fn main() -> ExitCode {
         ("bench", _) => lab(task, args, &[LAB_TOOLS, BENCH_TOOLS]),
         ("test", _) => checks::test(args),
         ("sim", _) => cargo("run --release --package baton-sim --").args(args).take_over(),
+        ("wifi", _) => wifi(args),
         ("help" | "--help" | "-h", _) => {
             println!("{USAGE}");
             Ok(())
@@ -73,4 +75,10 @@ fn lab(task: &str, args: &[&str], tools: &[&[Tool]]) -> Result<()> {
     setup::for_build(tools)?;
     build(&["baton", "baton-lab"])?;
     as_root(executable("baton-lab")?)?.arg(task).args(args).take_over()
+}
+
+fn wifi(args: &[&str]) -> Result<()> {
+    setup::for_build(&[LAB_TOOLS, WIFI_TOOLS])?;
+    build(&["baton", "baton-wifi"])?;
+    Command::new(executable("baton-wifi")?).args(args).take_over()
 }

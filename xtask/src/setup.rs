@@ -16,6 +16,18 @@ pub const LAB_TOOLS: &[Tool] =
 
 pub const BENCH_TOOLS: &[Tool] = &[("udhcpc", "udhcpc"), ("babeld", "babeld")];
 
+/// The virtual machine runs these from this machine's files.
+pub const WIFI_TOOLS: &[Tool] = &[
+    ("qemu-system-x86_64", "qemu-system-x86"),
+    ("depmod", "kmod"),
+    ("hostapd", "hostapd"),
+    ("wpa_supplicant", "wpasupplicant"),
+    ("iw", "iw"),
+    ("batctl", "batctl"),
+    ("wg-quick", "wireguard-tools"),
+    ("udhcpc", "udhcpc"),
+];
+
 pub const TEST_TOOLS: &[Tool] = &[
     ("dhcpcd", "dhcpcd-base"),
     ("udhcpc", "udhcpc"),
@@ -40,7 +52,7 @@ pub fn for_build(tools: &[&[Tool]]) -> Result<()> {
 
 /// Installs what the build, the lints and the tests need.
 pub fn for_tests() -> Result<()> {
-    let mut steps = missing(&[LAB_TOOLS, TEST_TOOLS]);
+    let mut steps = missing(&[LAB_TOOLS, WIFI_TOOLS, TEST_TOOLS]);
     for (command, component) in [("fmt --version", "rustfmt"), ("clippy --version", "clippy")] {
         if cargo(command).answer().is_none() {
             steps.push(Step::Component(component));

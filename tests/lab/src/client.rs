@@ -40,6 +40,16 @@ impl ClientBuilder {
         Self { interface: Some(medium.interface().to_owned()), ..self }
     }
 
+    /// Uses an interface that the scenario makes itself, with the client's MAC.
+    pub fn with_interface(self, interface: &str) -> Self {
+        Self { interface: Some(interface.to_owned()), ..self }
+    }
+
+    /// The machine, for whatever it needs first.
+    pub fn host(&self) -> &Host {
+        &self.host
+    }
+
     /// Joins `medium` in clear range of `node`.
     pub fn near(self, medium: &Medium, node: &Host) -> Self {
         let client = self.on(medium);

@@ -30,10 +30,22 @@ pub struct DownloadReport {
 impl Download {
     #[track_caller]
     pub fn start(client: &Host, server: Endpoint) -> Self {
+        Self::in_bursts(BURST_BYTES, client, server)
+    }
+
+    /// A download at another speed.
+    #[track_caller]
+    pub fn paced(bytes_per_second: usize, client: &Host, server: Endpoint) -> Self {
+        Self::in_bursts(bytes_per_second * PAUSE.as_millis() as usize / 1000, client, server)
+    }
+
+    #[track_caller]
+    fn in_bursts(bytes: usize, client: &Host, server: Endpoint) -> Self {
         let connection = Connection::open(client, server);
         let source = connection.source();
         let Connection { near, far, .. } = connection;
-        Self { source, server: Worker::start(|stop| serve(far, stop)), client: Worker::start(|stop| fetch(near, stop)) }
+        let server = Worker::start(move |stop| serve(far, bytes, stop));
+        Self { source, server, client: Worker::start(|stop| fetch(near, stop)) }
     }
 
     /// The address and port that the server sees.
@@ -52,11 +64,11 @@ impl Download {
     }
 }
 
-fn serve(mut stream: TcpStream, stop: Stop) -> io::Result<usize> {
+fn serve(mut stream: TcpStream, burst_bytes: usize, stop: Stop) -> io::Result<usize> {
     let mut sent = 0;
     while sent == 0 || !stop.requested() {
-        stream.write_all(&pattern(sent, BURST_BYTES))?;
-        sent += BURST_BYTES;
+        stream.write_all(&pattern(sent, burst_bytes))?;
+        sent += burst_bytes;
         sleep(PAUSE);
     }
     Ok(sent)

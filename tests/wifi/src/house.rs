@@ -1,0 +1,77 @@
+//! Three boxes in a row, each with an access point and a second radio for the 802.11s backbone.
+//!
+//! ```text
+//! Internet ── cellar ~~ hall ~~ roof ── Internet
+//! ```
+
+use baton_lab::{Host, Internet, Lab, Node, NodeBuilder, Process, Uplink, wait_for_mesh, wait_until};
+
+use crate::air::Air;
+use crate::phone::Phone;
+use crate::stock::{self, AccessPoint, Security};
+
+pub const NAMES: [&str; 3] = ["cellar", "hall", "roof"];
+pub const CELLAR: usize = 0;
+pub const HALL: usize = 1;
+pub const ROOF: usize = 2;
+
+/// The backbone has channel 11.
+const CHANNELS: [u16; 3] = [1, 4, 7];
+
+/// The radios and the Internet, whichever mesh runs on them.
+pub struct House {
+    pub access_points: [AccessPoint; 3],
+    _backbone: [Process; 3],
+    pub internet: Internet,
+    pub lab: Lab,
+    pub air: Air,
+    security: Security,
+}
+
+impl House {
+    /// `extra` goes to each hostapd.
+    pub fn new(lab: &Lab, hosts: [&Host; 3], security: Security, extra: &str) -> Self {
+        let air = Air::new();
+        air.chain(&hosts.map(|host| air.radio(host, "mesh0")));
+        let backbone = hosts.map(stock::join_802_11s);
+        let access_points =
+            [CELLAR, HALL, ROOF].map(|place| AccessPoint::start(&air, hosts[place], security, CHANNELS[place], extra));
+        wait_until("the backbone is up", || backbone[HALL].log().matches("MESH-PEER-CONNECTED").count() >= 2);
+        Self { access_points, _backbone: backbone, internet: lab.internet(), lab: lab.clone(), air, security }
+    }
+
+    /// A phone that is online in the cellar.
+    pub fn phone(&self) -> Phone {
+        Phone::switch_on(&self.lab, &self.air, self.security, &self.access_points[CELLAR]).online()
+    }
+}
+
+/// The house with Baton. Both ends are gateways.
+pub struct BatonHouse {
+    pub nodes: [Node; 3],
+    pub cellar_uplink: Uplink,
+    pub roof_uplink: Uplink,
+    pub house: House,
+}
+
+impl BatonHouse {
+    pub fn new(security: Security) -> Self {
+        Self::with(security, "")
+    }
+
+    pub fn with(security: Security, hostapd_extra: &str) -> Self {
+        let lab = Lab::new();
+        let [cellar, hall, roof] = NAMES.map(|name| node(&lab, name, "mesh0", "wlan0"));
+        let house = House::new(&lab, [cellar.host(), hall.host(), roof.host()], security, hostapd_extra);
+        let (cellar_uplink, roof_uplink) = (house.internet.uplink(), house.internet.uplink());
+        let nodes = [cellar.uplink(&cellar_uplink), hall, roof.uplink(&roof_uplink)].map(NodeBuilder::start);
+        wait_for_mesh(&nodes.each_ref());
+        Self { nodes, cellar_uplink, roof_uplink, house }
+    }
+}
+
+/// A node that is told its interfaces, and finds out the rest.
+pub fn node(lab: &Lab, name: &str, backbone: &str, access: &str) -> NodeBuilder {
+    let detected = [("attach", "auto")];
+    lab.node(name).interface("backbone", backbone, &detected).interface("access", access, &detected)
+}
