@@ -114,7 +114,10 @@ impl Daemon<'_> {
                     warn!("{error:#}");
                 }
             }
-            Action::Relearned => self.writer.remove_stale(self.node.tables()),
+            Action::Relearned => {
+                self.writer.remove_stale(self.node.tables());
+                info!("relearned the mesh");
+            }
             Action::Dropped(reason) => self.counters.count(reason),
             Action::Notify(notice) if notice.is_warning() => warn!("{notice}"),
             Action::Notify(notice) => info!("{notice}"),
