@@ -180,7 +180,8 @@ impl Sim {
             }
             Action::Stopped => self.unload(node),
             // These need a radio that reports its stations, and the model's do not.
-            Action::Replay { .. } | Action::ForwardMissed { .. } | Action::AskToMove { .. } => {}
+            Action::Replay { .. } | Action::ForwardMissed { .. } => {}
+            Action::AskToMove { .. } | Action::ForgetStation { .. } => {}
         }
     }
 

@@ -27,6 +27,7 @@ mod calls;
 pub mod campaign;
 mod client;
 mod controller;
+pub mod crossover;
 mod dataplane;
 mod faults;
 mod handles;

@@ -9,17 +9,22 @@ use std::{
     process::ExitCode,
     sync::atomic::{AtomicU64, Ordering},
     thread,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, ensure};
 use baton_proto::Handoff;
 use baton_sim::{
-    campaign, seconds,
+    campaign,
+    crossover::{self, Weights},
+    seconds,
     survey::{Findings, Survey},
     topology::{MAX_NODES, Topology},
 };
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
+
+/// Between lines of progress where standard error is no terminal.
+const LOG_INTERVAL: Duration = seconds(5);
 
 /// Nodes for each gateway, unless the caller says.
 const NODES_PER_GATEWAY: usize = 100;
@@ -36,6 +41,15 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Repeat the crossover paper's experiment on a 4 by 4 grid
+    Crossover {
+        /// Handoffs for each place of the source
+        #[arg(long, default_value_t = 30_000, value_parser = value_parser!(u32).range(1..))]
+        handoffs: u32,
+        /// Print JSON in place of a table
+        #[arg(long)]
+        json: bool,
+    },
     /// Do random harm to small meshes, and list the seeds that break an invariant
     Faults {
         /// How many seeds to run
@@ -88,6 +102,7 @@ fn main() -> ExitCode {
     let cli = Cli::parse();
     let (outcome, status) = match cli.command {
         Some(Command::Faults { seeds, from }) => (faults(from.into(), seeds.into()), 1),
+        Some(Command::Crossover { handoffs, json }) => (compare_crossovers(handoffs, json), 1),
         None => match cli.survey.plan() {
             Ok(plan) => (survey(&plan, cli.survey.json), 1),
             Err(error) => (Err(error), 2),
@@ -130,10 +145,13 @@ impl SurveyArgs {
 }
 
 fn survey(plan: &Survey, json: bool) -> Result<()> {
-    let mut last_phase = String::new();
+    let mut logged = Instant::now();
     let findings = plan.run(&mut |phase, elapsed: Duration| {
-        show_progress(&format!("{:6.1} s  {phase}", elapsed.as_secs_f64()), phase != last_phase);
-        phase.clone_into(&mut last_phase);
+        let is_due = logged.elapsed() >= LOG_INTERVAL;
+        if is_due {
+            logged = Instant::now();
+        }
+        show_progress(&format!("{:6.1} s  {phase}", elapsed.as_secs_f64()), is_due);
     });
     show_progress("", false);
     let (findings, memory) = (findings?, peak_memory_mb());
@@ -173,6 +191,23 @@ fn table(found: &Findings, memory: Option<u64>) -> String {
     rows.map(|(name, value)| format!("{name:28}{value}\n")).concat()
 }
 
+fn compare_crossovers(handoffs: u32, json: bool) -> Result<()> {
+    let findings =
+        [Weights::Symmetric, Weights::Asymmetric, Weights::Random].map(|weights| crossover::run(weights, handoffs, 1));
+    let mut out = io::stdout();
+    if json {
+        return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&findings)?)?);
+    }
+    writeln!(out, "Packets that reach the old node per handoff, at {:?} a hop", crossover::HOP_DELAY)?;
+    writeln!(out, "Weights     Source-oriented  Mobile-oriented (ineffective)  No crossover")?;
+    for found in findings {
+        let mobile = format!("{:.3} ({:.0}%)", found.lost_mobile_oriented, found.ineffective_mobile_oriented * 100.0);
+        let weights = format!("{:?}", found.weights);
+        writeln!(out, "{weights:12}{:<17.3}{mobile:31}{:.3}", found.lost_source_oriented, found.lost_without)?;
+    }
+    Ok(())
+}
+
 fn peak_memory_mb() -> Option<u64> {
     let status = fs::read_to_string("/proc/self/status").ok()?;
     let kilobytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.split_whitespace().next()?;
@@ -205,7 +240,7 @@ fn faults(first: u64, count: u64) -> Result<()> {
 /// A terminal shows each step on one line; a log gets only the milestones.
 fn show_progress(text: &str, is_milestone: bool) {
     if io::stderr().is_terminal() {
-        eprint!("\r\x1b[K{text}");
+        eprint!("\r\x1b[K{text:.79}");
     } else if is_milestone {
         eprintln!("{text}");
     }
