@@ -20,6 +20,7 @@
 
 mod capture;
 mod client;
+mod delay;
 mod host;
 mod internet;
 mod lab;
@@ -33,6 +34,7 @@ mod walk;
 
 pub use capture::{Capture, Frame, OVERLAY_PORT};
 pub use client::{Client, ClientBuilder, Dhcp};
+pub use delay::SlowCable;
 pub use host::{Host, Mac, Process};
 pub use internet::{Internet, Uplink};
 pub use lab::{Attach, Lab, baton_binary};
