@@ -8,11 +8,12 @@ use std::ops::Deref;
 use std::process::{ExitStatus, Output};
 use std::sync::Mutex;
 use std::thread;
+use std::time::Duration;
 
 use nix::sys::signal::Signal::{self, SIGCONT, SIGHUP, SIGKILL, SIGSTOP, SIGTERM};
 
 use crate::lab::NICENESS;
-use crate::{Host, Process, baton_binary, wait_until};
+use crate::{Host, Process, baton_binary, wait_within};
 pub use builder::NodeBuilder;
 pub use queries::{ClientRow, FlowRow, NodeRow, Status, wait_for_mesh};
 use turn::Turn;
@@ -23,6 +24,9 @@ pub const PIN_DIR: &str = "/sys/fs/bpf/baton";
 
 /// The verifier keeps a core busy while a node starts, which must not delay the packets of labs next door.
 const STARTING_NICENESS: i32 = 5;
+
+/// At that priority, a start can take long on a busy machine.
+const START_LIMIT: Duration = Duration::from_secs(120);
 
 /// A node of the mesh. It is also a [`Host`]. If the test fails, it shows its drops and the end of its log.
 pub struct Node {
@@ -49,9 +53,9 @@ impl Node {
         let controller = self.spawn(&[&[baton_binary().as_str(), "run"], args].concat());
         controller.set_niceness(STARTING_NICENESS);
         self.controllers.lock().unwrap().push(controller);
-        wait_until(&format!("{} answers", self.name()), || {
+        wait_within(START_LIMIT, &format!("{} answers", self.name()), || {
             assert_eq!(self.controller(Process::ended), None, "{} did not start", self.name());
-            self.baton(&["status"]).status.success()
+            self.baton(&["status"]).status.success().then_some(())
         });
         self.controller(|controller| controller.set_niceness(NICENESS));
     }
