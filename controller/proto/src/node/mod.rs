@@ -171,7 +171,7 @@ impl Node {
             Event::FlowOpened(flow) => {
                 // Adopted flows are old: their silence says nothing.
                 self.uplink.iter_mut().filter(|_| !relearning).for_each(|it| it.on_flow(cx.now, flow));
-                self.ownership.on_opened(flow.key);
+                self.ownership.on_opened(cx, flow.key);
             }
             Event::FlowClosed(flow) => self.ownership.on_closed(flow),
             Event::FlowsSynced => self.ownership.on_synced(cx),

@@ -97,8 +97,9 @@ impl Ownership {
         self.book.count(client)
     }
 
-    pub fn on_opened(&mut self, flow: FlowKey) {
-        if self.book.insert(flow) {
+    pub fn on_opened(&mut self, cx: &Context, flow: FlowKey) {
+        // A redirect that was written before the journal was read has replaced the claim.
+        if cx.tables.redirects.get(&flow).is_none() && self.book.insert(flow) {
             self.deputy.note(flow, true);
         }
     }
@@ -220,13 +221,17 @@ impl Ownership {
             if guest.round.is_some() && cx.me < asker {
                 return cx.post(asker, Letter::Busy { client, round });
             }
-            guest.unasked = false;
+            let is_displaced = std::mem::take(&mut guest.unasked) || guest.round.is_some();
             if let Some(overruled) = guest.round.take() {
                 self.rounds -= 1;
                 guest.unknown.extend(overruled.unknown);
                 guest.unknown.truncate(MAX_UNKNOWN);
             }
-            self.timers.set(client, cx.now + if guest.unknown.is_empty() { LINGER } else { QUEUE_REST });
+            // Further questions must not keep a former home's redirects alive: they go stale.
+            if is_displaced {
+                self.timers.cancel(client);
+            }
+            self.timers.hasten(client, cx.now + if guest.unknown.is_empty() { LINGER } else { QUEUE_REST });
         }
         // The right goes before the list is made, or a flow claimed in between would be on no list.
         cx.tables.homes.purge(client);
@@ -244,12 +249,14 @@ impl Ownership {
             let is_home = scene.cx.tables.homes.get(&client).is_some();
             if !is_waiting && scene.gateway_of(client) != Some(scene.cx.me) {
                 scene.cx.tables.homes.set(client, None);
+                for flow in std::mem::take(&mut guest.redirects).into_keys() {
+                    scene.cx.tables.redirects.set(flow, None);
+                }
                 // Gateways that have only just met may both be the home. The true one is told until it asks.
                 if let Some(home) = scene.gateway_of(client).filter(|_| guest.unasked && self.book.count(client) > 0) {
                     scene.cx.post(home, Letter::Handover(self.book.page(client, None)));
                     return self.timers.set(client, now + RETRY);
                 }
-                guest.redirects.keys().for_each(|flow| _ = scene.cx.tables.redirects.set(*flow, None));
                 self.guests.remove(&client);
                 return;
             }
@@ -259,9 +266,7 @@ impl Ownership {
             if !is_waiting && self.rounds >= MAX_ROUNDS {
                 return self.timers.set(client, now + QUEUE_REST);
             }
-            if is_home {
-                scene.cx.act(Action::SyncFlows);
-            }
+            scene.cx.act(Action::SyncFlows);
             guest.round = Some(Round::new(scene, client, std::mem::take(&mut guest.unknown)));
             (guest.stale, self.rounds) = (false, self.rounds + 1);
         }
