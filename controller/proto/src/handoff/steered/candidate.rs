@@ -42,6 +42,9 @@ const NO_GATEWAY_HANDICAP: Duration = millis(800);
 /// A client that has sent this many DHCP messages and still has no address is not heard by the node that claimed it.
 const IGNORED_AFTER: u8 = 3;
 
+/// A question that follows another after this long is a retry, and not the next step of an answered exchange.
+const RETRY_GAP: Duration = millis(500);
+
 /// Answers to somebody's probes show that a node serves the client, even one that this node cannot reach.
 const FOREIGN_SERVICE_LASTS: Duration = seconds(5);
 
@@ -55,6 +58,8 @@ pub(super) struct Candidate {
     asks: u8,
     /// DHCP messages from the client while it had no address.
     pleas: u8,
+    /// When the client last asked for something that it cannot do without, and whether that was a retry.
+    asked: Option<(Instant, bool)>,
     reported: Instant,
     served_by_other: Option<Instant>,
     /// The client has sent to this node's MAC.
@@ -83,6 +88,7 @@ impl Candidate {
             report_due: now,
             asks: 0,
             pleas: 0,
+            asked: None,
             reported: Instant::default(),
             served_by_other: None,
             addressed: None,
@@ -104,6 +110,10 @@ impl Candidate {
         self.heard = scene.cx.now;
         let is_plea = matches!(said, Said::Dhcp(_)) && client.address(scene).is_none();
         self.pleas = if is_plea { self.pleas.saturating_add(1) } else { 0 };
+        if sign == Sign::Broadcast && client.is_stranded() {
+            let is_retry = self.asked.is_some_and(|(at, _)| (RETRY_GAP..MEMORY).contains(&(scene.cx.now - at)));
+            self.asked = Some((scene.cx.now, is_retry));
+        }
         let took_an_offer = matches!(said, Said::Dhcp(it) if it.kind == DhcpKind::Request && it.server.is_some());
         if sign == Sign::BroadcastAnswer || took_an_offer && !scene.has_gateway() {
             self.served_by_other = Some(scene.cx.now);
@@ -213,6 +223,8 @@ impl Candidate {
             _ if chose_elsewhere => is_wanted,
             (true, true) => true,
             (true, false) => unserved,
+            // The node that it was cut off from may well have answered.
+            (false, true) if client.is_stranded() && !matches!(self.asked, Some((_, true))) => !self.leader_has_gateway,
             (false, _) => unserved && is_wanted || !self.leader_has_gateway,
         };
         if !may_take {
