@@ -108,6 +108,9 @@ impl Maps {
 
 impl Sim {
     pub(crate) fn write(&mut self, node: NodeRef, change: Change) {
+        if let Change::Redirect(..) | Change::Home(..) = change {
+            self.trace(format_args!("{node:?} writes {change:?}"));
+        }
         self.check_change(node, &change);
         if let Some(maps) = &mut self.machines[node].maps {
             maps.apply(change);

@@ -8,6 +8,11 @@ fn random_faults_break_no_invariant() {
 }
 
 #[test]
+fn seeds_that_once_broke_an_invariant_do_not() {
+    [500, 1180, 5109, 6270, 7699].into_iter().for_each(campaign::run);
+}
+
+#[test]
 fn a_seed_always_gives_the_same_run() {
     let run = |seed| {
         let mut sim = Sim::new(seed);
