@@ -50,7 +50,11 @@ pub fn receive<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
     }
 
     let settings = maps::settings()?;
-    let port = *maps::PORTS.find(&parcel.ifindex).ok_or(Reason::NotForGateway)?;
+    let client = maps::CLIENTS.find(&source);
+    let port = match &client {
+        Some(client) if client.ifindex == parcel.ifindex => client.port,
+        _ => *maps::PORTS.find(&parcel.ifindex).ok_or(Reason::NotForGateway)?,
+    };
     let is_steered = port.flags & Port::STEERED != 0;
     ensure(!source.is_group(), Reason::SpoofedSource)?;
     if source.is(port.gateway_mac) {
@@ -58,7 +62,6 @@ pub fn receive<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
         return Err(if is_steered { Reason::SpoofedSource.into() } else { Cause::Client.into() });
     }
 
-    let client = maps::CLIENTS.find(&source);
     let (newest, ifindex) = client.as_ref().map_or((NodeId::NONE, 0), |client| (client.servers[0], client.ifindex));
     let is_ours = newest == settings.node;
     let sender = Sender {

@@ -87,23 +87,23 @@ pub fn open<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
     ensure(matches!(kind, kind::TO_CLIENT | kind::TO_GATEWAY | kind::TO_OWNER | kind::PIECE), Reason::UnknownVersion)?;
     ensure(parcel.pending() != 0, Reason::Malformed)?;
     let &Settings { node, diverting, .. } = maps::settings()?;
-    if diverting != 0 && kind == kind::TO_CLIENT {
+    let may_divert = diverting != 0 && kind == kind::TO_CLIENT;
+    // The size of a batch's segments is found inside it too.
+    if kind != kind::PIECE && (parcel.is_pending_for(node) || may_divert || packet.segment_size() != 0) {
         datagram::parse(packet, parcel)?;
+    }
+    if may_divert {
         recipient::divert(parcel);
     }
-    if !parcel.is_pending_for(node) {
-        // The size of a batch's segments is found inside it.
-        return if packet.segment_size() == 0 { Ok(()) } else { datagram::parse(packet, parcel) };
+    match kind {
+        kind::TO_CLIENT if parcel.is_pending_for(node) => recipient::accept(parcel, node),
+        kind::PIECE if parcel.is_pending_for(node) => recipient::accept_piece(parcel, node),
+        _ => {}
     }
-    if kind == kind::PIECE {
-        recipient::accept_piece(parcel, node);
-        return Ok(());
-    }
-    datagram::parse(packet, parcel)?;
-    if kind == kind::TO_CLIENT { recipient::accept(parcel) } else { Ok(()) }
+    Ok(())
 }
 
-#[inline(always)]
+#[inline(never)]
 fn answer_echo<P: Packet>(packet: &mut P, parcel: &mut Parcel, link: &Link) -> Step {
     parcel.legs[0] = Leg::over(link, parcel.ifindex, parcel.pending());
     parcel.header.kind = kind::ECHO_REPLY;

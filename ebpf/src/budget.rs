@@ -15,8 +15,8 @@ pub struct Budget {
     burst_ns: u64,
 }
 
-/// One client's DHCP and ARP: five times what a steered client is asked to send.
-pub const REQUESTS: Budget = Budget::new(1, 100, 100);
+/// One client's DHCP and ARP: more than twice what a steered client is asked to send in a close race.
+pub const REQUESTS: Budget = Budget::new(1, 250, 100);
 /// Word that one client is here unexpectedly. One is enough, and they have their own budget so as not to starve DHCP.
 pub const NOTICES: Budget = Budget::new(2, 100, 1);
 /// Both of those from all known clients, and from all others: made-up MACs can only crowd out other strangers.

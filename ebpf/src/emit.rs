@@ -81,7 +81,7 @@ fn wrap<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
 }
 
 /// Writes every header in front of the inner packet, for one leg.
-#[inline(never)]
+#[inline(always)]
 pub fn dress<P: Packet>(packet: &mut P, parcel: &Parcel, index: usize) -> Step {
     let leg = leg(parcel, index)?;
     address(packet, &leg.hop)?;

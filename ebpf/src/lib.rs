@@ -5,7 +5,8 @@
 //!    XDP can leave any packet to TC, which starts over.
 //! 3. **Conclude.** [`verdict`] counts the result and tells the kernel.
 //!
-//! Stages are `#[inline(never)]`, which keeps the stack and the verifier's work small; their helpers are inlined.
+//! The common path is mostly `#[inline(always)]`, because a return is dear where the kernel guards against speculation.
+//! The rest is `#[inline(never)]`, which keeps the stack and the verifier's work small.
 
 #![no_std]
 #![feature(asm_experimental_arch)]

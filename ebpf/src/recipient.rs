@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// Starts a packet towards every node that serves the client at `address`.
-#[inline(never)]
+#[inline(always)]
 pub fn address(parcel: &mut Parcel, address: Ip) -> Step {
     let node = maps::settings()?.node;
     let (mac, client) = find(address).ok_or(Reason::UnknownClient)?;
@@ -25,16 +25,14 @@ pub fn address(parcel: &mut Parcel, address: Ip) -> Step {
 }
 
 /// Takes this node's share of a packet that another node has addressed.
-#[inline(never)]
-pub fn accept(parcel: &mut Parcel) -> Step {
-    let node = maps::settings()?.node;
+#[inline(always)]
+pub fn accept(parcel: &mut Parcel, node: NodeId) {
     if let Some((mac, client)) = find(parcel.datagram.destination) {
         take(parcel, node, mac, client);
     } else {
         parcel.header.flags &= !parcel.places_of(node);
         parcel.shortfall = Some(Reason::UnknownClient);
     }
-    Ok(())
 }
 
 /// At a crossover: turns a packet from a source that has not heard of a roam towards the present serving set.

@@ -31,7 +31,7 @@ impl Leg {
 }
 
 /// Fills the legs from the first on, and ends the packet if XDP cannot send it or it has nowhere to go.
-#[inline(never)]
+#[inline(always)]
 pub fn plan<P: Packet>(parcel: &mut Parcel) -> Step {
     for leg in &mut parcel.legs {
         leg.pending = 0;
@@ -57,7 +57,7 @@ pub fn plan<P: Packet>(parcel: &mut Parcel) -> Step {
     ensure(is_simple && !parcel.keeps || !P::IS_XDP, Stop::LeaveToTc)
 }
 
-#[inline(never)]
+#[inline(always)]
 fn add(parcel: &mut Parcel, destination: NodeId, bit: u8) {
     let route = maps::ROUTES.find(&destination).and_then(|key| Some((key.ifindex, maps::LINKS.find(key)?)));
     let Some((ifindex, link)) = route else {

@@ -2,13 +2,10 @@
 
 use core::ops::ControlFlow;
 
-use aya_ebpf::{
-    EbpfContext,
-    bindings::{BPF_F_CURRENT_NETNS, BPF_NOEXIST, BPF_RB_NO_WAKEUP},
-    helpers::{bpf_sk_lookup_udp, bpf_sk_release},
-};
+use aya_ebpf::bindings::{BPF_NOEXIST, BPF_RB_NO_WAKEUP};
 use baton_schema::{Flow, FlowKey, FlowOpened, Ip, Outcome, Reason, Return, ReturnKey, Uplink, protocol};
 
+use super::host;
 use crate::{
     ipv4::datagram::Endpoint,
     maps::{self, Find},
@@ -67,7 +64,9 @@ fn reserve_port<P: Packet>(packet: &mut P, parcel: &mut Parcel, key: &FlowKey, u
     parcel.cursor = EEXIST;
     repeat(TRIES, |attempt| {
         let port = port_to_try(key, uplink, attempt);
-        if key.protocol != protocol::UDP || !is_hosts(packet, parcel, uplink, port) {
+        // A UDP flow takes everything that arrives on its port, so it must leave the host's alone.
+        let (remote, local) = (parcel.datagram.ends.destination, Endpoint { address: uplink.address, port });
+        if key.protocol != protocol::UDP || !host::has_socket::<false>(packet, remote, local) {
             let entry =
                 Return { client: key.client, client_port: key.client_port, used: parcel.now, ..Return::default() };
             parcel.translated.source.port = port;
@@ -94,27 +93,6 @@ fn port_to_try(key: &FlowKey, uplink: &Uplink, attempt: u32) -> u16 {
     let stride = 65_535 + (2 << (hash & 3));
     let place = ((hash >> 2) + attempt * stride).checked_rem(uplink.port_count.into()).unwrap_or(0);
     uplink.first_port.wrapping_add(place as u16)
-}
-
-/// Whether one of the host's sockets has the UDP port. A UDP flow takes everything that arrives on its port.
-#[inline(always)]
-fn is_hosts<P: Packet>(packet: &P, parcel: &Parcel, uplink: &Uplink, port: u16) -> bool {
-    /// The IPv4 form of the kernel's `bpf_sock_tuple`.
-    #[repr(C)]
-    struct Tuple([Ip; 2], [u16; 2]);
-
-    let remote = parcel.datagram.ends.destination;
-    let mut tuple = Tuple([remote.address, uplink.address], [remote.port.to_be(), port.to_be()]);
-    let (context, size) = (packet.context().as_ptr(), size_of::<Tuple>() as u32);
-    // SAFETY: the size tells the helper which form the tuple has, and a socket that it finds is released.
-    unsafe {
-        let socket = bpf_sk_lookup_udp(context, (&raw mut tuple).cast(), size, BPF_F_CURRENT_NETNS as u64, 0);
-        if socket.is_null() {
-            return false;
-        }
-        bpf_sk_release(socket.cast());
-    }
-    true
 }
 
 #[inline(always)]

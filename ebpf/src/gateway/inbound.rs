@@ -1,15 +1,15 @@
 //! A packet for the uplink's address: translated back for its client, or left to the host.
 
-use baton_schema::{Cause, Ip, NodeId, Outcome, Reason, ReturnKey, protocol};
+use baton_schema::{Cause, Ip, NodeId, Outcome, Reason, ReturnKey, protocol, tcp_seen};
 
 use super::{
     fragments::{self, Direction},
-    note_use,
+    host, note_use,
 };
 use crate::{
     exception,
     ipv4::{
-        datagram::{self, Endpoint, Part, Shape},
+        datagram::{self, Endpoint, Ends, Part, Shape},
         rewrite,
     },
     maps::{self, Find},
@@ -17,6 +17,7 @@ use crate::{
     parcel::{Origin, Parcel},
     recipient,
     verdict::{Step, Stop, ensure, needs_tc},
+    wire::Tcp,
 };
 
 #[inline(never)]
@@ -30,6 +31,7 @@ pub fn receive<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
             exception::raise(packet, parcel, cause);
             Err(Stop::Host)
         }
+        Err(Stop::Host) if is_early_syn(packet, parcel) => Err(Reason::NoFlow.into()),
         Err(stop) => Err(stop),
         Ok(()) => {
             parcel.passage = Some(Outcome::CameIn);
@@ -41,8 +43,18 @@ pub fn receive<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
     }
 }
 
+/// A SYN for a translated port may be ahead of the client's own, in a simultaneous open. The host would reset it, which
+/// RFC 5382 forbids.
+#[inline(never)]
+fn is_early_syn<P: Packet>(packet: &mut P, parcel: &Parcel) -> bool {
+    let Ends { source, destination } = parcel.datagram.ends;
+    parcel.datagram.tcp_flags & (Tcp::SYN | tcp_seen::ACK) == Tcp::SYN
+        && maps::uplink().is_ok_and(|uplink| destination.port.wrapping_sub(uplink.first_port) < uplink.port_count)
+        && !host::has_socket::<true>(packet, source, destination)
+}
+
 /// Turns round a packet from one client to another's public port, once its source is translated (RFC 4787).
-#[inline(always)]
+#[inline(never)]
 pub fn hairpin(parcel: &mut Parcel) -> Step {
     translate_back(parcel).map_err(|stop| match stop {
         Stop::Host => Reason::ForbiddenDestination.into(),
@@ -53,7 +65,7 @@ pub fn hairpin(parcel: &mut Parcel) -> Step {
 }
 
 /// Finds the client's end of a packet whose far end is the parcel's translated source.
-#[inline(never)]
+#[inline(always)]
 fn translate_back(parcel: &mut Parcel) -> Step {
     let is_translatable = matches!(parcel.datagram.protocol, protocol::TCP | protocol::UDP | protocol::ICMP);
     ensure(is_translatable, Stop::Host)?;

@@ -2,6 +2,7 @@
 
 mod claim;
 pub mod fragments;
+mod host;
 pub mod inbound;
 pub mod outbound;
 

@@ -52,7 +52,7 @@ pub fn decide<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
 }
 
 /// Ends a packet that may not leave by the uplink, whichever flow it is of.
-#[inline(never)]
+#[inline(always)]
 fn screen(datagram: &Datagram, uplink: &Uplink) -> Step {
     let settings = maps::settings()?;
     let destination = datagram.destination;

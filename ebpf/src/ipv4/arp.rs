@@ -53,13 +53,15 @@ pub fn receive<P: Packet>(packet: &mut P, parcel: &mut Parcel, sender: &Sender, 
 
 #[inline(always)]
 fn should_answer(asker: Ip, target: Ip, sender: &Sender, settings: &Settings) -> bool {
+    // On a shared medium an answer steers the client, so only its newest server may give one.
+    if sender.is_steered() && !sender.is_ours {
+        return false;
+    }
     if target.is(settings.virtual_gateway) {
-        // On a shared medium an answer steers the client, so only its newest server may give one.
-        return !sender.is_steered() || sender.is_ours;
+        return true;
     }
     // An answer to an announcement or a probe would tell the client that its address is taken.
-    !sender.is_steered()
-        && !asker.is(target)
+    !asker.is(target)
         && !asker.is(Ip::UNSPECIFIED)
         && maps::ADDRESSES.find(&target).is_some_and(|holder| !holder.is(sender.mac))
 }

@@ -97,7 +97,7 @@ impl Datagram {
 }
 
 /// Fills the parcel's datagram, lengths and class from the inner packet.
-#[inline(never)]
+#[inline(always)]
 pub fn parse<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
     let segment_size = packet.segment_size();
     let room = parcel.frame_length.saturating_sub(parcel.inner.into());

@@ -40,7 +40,7 @@ pub fn apply<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
     Ok(())
 }
 
-#[inline(never)]
+#[inline(always)]
 fn translate<P: Packet, const IS_SOURCE: bool>(packet: &mut P, parcel: &Parcel) -> Step {
     let datagram = &parcel.datagram;
     let new = if IS_SOURCE { &parcel.translated.source } else { &parcel.translated.destination };

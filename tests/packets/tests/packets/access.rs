@@ -115,7 +115,7 @@ fn arp_is_answered_or_handed_over() {
             SHARED,
             [
                 ("the newest server answers", who_has(GATEWAY, CAROL), answered(is_at(GATEWAY, CAROL))),
-                for_controller("no proxy where steered", who_has(BOB.ip, CAROL)),
+                ("for another client too", who_has(BOB.ip, CAROL), answered(is_at(BOB.ip, CAROL))),
             ],
         );
         rig.serve(CAROL, &[WEST.id, HERE]);

@@ -1,6 +1,9 @@
 //! New flows: their ports, their records and their limits.
 
-use std::{collections::BTreeSet, net::UdpSocket};
+use std::{
+    collections::BTreeSet,
+    net::{TcpListener, UdpSocket},
+};
 
 use crate::prelude::*;
 
@@ -59,6 +62,16 @@ fn every_port_is_used_except_the_hosts() {
         let ports: BTreeSet<_> = (1..60).map(|port| public_port(&rig.receive(ACCESS, &from(port)))).collect();
         assert_eq!(ports, (NAT_PORT..NAT_PORT + 59).collect());
         rig.check(ACCESS, &from(60), dropped(NatPortsExhausted));
+    });
+}
+
+#[test]
+fn an_unasked_syn_gets_no_reset_unless_the_host_listens() {
+    on_both_hooks(|rig| {
+        let early = from_router(&tcp(WEB, MAPPED, SYN));
+        rig.check(UPLINK, &early, dropped(NoFlow));
+        let _listener = TcpListener::bind(("0.0.0.0", NAT_PORT)).unwrap();
+        rig.check(UPLINK, &early, to_host());
     });
 }
 

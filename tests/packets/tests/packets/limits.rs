@@ -24,7 +24,7 @@ fn assert_limited(rig: &mut Rig, frames: impl Iterator<Item = Frame>, burst: usi
 fn a_flood_costs_only_its_sender() {
     on_both_hooks(|rig| {
         let is_heard = |rig: &mut Rig, frame: &Frame| rig.receive(ACCESS, frame).outcomes == [Excepted];
-        assert_limited(rig, std::iter::repeat_n(discover(ALICE.mac), 1000), 100, 100.0);
+        assert_limited(rig, std::iter::repeat_n(discover(ALICE.mac), 1000), 100, 250.0);
         assert!((0..100).any(|_| rig.receive(ACCESS, &discover(ALICE.mac)).drops == [RateLimited]));
         assert!(is_heard(rig, &discover(DAVE.mac)));
 

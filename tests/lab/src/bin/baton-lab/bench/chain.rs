@@ -4,7 +4,9 @@ use std::net::Ipv4Addr;
 
 use baton_lab::{Attach, Client, Dhcp, Host, Lab, Mac, Node, wait_for_mesh};
 
-pub const SERVER: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 1);
+pub const SERVER: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 10);
+/// The server is its own router, so that the chain needs no further machine.
+const ROUTER: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 1);
 const PUBLIC: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 2);
 /// The client's address where no DHCP server gives it one.
 const CLIENT: Ipv4Addr = Ipv4Addr::new(10, 224, 0, 2);
@@ -14,6 +16,8 @@ const CLIENT_MAC: Mac = Mac([2, 0, 0, 0, 0, 1]);
 pub enum System {
     /// Client and server on one veth: what sender and sink cost by themselves.
     Direct,
+    /// The same with the settings that XDP needs at the ends of its chain.
+    DirectForXdp,
     Routing,
     Flowtable,
     Vxlan,
@@ -26,12 +30,18 @@ impl System {
     pub fn name(self) -> &'static str {
         match self {
             Self::Direct => "Sender and sink alone",
+            Self::DirectForXdp => "Sender and sink alone, set up for XDP",
             Self::Routing => "Kernel routing and NAT",
             Self::Flowtable => "The same with a flowtable",
             Self::Vxlan => "VXLAN and NAT",
             Self::Baton(Attach::Tc) => "Baton on TC",
             Self::Baton(Attach::Xdp) => "Baton on XDP",
         }
+    }
+
+    /// The system that has the same sender and sink, with nothing between them.
+    pub fn baseline(self) -> Self {
+        if matches!(self, Self::DirectForXdp | Self::Baton(Attach::Xdp)) { Self::DirectForXdp } else { Self::Direct }
     }
 
     pub fn is_available(self) -> bool {
@@ -71,13 +81,8 @@ impl Chain {
         let builders: Vec<_> = names.iter().map(|name| lab.node(name)).collect();
         let mut hosts = vec![client.host().clone()];
         hosts.extend(builders.iter().map(|builder| builder.host().clone()).chain([server.clone()]));
-        join(&lab, &hosts);
+        join(&lab, System::Baton(attach), &hosts);
         hosts[0].ip(&format!("link set up0 address {CLIENT_MAC}"));
-        if attach == Attach::Xdp {
-            // XDP on a veth sees no offloads, and can redirect only to a peer that polls.
-            hosts[0].run("ethtool -K up0 tx off gro on");
-            server.run("ethtool -K down0 tx off gro on");
-        }
 
         let hook = if attach == Attach::Xdp { "xdp" } else { "tc" };
         let wired = &[("kind", "wired")];
@@ -106,16 +111,19 @@ impl Chain {
 
     fn kernel(system: System) -> Self {
         let lab = Lab::new();
-        let names =
-            if system == System::Direct { &["client", "server"][..] } else { &["client", "node", "gateway", "server"] };
+        let names = if system == system.baseline() {
+            &["client", "server"][..]
+        } else {
+            &["client", "node", "gateway", "server"]
+        };
         let hosts: Vec<_> = names.iter().map(|name| lab.host(name)).collect();
-        join(&lab, &hosts);
+        join(&lab, system, &hosts);
         if let [client, node, gateway, _] = &hosts[..] {
             client.ip(&format!("address add {CLIENT}/24 dev up0\nroute add default via 10.224.0.1"));
             route(system, node, gateway);
         }
         let (client, server) = (hosts[0].clone(), hosts[hosts.len() - 1].clone());
-        let address = if system == System::Direct { PUBLIC } else { CLIENT };
+        let address = if system == system.baseline() { PUBLIC } else { CLIENT };
         Self { system, client, address, server, nodes: Vec::new(), _hosts: hosts, _lease: None }
     }
 
@@ -130,11 +138,17 @@ impl Chain {
 }
 
 /// Joins the hosts in a row, and makes the last the router of the one before it.
-fn join(lab: &Lab, hosts: &[Host]) {
+fn join(lab: &Lab, system: System, hosts: &[Host]) {
     hosts.windows(2).for_each(|pair| lab.veth((&pair[0], "up0"), (&pair[1], "down0")));
     let [.., gateway, server] = hosts else { panic!("a chain has two ends") };
-    server.ip(&format!("address add {SERVER}/24 dev down0"));
-    gateway.ip(&format!("address add {PUBLIC}/24 dev up0\nroute add default via {SERVER}"));
+    server.ip(&format!("address add {ROUTER}/24 dev down0\naddress add {SERVER}/32 dev down0"));
+    gateway.ip(&format!("address add {PUBLIC}/24 dev up0\nroute add default via {ROUTER}"));
+    // A burst must enter the chain as single packets. XDP on a veth also sees no offloads, and can redirect only to a
+    // peer that polls.
+    let for_xdp = if system.baseline() == System::DirectForXdp { "tx off gro on" } else { "" };
+    for (host, interface) in [(&hosts[0], "up0"), (server, "down0")] {
+        host.run(&format!("ethtool -K {interface} tx-udp-segmentation off {for_xdp}"));
+    }
 }
 
 fn route(system: System, node: &Host, gateway: &Host) {

@@ -7,7 +7,7 @@ use super::report::Spread;
 // In pixels.
 const WIDTH: usize = 720;
 const LABELS: f64 = 190.0;
-const LONGEST_BAR: f64 = 400.0;
+const LONGEST_BAR: f64 = 370.0;
 const TOP: usize = 64;
 const ROW: usize = 52;
 
@@ -18,7 +18,7 @@ pub fn draw(costs: &[Cost]) -> String {
         format!(r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height}" font-family="sans-serif" font-size="13">"#),
         format!(r#"<rect width="{WIDTH}" height="{height}" fill="white"/>"#),
         r#"<text x="16" y="26" font-size="16" font-weight="bold">CPU per 64-byte packet, node and gateway together</text>"#.into(),
-        r##"<text x="16" y="45" fill="#555">On veth, NAT included. Medians and quartiles; shorter is better.</text>"##.into(),
+        r##"<text x="16" y="45" fill="#555">On veth, NAT included, in the dearer direction. Medians and quartiles; shorter is better.</text>"##.into(),
     ];
     for (row, (system, both)) in costs.iter().enumerate() {
         let top = TOP + ROW * row;
@@ -29,7 +29,8 @@ pub fn draw(costs: &[Cost]) -> String {
             top + 24,
             system.name()
         ));
-        for (index, (&Spread { value, low, high }, way)) in both.iter().zip(["up", "down"]).enumerate() {
+        for (index, (&Spread { value, low, high }, way)) in both.iter().zip(["one at a time", "in bursts"]).enumerate()
+        {
             let (y, colour) = (top + 20 * index, colours[index]);
             let [length, left, right] = [value * scale, LABELS + low * scale, LABELS + high * scale].map(f64::round);
             lines.push(format!(r#"<rect x="{LABELS}" y="{y}" width="{length}" height="18" fill="{colour}"/>"#));

@@ -15,12 +15,14 @@ pub fn measure(report: &mut Report, rounds: usize) {
     for attach in [Attach::Tc, Attach::Xdp] {
         let short = Chain::new(System::Baton(attach));
         let long = Chain::baton(attach, &["node", "middle", "gateway"], &[]);
-        let [up, down] = [Direction::Up, Direction::Down].map(|direction| Pump::udp(&long, direction));
+        let up = Pump::udp(&long, Direction::Up);
+        let flow = maps::table::<FlowKey, Flow>(long.gateway(), "FLOWS").keys().flatten().next().expect("a flow");
+        let down = Pump::udp(&long, Direction::Down);
         long.pause();
         let trials = vec![
-            pump::datagrams(&short, Direction::Up),
-            redirection(&long, &up, false),
-            redirection(&long, &up, true),
+            pump::datagrams(Pump::udp(&short, Direction::Up)),
+            redirection(&long, &up, flow, false),
+            redirection(&long, &up, flow, true),
             bicast(&long, &down, false),
             bicast(&long, &down, true),
         ];
@@ -38,12 +40,10 @@ fn ids(chain: &Chain) -> [NodeId; 3] {
 }
 
 /// If `is_on`, the client's node takes the middle one for its gateway, which knows that the real one owns the flow.
-fn redirection<'a>(chain: &Chain, pump: &'a Pump, is_on: bool) -> Trial<'a> {
+fn redirection<'a>(chain: &Chain, pump: &'a Pump, flow: FlowKey, is_on: bool) -> Trial<'a> {
     let [_, middle, gateway] = ids(chain);
-    let mut redirects = maps::table(&chain.nodes[1], "FLOWS");
-    for key in maps::table::<FlowKey, Flow>(chain.gateway(), "FLOWS").keys() {
-        redirects.insert(key.expect("a flow"), Flow { owner: gateway, ..Flow::default() }, 0).expect("a redirect");
-    }
+    let redirect = Flow { owner: gateway, ..Flow::default() };
+    maps::table(&chain.nodes[1], "FLOWS").insert(flow, redirect, 0).expect("a redirect");
     let mut map = maps::settings(&chain.nodes[0]);
     let settings =
         Settings { nearest_gateway: if is_on { middle } else { gateway }, ..map.get(&0, 0).expect("SETTINGS") };

@@ -90,14 +90,13 @@ fn is_intact(frame: &[u8]) -> bool {
 }
 
 pub fn measure(report: &mut Report, rounds: usize) {
-    let direct = Chain::new(System::Direct);
-    new_flows(report, &direct, rounds);
+    new_flows(report, rounds);
     for attach in [Attach::Tc, Attach::Xdp] {
-        full_tables(report, &direct, attach, rounds);
+        full_tables(report, attach, rounds);
     }
 }
 
-fn new_flows(report: &mut Report, direct: &Chain, rounds: usize) {
+fn new_flows(report: &mut Report, rounds: usize) {
     report.section("New TCP flows per second through both nodes, on one core");
     let limits = [("flows", 2 * NEW_FLOWS as u32), ("flows_per_client", 2 * NEW_FLOWS as u32)];
     let baton = |attach| Chain::baton(attach, &["node", "gateway"], &limits);
@@ -107,11 +106,13 @@ fn new_flows(report: &mut Report, direct: &Chain, rounds: usize) {
         let (caller, mut flows) = (Caller::new(chain), 0..);
         Box::new(move || caller.cost(flows.by_ref().take(each), SYN))
     };
-    let trials = [direct].into_iter().chain(&chains).map(opener).collect();
+    let baselines = chains.each_ref().map(|chain| Chain::new(chain.system.baseline()));
+    let trials = chains.iter().chain(&baselines).map(opener).collect();
     let before = footprint::cpu_time(chains[1].gateway());
     let times = alternate(trials, rounds);
     let controller = footprint::cpu_time(chains[1].gateway()) - before;
-    let rates: Vec<_> = times[1..].iter().map(|time| (time - &times[0]).map(|cost| 1e9 / cost)).collect();
+    let rates: Vec<_> =
+        times.iter().zip(&times[chains.len()..]).map(|(time, base)| (time - base).map(|cost| 1e9 / cost)).collect();
     for (chain, rate) in chains.iter().zip(&rates) {
         report.figure(chain.system.name(), rate, "flows/s", None);
     }
@@ -123,12 +124,12 @@ fn new_flows(report: &mut Report, direct: &Chain, rounds: usize) {
     report.figure("The gateway's controller, afterwards, per flow", per_flow, "ns", None);
 }
 
-fn full_tables(report: &mut Report, direct: &Chain, attach: Attach, rounds: usize) {
-    let empty = Chain::new(System::Baton(attach));
+fn full_tables(report: &mut Report, attach: Attach, rounds: usize) {
+    let [direct, empty] = [System::Baton(attach).baseline(), System::Baton(attach)].map(Chain::new);
     let full = Chain::baton(attach, &["node", "gateway"], &[("clients", CLIENTS + 10), ("flows", FLOWS + 10)]);
     report.section(&format!("CPU per packet with {CLIENTS} clients and {FLOWS} flows, {}", full.system.name()));
     let (alone, few, many) =
-        (Caller::new(direct), Caller::with_crowd(&empty, 1, 1), Caller::with_crowd(&full, CLIENTS, FLOWS));
+        (Caller::new(&direct), Caller::with_crowd(&empty, 1, 1), Caller::with_crowd(&full, CLIENTS, FLOWS));
     let one_flow = || std::iter::repeat_n(0, PACKETS);
     // A prime stride visits every flow before it repeats one.
     let mut scattered = (0..).map(|turn: u64| (turn * 611_953 % u64::from(FLOWS)) as u32);

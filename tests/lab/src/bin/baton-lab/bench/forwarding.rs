@@ -14,55 +14,66 @@ use super::rounds::{self, Series, Trial, alternate};
 /// What a 64-byte frame takes on a wire, with its preamble and the gap after it.
 const WIRE_BITS: f64 = (64.0 + 20.0) * 8.0;
 
-/// A system's nanoseconds per packet, up and down.
+/// A system's nanoseconds per packet in the dearer direction: one at a time, and in bursts.
 pub type Cost = (System, [Spread; 2]);
 
 pub fn measure(report: &mut Report, rounds: usize) -> Vec<Cost> {
-    let systems =
-        [[System::Direct, System::Routing, System::Flowtable, System::Vxlan].as_slice(), &System::BATONS].concat();
+    let baselines = [System::Direct, System::DirectForXdp].map(Chain::new);
+    let systems = [[System::Routing, System::Flowtable, System::Vxlan].as_slice(), &System::BATONS].concat();
     let chains: Vec<_> = systems.iter().filter(|system| system.is_available()).copied().map(Chain::new).collect();
 
-    let [up, down] = [Direction::Up, Direction::Down].map(|direction| per_packet(report, &chains, direction, rounds));
+    let [singly, in_bursts] = [false, true].map(|in_bursts| {
+        let [up, down] = [Direction::Up, Direction::Down]
+            .map(|way| per_packet(report, &baselines, &chains, (way, in_bursts), rounds));
+        up.into_iter().zip(down).map(|(up, down)| if up.value > down.value { up } else { down })
+    });
     if chains.len() < systems.len() {
         report.note("This kernel has no nftables flowtable, so that peer is left out.");
     }
     let costs: Vec<_> =
-        chains[1..].iter().zip(up.into_iter().zip(down)).map(|(chain, cost)| (chain.system, cost.into())).collect();
+        chains.iter().zip(singly.zip(in_bursts)).map(|(chain, cost)| (chain.system, cost.into())).collect();
     line_rates(report, &costs);
-    one_stream(report, &chains[1..], rounds);
+    one_stream(report, &chains, rounds);
     two_cores(report, &chains, rounds);
     costs
 }
 
-fn per_packet(report: &mut Report, chains: &[Chain], direction: Direction, rounds: usize) -> Vec<Spread> {
+fn per_packet(
+    report: &mut Report,
+    baselines: &[Chain; 2],
+    chains: &[Chain],
+    (direction, in_bursts): (Direction, bool),
+    rounds: usize,
+) -> Vec<Spread> {
     let way = if direction == Direction::Up { "from" } else { "to" };
-    report.section(&format!("CPU per 64-byte packet {way} the client, both nodes together"));
-    let times = alternate(chains.iter().map(|chain| pump::datagrams(chain, direction)).collect(), rounds);
-    report.figure("Sender and sink alone, taken off the rest", &times[0], "ns", None);
-    let costs: Vec<Series> = times[1..].iter().map(|time| time - &times[0]).collect();
-    for (chain, cost) in chains[1..].iter().zip(&costs) {
+    let pace = if in_bursts { "in bursts" } else { "one at a time" };
+    report.section(&format!("CPU per 64-byte packet {way} the client, {pace}, both nodes together"));
+    let pumps = baselines.iter().chain(chains).map(|chain| Pump::udp(chain, direction));
+    let times =
+        alternate(pumps.map(|pump| pump::datagrams(if in_bursts { pump.in_bursts() } else { pump })).collect(), rounds);
+    let (bases, times) = times.split_at(baselines.len());
+    for (chain, time) in baselines.iter().zip(bases) {
+        report.figure(&format!("({})", chain.system.name()), time, "ns", None);
+    }
+    let base_of = |chain: &Chain| &bases[usize::from(chain.system.baseline() == System::DirectForXdp)];
+    let costs: Vec<Series> = chains.iter().zip(times).map(|(chain, time)| time - base_of(chain)).collect();
+    for (chain, cost) in chains.iter().zip(&costs) {
         report.figure(chain.system.name(), cost, "ns", None);
     }
-    for (chain, cost) in chains[1..].iter().zip(&costs) {
+    for (chain, cost) in chains.iter().zip(&costs) {
         if let System::Baton(attach) = chain.system {
             let target = Target::AtLeast(if attach == Attach::Xdp { 2.0 } else { 1.3 });
-            report.figure(
-                &format!("{}, better than routing by", chain.system.name()),
-                &(&costs[0] / cost),
-                "times",
-                Some(target),
-            );
+            let name = format!("{}, better than routing by", chain.system.name());
+            report.figure(&name, &(&costs[0] / cost), "times", Some(target));
         }
     }
     costs.iter().map(Spread::from).collect()
 }
 
 fn line_rates(report: &mut Report, costs: &[Cost]) {
-    report.section(
-        "Share of line rate at 64 bytes for one core per node (a calculation, from half the dearer direction)",
-    );
-    for (system, [up, down]) in costs.iter().filter(|(system, _)| matches!(system, System::Baton(_))) {
-        let gigabits = WIRE_BITS / (up.value.max(down.value) / 2.0);
+    report.section("Share of line rate at 64 bytes for one core: a calculation, from half the cost in bursts");
+    for (system, [_, in_bursts]) in costs.iter().filter(|(system, _)| matches!(system, System::Baton(_))) {
+        let gigabits = WIRE_BITS / (in_bursts.value / 2.0);
         for line in [1.0, 10.0, 25.0] {
             report.figure(&format!("{}, {line} Gb/s", system.name()), (gigabits / line * 100.0).round(), "%", None);
         }
@@ -87,7 +98,7 @@ fn two_cores(report: &mut Report, chains: &[Chain], rounds: usize) {
         return report.note("This machine has one core.");
     }
     // These veths have one queue, and XDP serves a queue from one core at a time.
-    let wanted = [System::Direct, System::Routing, System::Baton(Attach::Tc)];
+    let wanted = [System::Routing, System::Baton(Attach::Tc)];
     let chains: Vec<_> = chains.iter().filter(|chain| wanted.contains(&chain.system)).collect();
     let speed_up = |chain: &&Chain| -> Trial {
         let pumps = [(); 2].map(|()| Pump::udp(chain, Direction::Up));

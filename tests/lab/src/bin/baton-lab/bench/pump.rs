@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 
 use baton_lab::{Host, PATIENCE, wait_for};
 use baton_packets::frames::filler;
-use nix::sys::socket::{LinkAddr, MsgFlags, MultiHeaders, bind, recvmmsg, sendmmsg};
+use nix::sys::socket::{
+    LinkAddr, MsgFlags, MultiHeaders, bind, recvmmsg, sendmmsg, setsockopt, sockopt::UdpGsoSegment,
+};
 use socket2::{Domain, Socket, Type};
 
 use super::chain::{Chain, SERVER};
@@ -32,6 +34,8 @@ pub enum Direction {
 pub struct Pump {
     sender: OwnedFd,
     sink: OwnedFd,
+    /// The packets that each message becomes.
+    burst: usize,
 }
 
 impl Pump {
@@ -54,7 +58,14 @@ impl Pump {
             });
         }
         let (sender, sink) = if direction == Direction::Up { (client, server) } else { (server, client) };
-        Self { sender: sender.into(), sink: sink.into() }
+        Self { sender: sender.into(), sink: sink.into(), burst: 1 }
+    }
+
+    /// Has the sender's kernel cut each message into a batch of packets, which then wait in a queue together, as they do
+    /// in a busy network card.
+    pub fn in_bursts(self) -> Self {
+        setsockopt(&self.sender, UdpGsoSegment, &(PAYLOAD_BYTES as i32)).expect("setting the segment size");
+        Self { burst: BATCH, ..self }
     }
 
     /// Whole frames, from the client's interface to the server's.
@@ -68,7 +79,11 @@ impl Pump {
             socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
             socket.into()
         };
-        Self { sender: open(&chain.client, "up0", 0), sink: open(&chain.server, "down0", libc::ETH_P_IP as u16) }
+        Self {
+            sender: open(&chain.client, "up0", 0),
+            sink: open(&chain.server, "down0", libc::ETH_P_IP as u16),
+            burst: 1,
+        }
     }
 
     /// Sends the messages, and gives the time that it took and the number that arrived intact.
@@ -77,9 +92,9 @@ impl Pump {
         let [mut outgoing, mut incoming] = [(); 2].map(|()| MultiHeaders::<()>::preallocate(BATCH, None));
         let mut buffers = [[0; 128]; BATCH];
         let (start, mut intact) = (Instant::now(), 0);
-        for batch in slices.chunks(BATCH) {
+        for batch in slices.chunks(BATCH / self.burst) {
             let sent = sendmmsg(self.sender.as_raw_fd(), &mut outgoing, batch, [None; BATCH], [], MsgFlags::empty());
-            let mut awaited = sent.expect("sending a batch").count();
+            let mut awaited = sent.expect("sending a batch").count() * self.burst;
             while awaited > 0 {
                 let mut places = buffers.each_mut().map(|buffer| [IoSliceMut::new(buffer)]);
                 let flags = MsgFlags::MSG_WAITFORONE;
@@ -96,22 +111,22 @@ impl Pump {
         (start.elapsed(), intact)
     }
 
-    /// Nanoseconds for each message that arrives intact.
+    /// Nanoseconds for each packet that arrives intact.
     pub fn cost(&self, messages: &[Vec<u8>], is_intact: impl Fn(&[u8]) -> bool) -> f64 {
         let (time, intact) = self.run(messages, is_intact);
-        assert!(intact > messages.len() / 2, "only {intact} of {} packets arrived intact", messages.len());
+        let sent = messages.len() * self.burst;
+        assert!(intact > sent / 2, "only {intact} of {sent} packets arrived intact");
         time.as_nanos() as f64 / intact as f64
     }
 
     /// A round of the smallest datagrams.
     pub fn datagram_cost(&self) -> f64 {
         let payload = filler(PAYLOAD_BYTES);
-        self.cost(&vec![payload.clone(); PACKETS], |bytes| bytes == payload)
+        self.cost(&vec![payload.repeat(self.burst); PACKETS / self.burst], |bytes| bytes == payload)
     }
 }
 
-pub fn datagrams(chain: &Chain, direction: Direction) -> Trial<'static> {
-    let pump = Pump::udp(chain, direction);
+pub fn datagrams(pump: Pump) -> Trial<'static> {
     Box::new(move || pump.datagram_cost())
 }
 
