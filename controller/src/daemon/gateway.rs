@@ -91,7 +91,7 @@ impl Daemon<'_> {
         }
     }
 
-    fn read_journal(&mut self, now: Instant) {
+    pub(super) fn read_journal(&mut self, now: Instant) {
         let claims = self.writer.flows.read_journal();
         for claim in &claims {
             self.node.handle(now, Event::FlowOpened(*claim));

@@ -56,6 +56,8 @@ impl Uplink {
 
 impl Daemon<'_> {
     pub(super) fn follow_uplink(&mut self) {
+        // A new address ends every flow of the old one, the latest claims included.
+        self.read_journal(now());
         self.publish_interest();
         // A snapshot may be older than the settings.
         let way = self.host.uplink.as_ref().map_err(|fault| *fault).and_then(|way| {
