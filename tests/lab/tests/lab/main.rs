@@ -36,11 +36,16 @@ macro_rules! in_every_mode {
 mod clients;
 mod demo;
 mod dns;
+mod faults;
+mod floods;
 mod gateways;
 mod harness;
 mod operation;
 mod packets;
+mod reloads;
+mod restarts;
 mod roaming;
+mod strangers;
 mod twins;
 mod uplinks;
 mod wires;
