@@ -84,10 +84,10 @@ impl Medium {
 
         self.change(|state| drop(state.members.insert(host.name().to_owned(), Member { port: port.clone(), mac })));
         // Access points share one MAC, which a learning bridge would see at only one of them.
-        let learning = if self.kind == Kind::AccessPoints { "off" } else { "on" };
-        ether.ip(&format!("link set {port} master {bridge} up\nlink set {port} type bridge_slave learning {learning}"));
+        let plug = Plug { ether: ether.clone(), port, bridge: bridge.clone(), learns: self.kind != Kind::AccessPoints };
+        ether.ip(&plug.plug_in());
         host.ip(&format!("link set {interface} up"));
-        host.plugs().lock().unwrap().push(Plug { ether: ether.clone(), port, bridge: bridge.clone() });
+        host.plugs().lock().unwrap().push(plug);
     }
 
     /// Removes `host`'s interface, as if it were a USB adapter. If it joins again, it has its old links.

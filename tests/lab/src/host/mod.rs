@@ -50,6 +50,17 @@ pub(crate) struct Plug {
     pub ether: Host,
     pub port: String,
     pub bridge: String,
+    pub learns: bool,
+}
+
+impl Plug {
+    /// The commands that put the port into its bridge, which forgets the port's settings when it leaves.
+    pub fn plug_in(&self) -> String {
+        let Self { port, bridge, .. } = self;
+        let learning = if self.learns { "on" } else { "off" };
+        let set = format!("link set {port} type bridge_slave");
+        format!("link set {port} master {bridge} up\n{set} learning {learning}\n{set} fdb_flush\n")
+    }
 }
 
 impl Host {
@@ -143,7 +154,7 @@ impl Host {
 
     /// Undoes [`Host::silence`].
     pub fn unsilence(&self) {
-        self.replug(|plug| format!("link set {} master {}\n", plug.port, plug.bridge));
+        self.replug(Plug::plug_in);
     }
 
     fn replug(&self, command: impl Fn(&Plug) -> String) {

@@ -68,7 +68,7 @@ pub fn run(options: Options) {
             0 => during(&walkers, SHORT_FAULT, || node(victim & !1).kill(), || node(victim & !1).start()),
             1 => during(&walkers, SHORT_FAULT, || node(victim).pause(), || node(victim).resume()),
             2 => {
-                let cut = || mesh.backbone.set(node(a), node(b), Signal::losing_broadcasts(1.0));
+                let cut = || mesh.backbone.set(node(a), node(b), Signal::OUT_OF_RANGE);
                 during(&walkers, SHORT_FAULT, cut, || mesh.backbone.link(node(a), node(b)));
             }
             _ => {
@@ -129,11 +129,14 @@ impl Walker {
             self.connection = Connection::open(&self.client, mesh.server());
         }
         let (near, far, source) = &self.udp;
+        let count_arrivals = || {
+            let heard = std::iter::from_fn(|| far.receive_within(Duration::from_millis(5)));
+            heard.inspect(|(_, from)| assert_eq!(from, source, "a UDP flow changed its source")).count()
+        };
+        count_arrivals();
         wait_until("UDP works both ways", || {
             self.chatter();
-            let mut heard = std::iter::from_fn(|| far.receive_within(Duration::from_millis(5))).peekable();
-            let any = heard.peek().is_some();
-            heard.for_each(|(_, from)| assert_eq!(from, *source, "a UDP flow changed its source"));
+            let any = count_arrivals() > 0;
             far.send(b"answer", *source);
             any && std::iter::from_fn(|| near.receive_within(Duration::from_millis(5))).count() > 0
         });
