@@ -14,7 +14,13 @@ pub fn parse_document(text: &str) -> Result<Spanned<DeValue<'_>>> {
     let table = DeTable::parse(text).map_err(|error| {
         let line = line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
         let content = text.lines().nth(line - 1).unwrap_or_default();
-        let hint = if content.contains(['“', '”', '‘', '’']) { "; use straight quotes" } else { "" };
+        let hint = if content.contains(['“', '”', '‘', '’']) {
+            "; use straight quotes"
+        } else if content.starts_with("```") {
+            "; remove the Markdown fence"
+        } else {
+            ""
+        };
         anyhow!("line {line}: {}{hint}", error.message())
     })?;
     Ok(Spanned::new(table.span(), DeValue::Table(table.into_inner())))

@@ -48,8 +48,8 @@ fn every_value_reaches_its_setting() {
         interface: "mesh0".into(),
         backbone: Some(Some(Medium::Wireless)),
         access: Some(Some(Handoff::Steered)),
-        uplink: false,
         attach: Attach::Tc,
+        ..Roles::default()
     };
     assert_eq!(config.interfaces, [shared, Roles { interface: "eth0".into(), uplink: true, ..Roles::default() }]);
     assert_eq!(format!("{:?}", config.uplink.peers), "[198.51.100.7:7647, 198.51.100.8:9000]");

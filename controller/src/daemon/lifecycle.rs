@@ -70,7 +70,10 @@ pub async fn run(source: &Source, config: Config, keys: Keys) -> Result<()> {
         anyhow::Ok((Daemon::start(config, keys, &pins, &netlink).await?, listener))
     };
     let (mut daemon, mut listener) = match started.await {
-        Err(error) if was_clean => return remove_all(&pins, &netlink).await.and(Err(error)),
+        Err(error) if was_clean => {
+            let _ = remove_all(&pins, &netlink).await.inspect_err(|error| warn!("{error:#}; run `baton unload`"));
+            return Err(error);
+        }
         started => started?,
     };
     while let End::Rebuild(new) = daemon.serve(source, &mut signals, &mut listener.requests).await? {

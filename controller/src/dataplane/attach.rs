@@ -58,8 +58,10 @@ impl Hooks {
 
     /// Has the kernel verify the programs, which takes far longer than attaching them.
     pub fn prepare(&self, programs: &mut Programs) -> Result<()> {
-        if self.attach != Attach::Tc {
-            programs.xdp(&format!("{}_xdp", self.role))?;
+        match self.attach {
+            Attach::Xdp => drop(programs.xdp(&format!("{}_xdp", self.role))?),
+            Attach::Auto => drop(programs.xdp(&format!("{}_xdp", self.role))),
+            Attach::Tc => {}
         }
         programs.classifier(&format!("{}_tc", self.role)).map(drop)
     }

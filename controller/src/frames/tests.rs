@@ -134,7 +134,7 @@ proptest! {
         prop_assert_eq!(control::parse(&frame), Some((ROUTER, &message[..])));
         let echo = overlay::echo(NodeId(1), &Link { secret: [5, 6], ..Link::default() }, token, size);
         prop_assert_eq!(overlay::parse_echo(&echo), Some(([5, 6], token)));
-        prop_assert_eq!(echo.len() - ETHERNET_BYTES, usize::from(size.max(68)));
+        prop_assert_eq!(echo.len() - ETHERNET_BYTES, usize::from(size).max(baton_schema::overlay::OVERHEAD + 8));
     }
 
     #[test]
@@ -154,7 +154,8 @@ proptest! {
     #[test]
     fn whatever_options_a_request_has_it_can_be_answered(options: Vec<u8>) {
         let request = request(&[&[53, 1, 1], &options[..]].concat());
-        prop_assert!(tell(Tell::Dhcp { request, answer: DhcpAnswer::Nak }).len() <= ETHERNET_BYTES + 576);
+        let frame = tell(Tell::Dhcp { request, answer: DhcpAnswer::Nak });
+        prop_assert!(frame.len() <= ETHERNET_BYTES + 576);
     }
 
     #[test]
