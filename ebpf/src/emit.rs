@@ -80,8 +80,9 @@ fn wrap<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
     Ok(())
 }
 
-/// Writes every header in front of the inner packet, for one leg.
-#[inline(always)]
+/// Writes every header in front of the inner packet, for one leg. Inlined twice in one chain of calls, it would pass
+/// the 512 bytes of stack as Linux 6.1 counts them.
+#[inline(never)]
 pub fn dress<P: Packet>(packet: &mut P, parcel: &Parcel, index: usize) -> Step {
     let leg = leg(parcel, index)?;
     address(packet, &leg.hop)?;
