@@ -151,6 +151,12 @@ impl Association {
         if let Some(client) = self.clients.get_mut(&mac).filter(|client| client.served) {
             client.forward_missed(scene, mac, scene.cx.me);
         }
+        if self.standby.stands_by(mac) {
+            // Linux forgets its gateway's MAC when it loses carrier, asks while it has no access point, and holds its
+            // packets for a second before it asks again. This answers the request that was lost.
+            let gateway = scene.cx.config.prefix.virtual_gateway();
+            scene.cx.tell(port, mac, Tell::ArpReply { address: gateway, asker: address });
+        }
         self.standby.replay(scene, port, mac);
         self.standby.forget(mac);
         self.knocks.end(mac);
