@@ -21,13 +21,14 @@ impl BatmanHouse {
             host.ip("link add br0 up type bridge");
         }
         let house = House::new(&lab, hosts.each_ref(), security, "bridge=br0");
+        let uplink = house.internet.uplink_behind_nat();
+        house.wait_for_backbone();
         for host in &hosts {
             host.ip("link add bat0 type batadv\nlink set mesh0 master bat0");
             // There is no second path between the bridges, and the search for one blocks broadcasts for 30 seconds.
             host.run_args(&["batctl", "bridge_loop_avoidance", "0"]);
             host.ip("link set bat0 master br0 up");
         }
-        let uplink = house.internet.uplink();
         let dhcp_server = make_gateway(&hosts[CELLAR], &uplink);
         for host in &hosts {
             let routes = || host.run_args(&["batctl", "originators", "-H"]).matches('*').count();

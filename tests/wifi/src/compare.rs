@@ -18,8 +18,8 @@ const TOUR: [usize; 6] = [HALL, ROOF, CELLAR, ROOF, HALL, CELLAR];
 /// The phone scans before every so many roams. The others come with no warning.
 const ROAMS_PER_SCAN: usize = 4;
 
-/// Packets of the call between two roams: three seconds.
-const STAY_PACKETS: usize = 150;
+/// Packets of the call between two roams: two seconds.
+const STAY_PACKETS: usize = 100;
 
 /// 1 Mbit/s. The one emulated processor encrypts and decrypts it on each of up to three hops.
 const DOWNLOAD_BYTES_PER_SECOND: usize = 125_000;
@@ -32,9 +32,13 @@ pub struct Figures {
     pub lost_down: usize,
     pub lost_up: usize,
     pub duplicates: usize,
-    /// Packets towards the phone that took more than 100 ms.
+    /// Packets that took more than 100 ms.
     #[serde(skip)]
     pub late_down: usize,
+    #[serde(skip)]
+    pub late_up: usize,
+    #[serde(skip)]
+    pub longest_gap_up: Duration,
     #[serde(skip)]
     pub longest_gap_down: Duration,
     #[serde(skip)]
@@ -75,7 +79,7 @@ fn batman(security: Security, roams: usize) -> Figures {
 fn tour(house: &House, phone: &Phone, roams: usize, at_rest: impl Fn(usize)) -> Figures {
     let download = Download::paced(DOWNLOAD_BYTES_PER_SECOND, phone, house.internet.server());
     let call = Call::start(phone, house.internet.server());
-    call.talk(STAY_PACKETS);
+    call.talk(STAY_PACKETS / 2);
     let mut before = call.so_far();
     for (roam, place) in TOUR.into_iter().cycle().take(roams).enumerate() {
         if roam % ROAMS_PER_SCAN == 0 {
@@ -102,6 +106,8 @@ fn tour(house: &House, phone: &Phone, roams: usize, at_rest: impl Fn(usize)) -> 
         lost_up: call.up.lost,
         duplicates: call.duplicated(),
         late_down: call.down.late,
+        late_up: call.up.late,
+        longest_gap_up: call.up.longest_gap,
         longest_gap_down: call.down.longest_gap,
         longest_tcp_stall: download.longest_gap,
     }
@@ -119,7 +125,9 @@ impl fmt::Display for Comparison {
         row("lost from the phone", |it| it.lost_up)?;
         row("duplicated", |it| it.duplicates)?;
         row("towards the phone, over 100 ms late", |it| it.late_down)?;
+        row("from the phone, over 100 ms late", |it| it.late_up)?;
         row("longest gap towards the phone, ms", |it| it.longest_gap_down.as_millis() as usize)?;
+        row("longest gap from the phone, ms", |it| it.longest_gap_up.as_millis() as usize)?;
         row("longest stall of the download, ms", |it| it.longest_tcp_stall.as_millis() as usize)
     }
 }

@@ -21,7 +21,7 @@ const CHANNELS: [u16; 3] = [1, 4, 7];
 /// The radios and the Internet, whichever mesh runs on them.
 pub struct House {
     pub access_points: [AccessPoint; 3],
-    _backbone: [Process; 3],
+    backbone: [Process; 3],
     pub internet: Internet,
     pub lab: Lab,
     pub air: Air,
@@ -36,8 +36,11 @@ impl House {
         let backbone = hosts.map(stock::join_802_11s);
         let access_points =
             [CELLAR, HALL, ROOF].map(|place| AccessPoint::start(&air, hosts[place], security, CHANNELS[place], extra));
-        wait_until("the backbone is up", || backbone[HALL].log().matches("MESH-PEER-CONNECTED").count() >= 2);
-        Self { access_points, _backbone: backbone, internet: lab.internet(), lab: lab.clone(), air, security }
+        Self { access_points, backbone, internet: lab.internet(), lab: lab.clone(), air, security }
+    }
+
+    pub fn wait_for_backbone(&self) {
+        wait_until("the backbone is up", || self.backbone[HALL].log().matches("MESH-PEER-CONNECTED").count() >= 2);
     }
 
     /// A phone that is online in the cellar.
@@ -63,7 +66,8 @@ impl BatonHouse {
         let lab = Lab::new();
         let [cellar, hall, roof] = NAMES.map(|name| node(&lab, name, "mesh0", "wlan0"));
         let house = House::new(&lab, [cellar.host(), hall.host(), roof.host()], security, hostapd_extra);
-        let (cellar_uplink, roof_uplink) = (house.internet.uplink(), house.internet.uplink());
+        // Behind NAT the gateways cannot link up across the Internet, so the radios carry everything.
+        let (cellar_uplink, roof_uplink) = (house.internet.uplink_behind_nat(), house.internet.uplink_behind_nat());
         let nodes = [cellar.uplink(&cellar_uplink), hall, roof.uplink(&roof_uplink)].map(NodeBuilder::start);
         wait_for_mesh(&nodes.each_ref());
         Self { nodes, cellar_uplink, roof_uplink, house }

@@ -34,6 +34,8 @@ fn assert_seamless(figures: &Figures) {
     assert!(figures.lost_down * 2 <= figures.roams, "{figures:?}");
     // Such as the second for which an access point turns away a WPA3 client that it still lists.
     assert!(figures.longest_gap_down < Duration::from_millis(500), "{figures:?}");
+    // Such as the second for which the phone waits for an answer to the ARP request that it sent into the void.
+    assert!(figures.longest_gap_up < Duration::from_millis(500), "{figures:?}");
 }
 
 pub fn silent() {

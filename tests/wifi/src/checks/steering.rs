@@ -1,8 +1,9 @@
 //! Clients that are moved by the mesh, on the strength of their signals.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use baton_lab::{Call, Dhcp, Download, Lab, NodeBuilder, wait_for_mesh, wait_until, wait_within};
+use baton_lab::{Attach, Call, Dhcp, Download, Lab, NodeBuilder, wait_for_mesh, wait_until, wait_within};
 
 use crate::air::{Air, Signals};
 use crate::house::node;
@@ -11,18 +12,22 @@ use crate::stock::{self, AccessPoint, Security};
 
 const NEAR_DBM: i8 = -50;
 const FAR_DBM: i8 = -80;
-const OUT_OF_RANGE_DBM: i8 = -95;
 
+/// A walk from one node to the next, in steps of 1 dB: from a fair signal to none, and from a poor one to a good one.
+const LEAVING_DBM: RangeInclusive<i8> = -90..=-65;
+const NEARING_DBM: RangeInclusive<i8> = -80..=-55;
+const STEP_PACKETS: usize = 20;
+
+/// The cables use XDP, so that this kernel's verifier sees those programs too.
 pub fn ask_to_move() {
-    let (air, lab) = (Air::new(), Lab::new());
+    let (air, lab) = (Air::new(), Lab::attached(Attach::Xdp));
     let (signals, internet, cable) = (Signals::start(), lab.internet(), lab.cable("lan1"));
     let uplink = internet.uplink();
     lab.set("steering.ask_to_move", true);
-    let builders = ["cellar", "roof"].map(|name| node(&lab, name, "lan1", "wlan0"));
-    let [first, mut second] = [(&builders[0], 1), (&builders[1], 6)].map(|(node, channel)| {
-        cable.join(node.host());
-        AccessPoint::start(&air, node.host(), Security::Wpa2, channel, "")
-    });
+    let builders = ["cellar", "roof"]
+        .map(|name| lab.node(name).backbone(&cable).interface("access", "wlan0", &[("attach", "auto")]));
+    let [first, mut second] = [(&builders[0], 1), (&builders[1], 6)]
+        .map(|(node, channel)| AccessPoint::start(&air, node.host(), Security::Wpa2, channel, ""));
     let [cellar, roof] = builders;
     let [cellar, roof] = [cellar.uplink(&uplink), roof].map(NodeBuilder::start);
     wait_for_mesh(&[&cellar, &roof]);
@@ -36,13 +41,14 @@ pub fn ask_to_move() {
     let call = Call::start(&phone, internet.server());
     cellar.wait_for_server(&phone, &cellar);
 
-    // The phone looks around, as phones do, but would stay where it is.
+    // A newcomer is left alone for ten seconds. Then the phone looks around, as phones do, but would stay where it is.
+    call.talk(500);
     wait_within(Duration::from_secs(60), "the phone is asked to move, and does", || {
         phone.scan([&second]);
-        call.talk(100);
+        call.talk(50);
         second.log().contains("AP-STA-CONNECTED").then_some(())
     });
-    assert!(phone.supplicant.log().contains("WNM:") || first.log().contains("BSS-TM-RESP"), "it moved by itself");
+    assert!(first.log().contains("BSS-TM-RESP"), "the phone moved without being asked");
     cellar.wait_for_server(&phone, &roof);
     call.wait_for_sound();
     let report = call.hang_up();
@@ -74,10 +80,10 @@ pub fn ad_hoc() {
 
     // No frame is lost until a node is out of range, so only the signal can tell the nodes to hand over in time.
     for next in 1..nodes.len() {
-        for step in 0..=NEAR_DBM - OUT_OF_RANGE_DBM {
-            signals.set(radio, radios[next - 1], NEAR_DBM - step);
-            signals.set(radio, radios[next], OUT_OF_RANGE_DBM + step);
-            call.talk(15);
+        for (behind, ahead) in LEAVING_DBM.rev().zip(NEARING_DBM) {
+            signals.set(radio, radios[next - 1], behind);
+            signals.set(radio, radios[next], ahead);
+            call.talk(STEP_PACKETS);
         }
         nodes[0].wait_for_server(&laptop, &nodes[next]);
     }
