@@ -21,16 +21,19 @@ pub struct Walk {
     pub overlap: Duration,
     /// The link that a raw loss rate makes.
     pub signal: fn(f64) -> Signal,
+    /// Whether the new node fades in from the edge of its range, rather than being near from the start.
+    pub fades_in: bool,
 }
 
 impl Walk {
     /// Eight seconds between two nodes, with unicast always arriving.
-    pub const STROLL: Self = Self { overlap: Duration::from_secs(8), signal: Signal::losing_broadcasts };
+    pub const STROLL: Self =
+        Self { overlap: Duration::from_secs(8), signal: Signal::losing_broadcasts, fades_in: false };
 
     /// Takes `client` from one node to another, and returns when only the second is in range.
     ///
-    /// On a radio, the loss to `from` rises from 20% to 75% while the loss to `to` falls from 75% to 20%. Among access
-    /// points the client simply jumps.
+    /// On a radio, the loss to `from` rises from 20% to 75%. The loss to `to` is 20%, or falls to that from 75%. Among
+    /// access points the client simply jumps.
     pub fn go(self, medium: &Medium, client: &Host, from: &Host, to: &Host) {
         if medium.kind() != Kind::Radio {
             return medium.move_to(client, to);
@@ -39,7 +42,8 @@ impl Walk {
         let (start, steps) = (Instant::now(), self.overlap.div_duration_f64(STEP).round().max(2.0) as u32);
         for step in 0..steps {
             let progress = f64::from(step) / f64::from(steps - 1);
-            medium.place(client, &[(from, signal_at(progress)), (to, signal_at(1.0 - progress))]);
+            let ahead = if self.fades_in { 1.0 - progress } else { 0.0 };
+            medium.place(client, &[(from, signal_at(progress)), (to, signal_at(ahead))]);
             sleep((self.overlap * (step + 1) / steps).saturating_sub(start.elapsed()));
         }
         medium.place(client, &[(to, signal_at(0.0))]);

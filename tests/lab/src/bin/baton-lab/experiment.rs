@@ -50,7 +50,7 @@ pub fn run(Options { paper, unicast, packets }: Options) {
         Unicast::Arrives => Signal::losing_broadcasts,
         Unicast::Retried => Signal::losing,
     };
-    let trip = Trip { walk: Walk { signal, ..Walk::STROLL }, packets: packets as usize };
+    let trip = Trip { walk: Walk { signal, fades_in: true, ..Walk::STROLL }, packets: packets as usize };
     match paper {
         Paper::Handoff => handoff(trip),
         Paper::MultiHomed => multi_homed(trip),
