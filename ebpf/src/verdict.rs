@@ -52,7 +52,7 @@ pub fn needs_tc<P: Packet>() -> Step {
 }
 
 /// `Ok` means that the packet has been redirected.
-#[inline(always)]
+#[inline(never)]
 pub fn conclude<P: Packet>(packet: &mut P, parcel: &mut Parcel, result: Step<Outcome>) -> u32 {
     let action = match result {
         Ok(outcome) => {

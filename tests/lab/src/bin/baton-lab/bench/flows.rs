@@ -13,6 +13,8 @@ use super::{footprint, maps};
 
 const CLIENTS: u32 = 10_000;
 const FLOWS: u32 = 1_000_000;
+/// Flows to one remote share the public ports, and this leaves most of them free.
+const FLOWS_PER_REMOTE: u32 = 4_000;
 /// Keeps the new flows of all rounds within the 65,536 that connection tracking allows on a small machine.
 const NEW_FLOWS: usize = 60_000;
 
@@ -63,8 +65,10 @@ impl Caller {
         let frame = |flow: u32| {
             let (mac, address) = self.client_of(flow);
             // Remotes are from the range for benchmarks (RFC 2544).
-            let remote = Ip([198, 18, 0, (flow / 20_000) as u8]);
-            frames::tcp((address, 32_768 + (flow % 20_000) as u16), (remote, 443), flags).frame(mac, self.router).0
+            let remote = Ip([198, 18, 0, (flow / FLOWS_PER_REMOTE) as u8]);
+            frames::tcp((address, 32_768 + (flow % FLOWS_PER_REMOTE) as u16), (remote, 443), flags)
+                .frame(mac, self.router)
+                .0
         };
         flows.map(frame).collect()
     }
