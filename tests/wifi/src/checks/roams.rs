@@ -1,9 +1,9 @@
 //! A phone among access points.
 
 use std::io::Read;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use baton_lab::{Call, Host, Udp, wait_until};
+use baton_lab::{Call, Frame, Host, Udp, wait_until};
 use socket2::{Domain, Socket, Type};
 
 use crate::compare::{self, Comparison, Figures};
@@ -66,21 +66,21 @@ pub fn wrong_passphrase() {
 
     let (twin, _) = phone::client_with_radio(&house.lab, &house.air, "twin", Some(phone.mac()));
     let supplicant = Supplicant::start(&twin, Security::Wpa2, "not the passphrase", &house.access_points[ROOF]);
-    wait_until("the roof stands by", || nodes[CELLAR].serving_set(&phone) == ["cellar", "roof"]);
     wait_until("the twin gives up", || supplicant.log().contains("reason=WRONG_KEY"));
     drop(supplicant);
     nodes[CELLAR].wait_for_server(&phone, &nodes[CELLAR]);
 
     let report = call.hang_up();
     assert_eq!((report.lost(), report.duplicated()), (0, 0), "\n{report}");
-    let mut frame = [0; 2048];
-    let mut frames = 0;
-    while let Ok(length) = (&on_the_roof).read(&mut frame) {
-        let is_ip = frame[..length].get(12..14) == Some(&[0x08, 0x00]);
-        assert!(!is_ip || frame[..6] != phone.mac().0, "the roof gave its radio a packet of the call");
-        frames += 1;
+    let (mut bytes, mut held) = ([0; 2048], 0);
+    while let Ok(length) = (&on_the_roof).read(&mut bytes) {
+        let frame = Frame { at: Instant::now(), sent: false, bytes: bytes[..length].to_vec() };
+        if Call::packet_in(&frame).is_some() {
+            assert_ne!(frame.destination(), phone.mac(), "the roof gave its access radio a packet of the call");
+            held += 1;
+        }
     }
-    assert!(frames > 0, "the tap saw nothing, not even the backbone");
+    assert!(held > 0, "the roof never stood by, so it had nothing to keep secret");
 }
 
 /// Sees the frames on every interface of `host`.
