@@ -52,7 +52,8 @@ pub fn take_core(index: usize) {
     sched_setaffinity(Pid::from_raw(0), &set).expect("choosing a core");
     // SAFETY: zeros are valid parameters, and the call only reads them.
     let is_real_time = unsafe {
-        let parameters = libc::sched_param { sched_priority: 1, ..std::mem::zeroed() };
+        let mut parameters: libc::sched_param = std::mem::zeroed();
+        parameters.sched_priority = 1;
         libc::sched_setscheduler(0, libc::SCHED_FIFO, &parameters) == 0
     };
     if !is_real_time {
