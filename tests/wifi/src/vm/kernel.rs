@@ -77,8 +77,8 @@ impl Kernel {
 fn fetch(package: &str, into: &Path) -> Result<()> {
     // The usual package is empty, and depends on the current kernel.
     let needs = run(Command::new("apt-cache").args(["depends", package]))?;
-    let current = needs.lines().filter_map(|line| line.trim().strip_prefix("Depends: "));
-    let package = current.into_iter().find(|name| name.starts_with("linux-image-")).unwrap_or(package);
+    let mut current = needs.lines().filter_map(|line| line.trim().strip_prefix("Depends: "));
+    let package = current.find(|name| name.starts_with("linux-image-")).unwrap_or(package);
     eprintln!("Fetching {package} and busybox-static for the virtual machine, which unpack to about 400 MB");
 
     fs::remove_dir_all(into).ok();
