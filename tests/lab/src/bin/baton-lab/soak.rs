@@ -14,6 +14,9 @@ const CLIENTS: usize = 6;
 const SHORT_FAULT: Duration = Duration::from_millis(1500);
 const LONG_FAULT: Duration = Duration::from_secs(8);
 
+/// From the end of a controller to the start of the next.
+const RESTART: Duration = Duration::from_secs(1);
+
 /// What a controller may gain after the first fifth of the run, as its allocator settles.
 const MEMORY_SLACK_KB: u64 = 512;
 
@@ -65,7 +68,7 @@ pub fn run(options: Options) {
         let (victim, (a, b)) = (dice.usize(..NODES), links[dice.usize(..links.len())]);
         let mut dead_owner = None;
         match dice.u8(..4) {
-            0 => during(&walkers, SHORT_FAULT, || node(victim & !1).kill(), || node(victim & !1).start()),
+            0 => during(&walkers, RESTART, || node(victim & !1).kill(), || node(victim & !1).start()),
             1 => during(&walkers, SHORT_FAULT, || node(victim).pause(), || node(victim).resume()),
             2 => {
                 let cut = || mesh.backbone.set(node(a), node(b), Signal::OUT_OF_RANGE);
@@ -82,7 +85,7 @@ pub fn run(options: Options) {
             (node(0).status().nodes == NODES).then_some(())
         });
         for walker in &mut walkers {
-            reopened += walker.check(&mesh, dead_owner.as_deref());
+            reopened += walker.check(&mesh, dead_owner.as_deref(), walker.at == victim);
         }
         if baseline.is_none() && start.elapsed() >= length / 5 {
             baseline = Some((memory(), entries()));
@@ -119,9 +122,11 @@ impl Walker {
         near.socket().send_to(b"chatter", far.address()).is_ok()
     }
 
-    /// Checks both flows, and returns how many it had to open again because their owner had died.
-    fn check(&mut self, mesh: &Mesh, dead_owner: Option<&str>) -> usize {
-        let lost = [self.connection.source(), self.udp.2].map(|source| dead_owner == Some(mesh.gateway_of(source)));
+    /// Checks both flows, and returns how many it had to open again because their owner was gone. For a client
+    /// that was cut off along with a gateway, every owner was.
+    fn check(&mut self, mesh: &Mesh, dead_owner: Option<&str>, was_at_victim: bool) -> usize {
+        let is_lost = |source| dead_owner.is_some_and(|dead| was_at_victim || dead == mesh.gateway_of(source));
+        let lost = [self.connection.source(), self.udp.2].map(is_lost);
         if lost[1] {
             self.udp = open_udp(mesh, &self.client);
         }
