@@ -54,7 +54,11 @@ pub(crate) struct Scene<'a> {
 impl Scene<'_> {
     /// The gateway that a client's packets go to first.
     fn gateway_of(&self, client: Ip) -> Option<NodeId> {
-        self.topology.gateway_of(self.directory.leader(self.cx.tables.addresses.get(&client)?)?)
+        self.topology.gateway_of(self.leader_of(client)?)
+    }
+
+    fn leader_of(&self, client: Ip) -> Option<NodeId> {
+        self.directory.leader(self.cx.tables.addresses.get(&client)?)
     }
 
     fn other_gateways(&self) -> impl Iterator<Item = NodeId> {
@@ -116,6 +120,10 @@ impl Ownership {
         if scene.cx.tables.redirects.get(&flow).is_some() || is_home && flow.protocol != protocol::TCP {
             return scene.cx.act(Action::Release(flow.client));
         }
+        // The packet has outrun the news that a partition is over. A round now would miss the gateways beyond it.
+        if scene.leader_of(flow.client).is_some_and(|leader| !scene.topology.reaches(leader)) {
+            return;
+        }
         let guest = self.guests.entry(flow.client).or_default();
         if guest.unknown.len() < MAX_UNKNOWN && !guest.unknown.contains(&flow) {
             guest.unknown.push(flow);
@@ -137,6 +145,8 @@ impl Ownership {
             Some(gateway) if self.book.mark_told(client, gateway) => {
                 scene.cx.post(gateway, Letter::Handover(self.book.page(client, None)));
             }
+            // Cut off from the client, this gateway will not be asked, and what it knows goes out of date unseen.
+            None if self.guests.contains_key(&client) => self.timers.hasten(client, scene.cx.now + LINGER),
             _ => {}
         }
     }

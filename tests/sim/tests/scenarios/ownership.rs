@@ -186,3 +186,22 @@ fn dead_gateway() {
         sim.run_until(seconds(2), |sim| new.iter().all(|flow| sim.report(*flow).gateways == [gateways[1]]));
     });
 }
+
+#[test]
+fn a_gateway_that_was_cut_off_asks_again_before_it_claims() {
+    for_seeds(20, |seed| {
+        let Coast { mut sim, client, gateways, access } = calm_coast(seed);
+        let call = sim.call(client);
+        sim.run(seconds(2));
+        sim.associate(client, access[2]);
+        sim.run(seconds(2));
+
+        // Long enough for it to give the owner up for dead.
+        sim.partition(&gateways[2..]);
+        sim.run(seconds(10));
+        sim.heal();
+        sim.run(seconds(5));
+
+        assert_eq!(sim.hang_up(call).gateways, gateways[..1]);
+    });
+}
