@@ -1,6 +1,6 @@
-//! The names of things: nodes, MAC addresses, IP addresses and prefixes.
+//! The names of nodes, and MAC addresses.
 
-use core::{fmt, net::Ipv4Addr};
+use core::fmt;
 
 /// A node's identity in the mesh.
 #[repr(transparent)]
@@ -15,6 +15,12 @@ impl NodeId {
     #[inline(always)]
     pub const fn is_none(self) -> bool {
         self.0 == 0
+    }
+
+    /// The MAC under which the node is a client of the mesh itself.
+    pub const fn mac(self) -> Mac {
+        let [a, b, c, d] = self.0.to_be_bytes();
+        Mac([0x06, 0xba, a, b, c, d])
     }
 }
 
@@ -48,65 +54,4 @@ impl fmt::Display for Mac {
     }
 }
 
-/// An IPv4 address, aligned so that the programs move it in one instruction.
-#[repr(C, align(4))]
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
-pub struct Ip(pub [u8; 4]);
-
-impl Ip {
-    pub const UNSPECIFIED: Self = Self([0; 4]);
-
-    /// The four bytes as they lie in memory, for masks and checksums.
-    #[inline(always)]
-    pub const fn word(self) -> u32 {
-        u32::from_ne_bytes(self.0)
-    }
-}
-
-impl From<Ipv4Addr> for Ip {
-    fn from(address: Ipv4Addr) -> Self {
-        Self(address.octets())
-    }
-}
-
-impl From<Ip> for Ipv4Addr {
-    fn from(address: Ip) -> Self {
-        address.0.into()
-    }
-}
-
-impl fmt::Display for Ip {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        Ipv4Addr::from(*self).fmt(f)
-    }
-}
-
-macro_rules! debug_as_display {
-    ($($type:ty),*) => {$(
-        impl fmt::Debug for $type {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                fmt::Display::fmt(self, f)
-            }
-        }
-    )*};
-}
-debug_as_display!(NodeId, Mac, Ip);
-
-/// An IPv4 network.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Prefix {
-    pub network: Ip,
-    pub mask: Ip,
-}
-
-impl Prefix {
-    /// Contains no address: fills the unused places of a list.
-    pub const EMPTY: Self = Self { network: Ip([0xff; 4]), mask: Ip([0; 4]) };
-
-    #[inline(always)]
-    pub const fn contains(self, address: Ip) -> bool {
-        address.word() & self.mask.word() == self.network.word()
-    }
-}
+debug_as_display!(NodeId, Mac);

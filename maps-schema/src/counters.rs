@@ -44,13 +44,14 @@ counters! {
         Forwarded "forwarded" "Sent over a link to another node",
         Delivered "delivered" "Delivered to a client",
         SentOut "sent_out" "Translated and sent on the uplink",
-        CameIn "came_in" "Received on the uplink and translated",
+        CameIn "came_in" "An IPv4 packet for a client, received on the uplink",
         Redirected "redirected" "Sent on to the gateway that owns its flow",
         Cloned "cloned" "A second copy, made where a bi-cast forks",
-        Answered "answered" "An ARP request, ping or link echo that the kernel answered",
+        Answered "answered" "An ARP request, neighbour solicitation, ping or link echo that the kernel answered",
         Excepted "excepted" "Handed to the controller",
         Claimed "claimed" "The first packet of a flow that this gateway now owns",
         Held "held" "Kept for a Wi-Fi client that may be about to arrive",
+        CameInIpv6 "came_in_ipv6" "An IPv6 packet for a client, received on the uplink",
     }
 }
 
@@ -86,5 +87,7 @@ counters! {
         NoFreeAddress "no_free_address" "Every address of the client prefix is leased",
         JournalFull "journal_full" "A claim was not noted; the packet went on, and the controller rereads the flows",
         RogueDhcp "rogue_dhcp" "A DHCP server's reply that came in on an access interface",
+        RogueRouter "rogue_router" "A router advertisement or redirect that came in on an access interface",
+        TooManyAddresses "too_many_addresses" "A client takes new IPv6 addresses faster than it may",
     }
 }

@@ -22,15 +22,29 @@ pub struct Exception {
     pub padding: u16,
 }
 
-/// Why a frame goes to the controller.
-#[repr(u8)]
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cause {
+macro_rules! causes {
+    ($($(#[$doc:meta])* $variant:ident $(= $number:literal)?,)*) => {
+        /// Why a frame goes to the controller.
+        #[repr(u8)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Cause {
+            $($(#[$doc])* $variant $(= $number)?,)*
+        }
+
+        impl Cause {
+            pub fn from_number(number: u8) -> Option<Self> {
+                [$(Self::$variant),*].into_iter().find(|cause| *cause as u8 == number)
+            }
+        }
+    };
+}
+
+causes! {
     /// A control message from a backbone. Uses `CONTROL`, so that no client can crowd it out.
     Control = 1,
     /// The answer to a link echo. Uses `CONTROL`.
     EchoReply,
-    /// DHCP or ARP from a client, or the first bytes of any frame from one that this node did not expect there.
+    /// DHCP, ARP or neighbour discovery, or the first bytes of any frame from a client that was not expected there.
     Client,
     /// A packet for the virtual gateway's DNS port, at the nearest gateway.
     Dns,
@@ -48,24 +62,10 @@ pub enum Cause {
     Piece,
     /// A client's packet whose time to live ends at this gateway.
     TimeExceeded,
-}
-
-impl Cause {
-    pub fn from_number(number: u8) -> Option<Self> {
-        use Cause::*;
-        let all = [
-            Control,
-            EchoReply,
-            Client,
-            Dns,
-            UnknownFlow,
-            EarlyFragment,
-            EarlyFragmentFromUplink,
-            Oversize,
-            OversizeForUplink,
-            Piece,
-            TimeExceeded,
-        ];
-        all.into_iter().find(|cause| *cause as u8 == number)
-    }
+    /// A client's whole frame, from an address of the clients' prefix that no client has yet.
+    UnknownSource,
+    /// Under on-demand routing, a packet whose destination, serving set or route is not known.
+    Miss,
+    /// An operator's ping, or its answer, for this node.
+    Ping,
 }

@@ -7,6 +7,7 @@ pub mod protocol {
     pub const ICMP: u8 = 1;
     pub const TCP: u8 = 6;
     pub const UDP: u8 = 17;
+    pub const ICMPV6: u8 = 58;
 }
 
 /// What one direction of a TCP connection has shown since its last SYN. These are TCP's own flag bits.
@@ -16,7 +17,7 @@ pub mod tcp_seen {
     pub const ACK: u8 = 0x10;
 }
 
-/// `UPLINK`, an array of one. `NEIGHBOURS` leads from an [`Ip`] on the uplink's own network to its [`Mac`].
+/// `UPLINK`, by [`Family`](crate::Family). `NEIGHBOURS` leads from an [`Ip`] on the uplink's own network to its [`Mac`].
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Uplink {
@@ -29,7 +30,7 @@ pub struct Uplink {
     /// The default route's next hop; [`Mac::ZERO`] while the kernel must resolve it.
     pub router_mac: Mac,
     pub mtu: u16,
-    /// [`Port::XDP`](crate::Port::XDP), or 0.
+    /// [`Port::XDP`](crate::Port::XDP) and [`Uplink::ROUTED`].
     pub flags: u16,
     /// The ports that translation may use.
     pub first_port: u16,
@@ -41,6 +42,11 @@ pub struct Uplink {
     pub connectionless_ports: [u16; limits::CONNECTIONLESS_PORTS],
     /// Private networks that clients may reach, filled up with [`Prefix::EMPTY`].
     pub allowed: [Prefix; limits::ALLOWED_PREFIXES],
+}
+
+impl Uplink {
+    /// The clients' prefix is routed to this uplink: nothing is translated, and there are no flows.
+    pub const ROUTED: u16 = 0x100;
 }
 
 /// A flow, as its client sees it.
@@ -86,7 +92,7 @@ pub struct Flow {
     pub remote_port: u16,
     pub public_port: u16,
     pub tcp_seen: u8,
-    pub padding: [u8; 3],
+    pub padding: [u8; 7],
     pub used: Stamp,
 }
 
@@ -98,14 +104,17 @@ pub struct ReturnKey {
     pub public_port: u16,
     pub remote_port: u16,
     pub protocol: u8,
-    pub padding: [u8; 3],
+    /// A [`Family`](crate::Family), since each has ports of its own.
+    pub family: u8,
+    pub padding: [u8; 2],
 }
 
 impl ReturnKey {
     #[inline(always)]
     pub const fn of(flow: &FlowKey, public_port: u16) -> Self {
         let remote_port = if flow.protocol == protocol::TCP { flow.remote_port } else { 0 };
-        Self { remote: flow.remote, public_port, remote_port, protocol: flow.protocol, padding: [0; 3] }
+        let family = flow.client.family() as u8;
+        Self { remote: flow.remote, public_port, remote_port, protocol: flow.protocol, family, padding: [0; 2] }
     }
 }
 
@@ -116,7 +125,7 @@ pub struct Return {
     pub client: Ip,
     pub client_port: u16,
     pub tcp_seen: u8,
-    pub padding: u8,
+    pub padding: [u8; 5],
     pub used: Stamp,
 }
 

@@ -1,6 +1,6 @@
 //! The tables that take a packet across the mesh: address → client → serving set → route → link.
 
-use crate::{Ip, Mac, NodeId, Prefix, Stamp, limits};
+use crate::{Ip, Mac, NodeId, PerFamily, Prefix, Stamp, limits};
 
 /// `SETTINGS`, an array of one: what holds for the whole node.
 #[repr(C)]
@@ -9,13 +9,20 @@ pub struct Settings {
     pub layout_version: u32,
     pub node: NodeId,
     /// Where packets for the outside go; this node itself on a working gateway.
-    pub nearest_gateway: NodeId,
-    pub clients: Prefix,
-    pub virtual_gateway: Ip,
-    /// The largest TCP segment that fits every link of the mesh, so that no roam makes it too large.
+    pub nearest_gateway: PerFamily<NodeId>,
+    /// [`Prefix::EMPTY`] for a family that is off.
+    pub clients: PerFamily<Prefix>,
+    pub virtual_gateway: PerFamily<Ip>,
+    /// The largest TCP segment over IPv4 that fits every link of the mesh, so that no roam makes it too large.
     pub mss: u16,
-    /// Not 0 while any client has [`Client::DIVERTS`]. Otherwise relays look no client up.
-    pub diverting: u16,
+    pub flags: u16,
+}
+
+impl Settings {
+    /// Some client has [`Client::DIVERTS`]. Otherwise relays look no client up.
+    pub const DIVERTING: u16 = 1;
+    /// Routes are found when needed: a miss goes to the controller, and a route's use is stamped.
+    pub const ON_DEMAND: u16 = 2;
 }
 
 /// `PORTS`, by interface index: the interfaces that have a role.
@@ -32,6 +39,8 @@ impl Port {
     pub const STEERED: u16 = 1;
     /// Native XDP runs here, so XDP may redirect to it.
     pub const XDP: u16 = 2;
+    /// The one client here is this node's own host.
+    pub const HOST: u16 = 4;
 }
 
 /// `CLIENTS`, by MAC: every client of the mesh. `ADDRESSES` leads here from an [`Ip`].
@@ -58,9 +67,21 @@ impl Client {
     pub const KEEPS: u64 = 1;
     /// Send packets that pass or end here to the members of the serving set that their source did not know of.
     pub const DIVERTS: u64 = 2;
+    /// It is a node's own host, which only other nodes and the answers to its own flows may reach.
+    pub const NODE: u64 = 4;
 }
 
-/// Names a link by what its incoming packets show. `ROUTES` leads here from a [`NodeId`].
+/// `ROUTES`, by [`NodeId`].
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Route {
+    pub link: LinkKey,
+    pub padding: u32,
+    /// With [`Settings::ON_DEMAND`], the programs stamp the last packet that took it.
+    pub used: Stamp,
+}
+
+/// Names a link by what its incoming packets show.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LinkKey {
@@ -78,6 +99,7 @@ pub struct Link {
     pub secret: [u32; 2],
     pub destination_mac: Mac,
     pub source_mac: Mac,
+    /// Their family is that of the outer header.
     pub source_ip: Ip,
     pub destination_ip: Ip,
     pub destination_port: u16,

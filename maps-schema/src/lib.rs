@@ -4,20 +4,34 @@
 
 #![no_std]
 
+macro_rules! debug_as_display {
+    ($($type:ty),*) => {$(
+        impl core::fmt::Debug for $type {
+            fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
+                core::fmt::Display::fmt(self, f)
+            }
+        }
+    )*};
+}
+
 mod address;
 mod counters;
 mod exception;
+mod family;
 mod flows;
 mod forwarding;
+mod ip;
 mod kept;
 pub mod limits;
 pub mod overlay;
 
-pub use address::{Ip, Mac, NodeId, Prefix};
+pub use address::{Mac, NodeId};
 pub use counters::{Outcome, Reason, Tally};
 pub use exception::{Cause, Exception};
+pub use family::{Family, PerFamily};
 pub use flows::{Flow, FlowKey, FlowOpened, Return, ReturnKey, Uplink, protocol, tcp_seen};
-pub use forwarding::{Client, Link, LinkKey, Port, Settings};
+pub use forwarding::{Client, Link, LinkKey, Port, Route, Settings};
+pub use ip::{Ip, Prefix};
 pub use kept::{Kept, KeptKey};
 
 /// The version of every map layout in this crate. A controller adopts pinned maps only of a version that it knows.
@@ -52,6 +66,7 @@ plain_old_data!(
     Link,
     LinkKey,
     Port,
+    Route,
     Settings,
     Kept,
     KeptKey,

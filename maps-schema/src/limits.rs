@@ -3,6 +3,9 @@
 /// Nodes in a serving set, and so destinations in a header: the old node, the new one, and one more on its way.
 pub const SERVING_SET: usize = 3;
 
+/// IPv6 addresses of one client, besides its link-local one.
+pub const IPV6_ADDRESSES: usize = 8;
+
 /// Sources of one client that its serving node keeps track of, to find their crossovers when it roams.
 pub const SOURCES: usize = 4;
 

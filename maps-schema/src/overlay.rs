@@ -1,6 +1,6 @@
-//! The overlay's wire format: Ethernet, IPv4, UDP, [`Header`], and then whatever its `kind` says.
+//! The overlay's wire format: Ethernet, IP, UDP, [`Header`], and then whatever its `kind` says.
 
-use crate::{NodeId, limits};
+use crate::{Family, NodeId, limits};
 
 /// The UDP port of overlay packets and of control messages. They share it so that they share a provider's NAT mapping.
 pub const UDP_PORT: u16 = 7647;
@@ -11,8 +11,14 @@ pub const VERSION: u8 = 0x01;
 /// Set in the first byte of a control message, whatever its version, and clear in that of an overlay packet.
 pub const CONTROL_MARK: u8 = 0x80;
 
-/// Bytes that the overlay adds to a client's IP packet: outer IPv4, UDP and the header.
-pub const OVERHEAD: usize = 20 + 8 + size_of::<Header>();
+/// Bytes that the overlay adds to a client's IP packet on a backbone, where the outer header is IPv4.
+pub const OVERHEAD: usize = overhead(Family::V4);
+
+/// The same for either outer header: IP, UDP and [`Header`].
+#[inline(always)]
+pub const fn overhead(outer: Family) -> usize {
+    outer.header_bytes() + 8 + size_of::<Header>()
+}
 
 /// What an overlay packet holds, and what its destinations do with it.
 pub mod kind {
@@ -29,6 +35,10 @@ pub mod kind {
     pub const ECHO_REPLY: u8 = 6;
     /// An IP packet from the uplink that was held, not yet translated. Only the controller may inject it.
     pub const FROM_UPLINK: u8 = 7;
+    /// An operator's ping or its answer. Relayed like a piece, and what follows the header is the controllers'.
+    pub const PING: u8 = 8;
+    /// A client's IP packet that was held before it had destinations. Only the controller may inject it.
+    pub const FROM_CLIENT: u8 = 9;
 }
 
 /// Bits of [`Header::flags`].
