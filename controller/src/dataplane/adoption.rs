@@ -1,75 +1,91 @@
-//! Takes over the maps of an earlier run. One that still fits is used as it is; any other is copied to its successor.
-//!
-//! Within one `LAYOUT_VERSION`, a value may gain fields at its end, which start as zero.
+//! Takes over the maps of an earlier run. One that still fits is used as it is; any other is converted into its
+//! successor while the old programs go on forwarding.
 
-use std::fs;
-
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail, ensure};
 use aya::maps::{MapData, MapType};
-use baton_schema::{LAYOUT_VERSION, Settings};
-use tracing::warn;
+use baton_schema::{Family, LAYOUT_VERSION, Settings};
 
-use super::{pins::Pins, plain, scan::BATCH_ENTRIES, syscall};
+use super::{
+    layout::{Conversion, Layout, STEPS},
+    pins::Pins,
+    plain,
+    scan::BATCH_ENTRIES,
+    syscall,
+};
 
-/// The settings that an earlier run left, if its maps mean the same under `new`.
-pub fn earlier_settings(pins: &Pins, new: &Settings) -> Option<Settings> {
-    let batch = syscall::lookup_batch(&MapData::from_pin(pins.map("SETTINGS")).ok()?, None, 1).ok()?;
-    let mut bytes = batch.entries().next()?.1.to_vec();
-    bytes.resize(size_of::<Settings>(), 0);
-    let (old, _) = plain::split::<Settings>(&bytes)?;
-    let obstacle = if old.layout_version != LAYOUT_VERSION {
-        format!("have layout {}, and this version knows {LAYOUT_VERSION}", old.layout_version)
-    } else if old.node != new.node {
-        format!("belong to node {}, and this is {}", old.node, new.node)
-    } else if old.clients != new.clients {
-        "are for another clients.ipv4".into()
-    } else {
-        return Some(old);
-    };
-    warn!("the pinned maps {obstacle}; starting with empty ones");
-    None
+/// A map that an earlier run left.
+pub struct Earlier {
+    map: MapData,
+    layout: Layout,
+}
+
+impl Earlier {
+    /// `None` if there is no such map, and an error if this release cannot read it.
+    pub fn open(pins: &Pins, name: &str) -> Result<Option<Self>> {
+        let Ok(map) = MapData::from_pin(pins.map(name)) else { return Ok(None) };
+        let info = map.info()?;
+        let sizes = (info.key_size() as usize, info.value_size() as usize);
+        let Some(layout) = pins.layout_of(info.id()).filter(|it| (it.key_bytes, it.value_bytes) == sizes) else {
+            bail!("include one of no known layout, {}", name.to_lowercase());
+        };
+        ensure!(
+            layout.version <= LAYOUT_VERSION,
+            "have layout {}, from a later release than this, which knows up to {LAYOUT_VERSION}",
+            layout.version
+        );
+        Ok(Some(Self { map, layout }))
+    }
+
+    pub fn has_layout(&self, layout: &Layout) -> bool {
+        Conversion::new(&self.layout, layout, STEPS).is_identity
+    }
+
+    pub fn has_size(&self, entries: u32) -> bool {
+        self.map.info().is_ok_and(|info| info.max_entries() == entries)
+    }
+
+    /// What this map, which is `SETTINGS`, holds. It is an error if the other maps mean something else under `new`.
+    pub fn settings(&self, layout: &Layout, new: &Settings) -> Result<Settings> {
+        let batch = syscall::lookup_batch(&self.map, None, 1).context("cannot be read")?;
+        let conversion = Conversion::new(&self.layout, layout, STEPS);
+        let entry = batch.entries().next().and_then(|(key, value)| conversion.convert([key, value].concat()));
+        let old = entry.and_then(|entry| Some(plain::split::<Settings>(&entry[layout.key_bytes..])?.0));
+        let old = old.context("have settings that this release cannot hold")?;
+        ensure!(old.node == new.node, "belong to node {}, and this is {}", old.node, new.node);
+        ensure!(old.clients[Family::V4] == new.clients[Family::V4], "are for another clients.ipv4");
+        Ok(old)
+    }
 }
 
 /// A map that is not pinned yet, and the one that it replaces.
 pub struct Successor {
-    pub name: &'static str,
+    pub layout: Layout,
     pub new: MapData,
-    pub old: Option<MapData>,
+    pub old: Option<Earlier>,
 }
 
 impl Successor {
-    /// Copies the entries that the new map does not have yet. Returns how many did not fit.
-    pub fn catch_up(&self) -> Result<usize> {
-        let Some(old) = &self.old else { return Ok(0) };
-        let flags = match old.info()?.map_type()? {
-            MapType::Hash => syscall::NOEXIST,
-            _ => return Ok(0),
-        };
-        self.copy(old, flags)
-    }
-
     /// Copies everything, before any program uses the new map. Counters start again from zero.
     pub fn fill(&self) -> Result<()> {
-        match &self.old {
-            Some(old) if matches!(old.info()?.map_type()?, MapType::Hash | MapType::Array) => {
-                self.copy(old, syscall::ANY).map(drop)
-            }
-            _ => Ok(()),
+        self.copy(&[MapType::Hash, MapType::Array], syscall::ANY).map(drop)
+    }
+
+    /// Copies the entries that the new map does not have yet. Returns how many did not fit.
+    pub fn catch_up(&self) -> Result<usize> {
+        self.copy(&[MapType::Hash], syscall::NOEXIST)
+    }
+
+    fn copy(&self, kinds: &[MapType], flags: u64) -> Result<usize> {
+        let Some(old) = &self.old else { return Ok(0) };
+        if !kinds.contains(&old.map.info()?.map_type()?) {
+            return Ok(0);
         }
-    }
-
-    /// There is no moment at which the name has no map.
-    pub fn pin(&self, pins: &Pins) -> Result<()> {
-        let _ = fs::remove_file(pins.draft());
-        let pin = || anyhow::Ok((self.new.pin(pins.draft())?, fs::rename(pins.draft(), pins.map(self.name))?));
-        pin().map(drop).with_context(|| format!("cannot pin {}", pins.map(self.name).display()))
-    }
-
-    fn copy(&self, old: &MapData, flags: u64) -> Result<usize> {
+        let conversion = Conversion::new(&old.layout, &self.layout, STEPS);
         let (mut start, mut left_out) = (None, 0);
         loop {
-            let batch = syscall::lookup_batch(old, start, BATCH_ENTRIES).context("cannot read a pinned map")?;
-            left_out += syscall::update_all(&self.new, &batch, flags)?;
+            let batch = syscall::lookup_batch(&old.map, start, BATCH_ENTRIES).context("cannot read a pinned map")?;
+            let entries = batch.entries().filter_map(|(key, value)| conversion.convert([key, value].concat()));
+            left_out += batch.entries().count() - syscall::update_all(&self.new, entries, flags)?;
             start = batch.next;
             if start.is_none() {
                 return Ok(left_out);

@@ -5,13 +5,14 @@ use std::time::Duration;
 use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
 use baton_proto::{Event, Instant};
-use baton_schema::{Flow, FlowKey, FlowOpened, Ip, NodeId, Return, ReturnKey};
+use baton_schema::{Flow, FlowKey, FlowOpened, Ip, NodeId, Return, ReturnKey, RoughStamp};
 
 use super::{
     expiry,
     load::Programs,
     plain,
     scan::{self, Scan, Table},
+    syscall,
     writer::{Full, put},
 };
 use crate::config::{Config, Limits};
@@ -155,16 +156,18 @@ impl Flows {
         }
     }
 
+    /// A claim stands, even one that the programs make during this call: its first packet has left already.
     pub(super) fn redirect(&mut self, key: FlowKey, owner: Option<NodeId>) -> Result<(), Full> {
-        let owned = self.owned(&key);
-        match owner {
-            Some(owner) => {
-                put(&mut self.flows, key, Some(Flow { owner, ..Flow::default() }))?;
-                owned.inspect(|flow| self.free_return(&key, flow));
-                Ok(())
+        let redirect = owner.map(|owner| Flow { owner, ..Flow::default() });
+        match (self.flows.get(&key, 0), redirect) {
+            (Ok(flow), _) if flow.owner.is_none() => Ok(()),
+            // The programs never write over a redirect.
+            (Ok(_), _) => put(&mut self.flows, key, redirect),
+            (Err(_), Some(redirect)) => {
+                let is_written = self.flows.insert(key, redirect, syscall::NOEXIST).is_ok();
+                if is_written || self.owned(&key).is_some() { Ok(()) } else { Err(Full) }
             }
-            None if owned.is_some() => Ok(()),
-            None => put(&mut self.flows, key, None),
+            (Err(_), None) => Ok(()),
         }
     }
 
@@ -179,7 +182,8 @@ impl Flows {
     }
 
     fn has_expired(&self, now: Instant, key: &FlowKey, flow: &Flow, is_crowded: bool) -> bool {
-        let idle = |stamp| now - Instant::from_nanos(stamp);
+        // From the end of the span that a stamp stands for, so that no flow ends early.
+        let idle = |used: RoughStamp| now - Instant::from_nanos(RoughStamp(used.0.saturating_add(1)).stamp());
         // Most flows are settled without the lookup, by assuming the worst of the other direction.
         if idle(flow.used) < expiry::timeout(key, flow.tcp_seen, u8::MAX, is_crowded) {
             return false;

@@ -5,24 +5,23 @@ use std::os::fd::AsFd;
 use anyhow::{Context, Result, anyhow, bail};
 use aya::{
     Ebpf, EbpfLoader,
-    maps::{Map, MapData, MapError, MapInfo},
+    maps::{Map, MapData, MapError},
     programs::{ProgramError, SchedClassifier, Xdp},
 };
 use aya_log::EbpfLogger;
-use baton_schema::{
-    Client, Flow, FlowKey, Ip, Link, LinkKey, Mac, NodeId, Outcome, Port, Reason, Return, ReturnKey, Settings, Tally,
-    Uplink, limits,
-};
+use baton_schema::{Family, Outcome, Reason, Settings, limits};
 use tokio::io::{Interest, unix::AsyncFd};
-use tracing::warn;
+use tracing::{info, warn};
 
 use super::{
-    adoption::{self, Successor},
+    adoption::{Earlier, Successor},
+    btf,
+    layout::Layout,
     pins::Pins,
 };
 use crate::config::Config;
 
-static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("BATON_EBPF"));
+pub(super) static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("BATON_EBPF"));
 
 /// The maps that outlive the process. `SETTINGS` vouches for the others, so it is pinned last.
 #[rustfmt::skip]
@@ -31,40 +30,31 @@ pub const PINNED: [&str; 14] = [
     "FLOW_COUNTS", "OUTCOMES", "DROPS", "SETTINGS",
 ];
 
-/// Machines on the uplink's own network that are reached without the kernel's help.
+/// Machines on the uplink's own network that are reached without the kernel's help, in each family.
 pub const MAX_NEIGHBOURS: u32 = 256;
 
-/// What decides whether a pinned map can be used as it is.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Shape {
-    key_bytes: u32,
-    value_bytes: u32,
-    entries: u32,
-}
+/// Addresses that the maps have room for, per client: one of IPv4, and a stable and two temporary ones of IPv6. All
+/// clients share the room.
+const ADDRESSES_PER_CLIENT: u32 = 4;
 
-/// The shapes of the [`PINNED`] maps, in their order.
-pub fn shapes(config: &Config) -> [Shape; PINNED.len()] {
-    fn shape<K, V>(entries: u32) -> Shape {
-        Shape { key_bytes: size_of::<K>() as u32, value_bytes: size_of::<V>() as u32, entries }
-    }
+/// The entries of the [`PINNED`] maps, in their order.
+pub fn shapes(config: &Config) -> [u32; PINNED.len()] {
     let on_gateway = |entries| if config.is_gateway() { entries } else { 1 };
-    let sizes = config.limits;
-    [
-        shape::<u32, Uplink>(1),
-        shape::<u32, Port>(limits::PORTS),
-        shape::<LinkKey, Link>(limits::LINKS),
-        shape::<NodeId, LinkKey>(sizes.nodes),
-        shape::<Ip, Mac>(sizes.clients),
-        shape::<Mac, Client>(sizes.clients),
-        shape::<Ip, Mac>(on_gateway(MAX_NEIGHBOURS)),
-        shape::<FlowKey, Flow>(on_gateway(sizes.flows)),
-        shape::<ReturnKey, Return>(on_gateway(sizes.flows)),
-        shape::<Ip, u8>(on_gateway(sizes.clients)),
-        shape::<Ip, u32>(on_gateway(sizes.clients)),
-        shape::<u32, Tally>(Outcome::SLOTS),
-        shape::<u32, Tally>(Reason::SLOTS),
-        shape::<u32, Settings>(1),
-    ]
+    let addresses = config.limits.clients.saturating_mul(ADDRESSES_PER_CLIENT);
+    PINNED.map(|name| match name {
+        "UPLINK" => Family::ALL.len() as u32,
+        "PORTS" => limits::PORTS,
+        "LINKS" => limits::LINKS,
+        "ROUTES" => config.limits.nodes,
+        "ADDRESSES" => addresses,
+        "CLIENTS" => config.limits.clients,
+        "NEIGHBOURS" => on_gateway(MAX_NEIGHBOURS * Family::ALL.len() as u32),
+        "FLOWS" | "RETURNS" => on_gateway(config.limits.flows),
+        "HOMES" | "FLOW_COUNTS" => on_gateway(addresses),
+        "OUTCOMES" => Outcome::SLOTS,
+        "DROPS" => Reason::SLOTS,
+        _ => 1,
+    })
 }
 
 pub struct Programs {
@@ -79,18 +69,22 @@ pub struct Programs {
 impl Programs {
     /// Changes nothing that a running dataplane uses.
     pub fn load(config: &Config, pins: &Pins, settings: &Settings) -> Result<Self> {
-        let adopted = adoption::earlier_settings(pins, settings);
+        let layouts = btf::layouts(OBJECT, &PINNED)?;
+        let earlier = earlier_run(pins, &layouts, settings);
+        let earlier = earlier.inspect_err(|obstacle| warn!("the pinned maps {obstacle:#}; starting with empty ones"));
+        let (adopted, earlier) = earlier.ok().flatten().unzip();
+        let mut earlier = earlier.into_iter().flatten();
         let mut loader = EbpfLoader::new();
         // The programs use no type of the kernel's, whose description takes more memory than all the rest.
         loader.btf(None);
         let mut fresh = Vec::new();
-        for (name, shape) in PINNED.into_iter().zip(shapes(config)) {
-            loader.map_max_entries(name, shape.entries);
-            let old = adopted.and_then(|_| MapData::from_pin(pins.map(name)).ok());
-            if old.as_ref().and_then(|old| old.info().ok()).is_some_and(|info| shape_of(&info) == shape) {
-                loader.map_pin_path(name, pins.map(name));
-            } else {
-                fresh.push((name, old));
+        for ((name, entries), layout) in PINNED.into_iter().zip(shapes(config)).zip(layouts) {
+            loader.map_max_entries(name, entries);
+            match earlier.next().flatten() {
+                Some(old) if old.has_layout(&layout) && old.has_size(entries) => {
+                    loader.map_pin_path(name, pins.map(name));
+                }
+                old => fresh.push((layout, old)),
             }
         }
         if !config.is_gateway() {
@@ -101,8 +95,8 @@ impl Programs {
             "cannot create the maps; lower [limits] if memory is short, and in a container allow the bpf system call",
         )?;
         let mut programs = Self { object, successors: Vec::new(), adopted, log: Default::default() };
-        for (name, old) in fresh {
-            programs.successors.push(Successor { name, new: programs.duplicate(name)?, old });
+        for (layout, old) in fresh {
+            programs.successors.push(Successor { new: programs.duplicate(&layout.map)?, layout, old });
         }
         programs.forward_log()?;
         Ok(programs)
@@ -122,13 +116,17 @@ impl Programs {
     /// Fetches what the old programs wrote until they were swapped, and pins the new maps.
     pub fn commit(&mut self, pins: &Pins) -> Result<()> {
         for successor in std::mem::take(&mut self.successors) {
-            let left_out = successor.catch_up()?;
-            if left_out > 0 {
-                warn!("{left_out} adopted entries of map {} did not fit its new size", successor.name.to_lowercase());
+            let (name, left_out) = (successor.layout.map.to_lowercase(), successor.catch_up()?);
+            if successor.old.is_some_and(|old| !old.has_layout(&successor.layout)) {
+                info!("migrated map {name} to a new layout");
             }
-            successor.pin(pins)?;
+            if left_out > 0 {
+                warn!("{left_out} adopted entries of map {name} did not fit its new size or layout");
+            }
+            let pinned = pins.replace(&successor.new, &successor.layout);
+            pinned.with_context(|| format!("cannot pin {}", pins.map(&name).display()))?;
         }
-        Ok(())
+        pins.prune()
     }
 
     pub fn classifier(&mut self, name: &str) -> Result<&mut SchedClassifier> {
@@ -171,8 +169,11 @@ impl Programs {
     }
 }
 
-fn shape_of(info: &MapInfo) -> Shape {
-    Shape { key_bytes: info.key_size(), value_bytes: info.value_size(), entries: info.max_entries() }
+/// The settings that an earlier run left, and its maps in the order of `layouts`, which is that of [`PINNED`].
+fn earlier_run(pins: &Pins, layouts: &[Layout], new: &Settings) -> Result<Option<(Settings, Vec<Option<Earlier>>)>> {
+    let maps: Vec<_> = layouts.iter().map(|layout| Earlier::open(pins, &layout.map)).collect::<Result<_>>()?;
+    let (Some(Some(settings)), Some(layout)) = (maps.last(), layouts.last()) else { return Ok(None) };
+    Ok(Some((settings.settings(layout, new)?, maps)))
 }
 
 /// The verifier's log is long, and its reason comes last.

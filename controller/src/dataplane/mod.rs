@@ -2,14 +2,17 @@
 
 mod adoption;
 pub mod attach;
+mod btf;
 pub mod counters;
 mod expiry;
 pub mod flows;
 pub mod kept;
+pub mod layout;
 pub mod load;
 pub mod pins;
 pub mod plain;
 pub mod ring;
 pub mod scan;
 mod syscall;
+mod uplink;
 pub mod writer;

@@ -2,8 +2,11 @@
 //!
 //! ```text
 //! settings, links, flows, ...     the maps
+//! layouts/ID                      the layout of the map with that id, as JSON in an array of one
 //! attached/INDEX/                 what was done to the interface with that index: see `attach`
 //! ```
+//!
+//! A map carries BTF too, but reading that back takes `CAP_SYS_ADMIN`.
 
 use std::{
     ffi::CString,
@@ -13,12 +16,15 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use aya::maps::{MapData, MapInfo, MapType};
 
-use super::load::PINNED;
+use super::{layout::Layout, load::PINNED, syscall};
 use crate::{host::system::checked, lock::Lock};
 
 const STANDARD_MOUNT: &str = "/sys/fs/bpf";
 const BPF_FS_MAGIC: u32 = 0xcafe_4a11;
+/// Where a map is pinned just before it replaces another.
+const DRAFT: &str = "draft";
 
 pub struct Pins(Lock);
 
@@ -46,9 +52,40 @@ impl Pins {
         self.0.dir().join(name.to_lowercase())
     }
 
-    /// Where a map is pinned just before it replaces another.
-    pub fn draft(&self) -> PathBuf {
-        self.map("draft")
+    /// What the entries of the pinned map with this id are made of.
+    pub fn layout_of(&self, id: u32) -> Option<Layout> {
+        let record = MapData::from_pin(self.layouts().join(id.to_string())).ok()?;
+        serde_json::from_slice(syscall::lookup_batch(&record, None, 1).ok()?.entries().next()?.1).ok()
+    }
+
+    /// There is no moment at which the name has no map, or the map no layout.
+    pub fn replace(&self, map: &MapData, layout: &Layout) -> Result<()> {
+        let text = serde_json::to_vec(layout)?;
+        let array = aya_obj::Map::new_from_params(MapType::Array as u32, 4, text.len() as u32, 1, 0);
+        let record = MapData::create(array, "baton_layout", None)?;
+        syscall::update_all(&record, [[&[0; 4], &text[..]].concat()], syscall::ANY)?;
+        fs::create_dir_all(self.layouts())?;
+        for (map, path) in [(&record, self.layouts().join(map.info()?.id().to_string())), (map, self.map(&layout.map))]
+        {
+            remove_pin(&self.map(DRAFT))?;
+            map.pin(self.map(DRAFT))?;
+            fs::rename(self.map(DRAFT), path)?;
+        }
+        Ok(())
+    }
+
+    /// Removes the maps that only another release has, and the layouts of maps that have been replaced.
+    pub fn prune(&self) -> Result<()> {
+        for id in numbers_in(&self.layouts()) {
+            let is_pinned = |name: &String| MapInfo::from_pin(self.map(name)).is_ok_and(|info| info.id() == id);
+            match self.layout_of(id).map(|layout| layout.map).filter(is_pinned) {
+                Some(name) if PINNED.contains(&name.as_str()) => continue,
+                Some(name) => remove_pin(&self.map(&name))?,
+                None => {}
+            }
+            remove_pin(&self.layouts().join(id.to_string()))?;
+        }
+        Ok(())
     }
 
     pub fn interface(&self, index: u32) -> PathBuf {
@@ -57,25 +94,37 @@ impl Pins {
 
     /// The indexes of the interfaces that this run or an earlier one has attached to.
     pub fn interfaces(&self) -> Vec<u32> {
-        let entries = fs::read_dir(self.attached()).into_iter().flatten().flatten();
-        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
+        numbers_in(&self.attached())
     }
 
     /// Removes the maps, and the directory unless it holds something of another program's.
     pub fn remove(&self) -> Result<()> {
-        for pin in PINNED.iter().map(|name| self.map(name)).chain([self.draft()]) {
-            match fs::remove_file(&pin) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                result => result.with_context(|| format!("cannot remove {}", pin.display()))?,
-            }
+        PINNED.iter().chain(&[DRAFT]).try_for_each(|name| remove_pin(&self.map(name)))?;
+        self.prune()?;
+        for folder in [&self.layouts(), &self.attached(), self.0.dir()] {
+            let _ = fs::remove_dir(folder);
         }
-        let _ = fs::remove_dir(self.attached());
-        let _ = fs::remove_dir(self.0.dir());
         Ok(())
+    }
+
+    fn layouts(&self) -> PathBuf {
+        self.0.dir().join("layouts")
     }
 
     fn attached(&self) -> PathBuf {
         self.0.dir().join("attached")
+    }
+}
+
+fn numbers_in(folder: &Path) -> Vec<u32> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
+}
+
+fn remove_pin(pin: &Path) -> Result<()> {
+    match fs::remove_file(pin) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        result => result.with_context(|| format!("cannot remove {}", pin.display())),
     }
 }
 

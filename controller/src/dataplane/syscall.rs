@@ -73,25 +73,20 @@ pub fn lookup_batch(map: &MapData, start: Option<u32>, count: usize) -> io::Resu
     Ok(Batch { keys, values, key_size, value_size, next })
 }
 
-/// Writes the entries into `map`, whose values may be longer or shorter. Returns how many it had no room for.
-pub fn update_all(map: &MapData, batch: &Batch, flags: u64) -> io::Result<usize> {
+/// Writes entries, each a key followed by its value. Returns how many of them the map now has.
+pub fn update_all(map: &MapData, entries: impl IntoIterator<Item = Vec<u8>>, flags: u64) -> io::Result<usize> {
+    #[repr(C)]
+    struct Attributes([u32; 2], [u64; 3]);
     let (key_size, value_size) = sizes(map)?;
-    if key_size != batch.key_size {
-        return Ok(batch.entries().count());
-    }
-    let mut left_out = 0;
-    for (key, value) in batch.entries() {
-        let mut value = value.to_vec();
-        value.resize(value_size, 0);
-        #[repr(C)]
-        struct Attributes([u32; 2], [u64; 3]);
-        let fd = map.fd().as_fd().as_raw_fd() as u32;
+    let fd = map.fd().as_fd().as_raw_fd() as u32;
+    let is_stored = |entry: &Vec<u8>| {
+        let (key, value) = entry.split_at(key_size);
         let mut attributes = Attributes([fd, 0], [address(key.as_ptr()), address(value.as_ptr()), flags]);
         // SAFETY: the key and the value have this map's sizes.
         let result = unsafe { bpf(MAP_UPDATE_ELEM, &mut attributes) };
-        left_out += usize::from(result.is_err_and(|error| error.kind() != io::ErrorKind::AlreadyExists));
-    }
-    Ok(left_out)
+        !result.is_err_and(|error| error.kind() != io::ErrorKind::AlreadyExists)
+    };
+    Ok(entries.into_iter().filter(|entry| entry.len() == key_size + value_size).filter(is_stored).count())
 }
 
 /// Detaches a pinned link now. Removing its pin does so too, but only some time later.

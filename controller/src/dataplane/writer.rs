@@ -8,9 +8,9 @@ use aya::{
     Pod,
     maps::{Array, MapData},
 };
-use baton_proto::{AdoptedClient, Change, ClientEntry, Endpoint, LinkEntry, PortId, Tables};
+use baton_proto::{AdoptedClient, Change, ClientEntry, Endpoint, Instant, LinkEntry, PortId, Routing, Tables};
 use baton_schema::{
-    Client, Ip, LAYOUT_VERSION, Link, LinkKey, Mac, NodeId, Port, Prefix, Settings, Uplink,
+    Client, Family, Ip, LAYOUT_VERSION, Link, LinkKey, Mac, NodeId, PerFamily, Port, Prefix, Route, Settings, Uplink,
     overlay::{OVERHEAD, UDP_PORT},
 };
 
@@ -18,6 +18,7 @@ use super::{
     flows::Flows,
     load::{MAX_NEIGHBOURS, Programs},
     scan::{self, Table},
+    uplink,
 };
 use crate::{config::Config, host::uplink::Way};
 
@@ -30,14 +31,18 @@ const FIRST_MTU: u16 = 1280 - OVERHEAD as u16;
 #[derive(Debug)]
 pub struct Full;
 
-pub fn first_settings(node: NodeId, config: &Config) -> Settings {
+pub fn first_settings(node: NodeId, config: &baton_proto::Config) -> Settings {
+    configured(Settings { node, mss: FIRST_MTU - TCP_IP_BYTES, ..Settings::default() }, config)
+}
+
+fn configured(settings: Settings, config: &baton_proto::Config) -> Settings {
+    let (ipv4, ipv6) = (config.prefix, config.ipv6);
     Settings {
         layout_version: LAYOUT_VERSION,
-        node,
-        clients: config.prefix.as_prefix(),
-        virtual_gateway: config.prefix.virtual_gateway(),
-        mss: FIRST_MTU - TCP_IP_BYTES,
-        ..Settings::default()
+        clients: PerFamily([ipv4.as_prefix(), ipv6.map_or(Prefix::EMPTY, |prefix| prefix.as_prefix())]),
+        virtual_gateway: PerFamily([ipv4.virtual_gateway(), ipv6.map_or(Ip::NONE, |prefix| prefix.virtual_gateway())]),
+        flags: settings.flags & Settings::DIVERTING | flag(config.routing == Routing::OnDemand, Settings::ON_DEMAND),
+        ..settings
     }
 }
 
@@ -45,17 +50,19 @@ pub struct Writer {
     settings: Settings,
     /// Each attached interface's own MAC, and its entry.
     ports: BTreeMap<u32, (Mac, Port)>,
-    way: Option<Way>,
+    ways: PerFamily<Option<Way>>,
     maps: Maps,
+    edition: u64,
     pub flows: Flows,
 }
 
 struct Maps {
+    edition: Array<MapData, u64>,
     settings: Array<MapData, Settings>,
     uplink: Array<MapData, Uplink>,
     ports: Table<u32, Port>,
     links: Table<LinkKey, Link>,
-    routes: Table<NodeId, LinkKey>,
+    routes: Table<NodeId, Route>,
     addresses: Table<Ip, Mac>,
     clients: Table<Mac, Client>,
     neighbours: Table<Ip, Mac>,
@@ -65,6 +72,7 @@ struct Maps {
 impl Writer {
     pub fn new(programs: &Programs, config: &Config, first: Settings) -> Result<Self> {
         let mut maps = Maps {
+            edition: programs.map("EDITION")?,
             settings: programs.map("SETTINGS")?,
             uplink: programs.map("UPLINK")?,
             ports: programs.map("PORTS")?,
@@ -75,28 +83,48 @@ impl Writer {
             neighbours: programs.map("NEIGHBOURS")?,
             homes: programs.map("HOMES")?,
         };
-        let settings = programs.adopted.unwrap_or(first);
+        let Settings { nearest_gateway, mss, flags, .. } = programs.adopted.unwrap_or(first);
+        let settings = Settings { nearest_gateway, mss, flags: first.flags | flags & Settings::DIVERTING, ..first };
         maps.settings.set(0, settings, 0)?;
-        Ok(Self { settings, ports: BTreeMap::new(), way: None, maps, flows: Flows::new(programs, config)? })
+        Ok(Self {
+            settings,
+            ports: BTreeMap::new(),
+            ways: PerFamily::default(),
+            maps,
+            edition: 0,
+            flows: Flows::new(programs, config)?,
+        })
     }
 
     pub fn apply(&mut self, change: Change) -> Result<(), Full> {
-        match change {
+        let written = match change {
             Change::Link(key, Some(entry)) => self.write_link(key, entry),
             Change::Link(key, None) => put(&mut self.maps.links, key, None),
-            Change::Route(node, link) => put(&mut self.maps.routes, node, link),
+            Change::Route(node, link) => {
+                let route = link.map(|link| Route { link, ..self.route(node).unwrap_or_default() });
+                put(&mut self.maps.routes, node, route)
+            }
             Change::Client(mac, Some(entry)) => self.write_client(mac, entry),
             Change::Client(mac, None) => put(&mut self.maps.clients, mac, None),
             Change::Address(address, mac) => put(&mut self.maps.addresses, address, mac),
-            Change::Redirect(flow, owner) => self.flows.redirect(flow, owner),
-            Change::Home(address, is_home) => put(&mut self.maps.homes, address, is_home.then_some(1)),
+            Change::Redirect(flow, owner) => return self.flows.redirect(flow, owner),
+            Change::Home(address, is_home) => return put(&mut self.maps.homes, address, is_home.then_some(1)),
             Change::Exit(exit) => {
-                self.settings.nearest_gateway = exit.nearest_gateway.unwrap_or(NodeId::NONE);
-                self.settings.diverting = exit.diverting.into();
+                self.settings.nearest_gateway = PerFamily(exit.nearest_gateway.0.map(Option::unwrap_or_default));
+                self.settings.flags =
+                    self.settings.flags & !Settings::DIVERTING | flag(exit.diverting, Settings::DIVERTING);
                 self.settings.mss = exit.mtu.saturating_sub(TCP_IP_BYTES);
                 self.maps.settings.set(0, self.settings, 0).map_err(|_| Full)
             }
-        }
+        };
+        self.publish();
+        written
+    }
+
+    pub fn configure(&mut self, config: &baton_proto::Config) {
+        self.settings = configured(self.settings, config);
+        let _ = self.maps.settings.set(0, self.settings, 0);
+        self.publish();
     }
 
     pub fn set_node(&mut self, node: NodeId, tables: &Tables) {
@@ -116,43 +144,47 @@ impl Writer {
         for (mac, entry) in tables.clients.iter().filter(|(_, entry)| entry.port.is_some()) {
             let _ = self.write_client(mac, entry);
         }
+        self.publish();
     }
 
     /// `used` are the neighbours on the uplink that are being verified.
-    pub fn set_uplink(&mut self, way: Option<&Way>, used: &BTreeSet<Ip>, config: &Config, tables: &Tables) {
-        let (ports, allowed) = (&config.uplink.nat_ports, config.allowed_networks());
-        let mut uplink = Uplink {
-            first_port: *ports.start(),
-            port_count: ports.len() as u16,
-            flows_per_client: config.limits.flows_per_client,
-            connectionless_ports: std::array::from_fn(|i| *config.uplink.connectionless_ports.get(i).unwrap_or(&0)),
-            allowed: std::array::from_fn(|i| allowed.get(i).map_or(Prefix::EMPTY, |network| network.as_prefix())),
-            ..Uplink::default()
-        };
-        if let Some(way) = way {
-            (uplink.ifindex, uplink.mac, uplink.mtu) = (way.interface.index, way.interface.mac, way.interface.mtu);
-            (uplink.address, uplink.on_link) = (way.address, way.on_link);
-            uplink.router_mac = way.router_mac().unwrap_or(Mac::ZERO);
-            uplink.flags = self.port(way.interface.index).1.flags & Port::XDP;
-        }
-        if self.maps.uplink.get(&0, 0).ok() != Some(uplink) {
-            let _ = self.maps.uplink.set(0, uplink, 0);
+    pub fn set_uplink(
+        &mut self,
+        family: Family,
+        way: Option<&Way>,
+        used: &BTreeSet<Ip>,
+        config: &Config,
+        tables: &Tables,
+    ) {
+        let flags = way.map_or(0, |way| self.port(way.interface.index).1.flags & Port::XDP);
+        let uplink = uplink::entry(family, way, config, self.settings.clients[family], flags);
+        if self.maps.uplink.get(&(family as u32), 0).ok() != Some(uplink) {
+            let _ = self.maps.uplink.set(family as u32, uplink, 0);
         }
         let neighbours: BTreeMap<_, _> =
             way.iter().flat_map(|way| way.trusted(used)).take(MAX_NEIGHBOURS as usize).collect();
-        scan::retain(&mut self.maps.neighbours, |address| neighbours.contains_key(address));
+        scan::retain(&mut self.maps.neighbours, |address| {
+            address.family() != family || neighbours.contains_key(address)
+        });
         neighbours.into_iter().for_each(|(address, mac)| drop(put(&mut self.maps.neighbours, address, Some(mac))));
-        self.way = way.cloned();
+        self.ways[family] = way.cloned();
         self.rewrite_links(tables);
     }
 
-    /// The clients to which the adopted maps deliver.
+    /// The clients to which the adopted maps deliver, each with those of its addresses that are still in a prefix.
     pub fn adopted_clients(&self) -> Vec<AdoptedClient> {
-        let adopted = |(address, mac)| {
+        let mut addresses: BTreeMap<Mac, Vec<Ip>> = BTreeMap::new();
+        for (address, mac) in scan::entries(&self.maps.addresses) {
+            if self.settings.clients[address.family()].contains(address) {
+                addresses.entry(mac).or_default().push(address);
+            }
+        }
+        let adopted = |(mac, mut addresses): (Mac, Vec<Ip>)| {
             let client = self.client(mac).filter(|client| client.servers.contains(&self.settings.node))?;
-            (client.ifindex != 0).then_some(AdoptedClient { mac, address, port: PortId(client.ifindex) })
+            addresses.sort_unstable();
+            (client.ifindex != 0).then_some(AdoptedClient { mac, addresses, port: PortId(client.ifindex) })
         };
-        scan::entries(&self.maps.addresses).filter_map(adopted).collect()
+        addresses.into_iter().filter_map(adopted).collect()
     }
 
     /// Removes the adopted entries that the tables do not have, each before those that it points at.
@@ -163,6 +195,7 @@ impl Writer {
         scan::retain(&mut self.maps.clients, |mac| tables.clients.get(mac).is_some());
         scan::retain(&mut self.maps.routes, |node| tables.routes.get(node).is_some());
         scan::retain(&mut self.maps.links, |key| tables.links.get(key).is_some());
+        self.publish();
     }
 
     pub fn link(&self, key: LinkKey) -> Option<Link> {
@@ -173,9 +206,32 @@ impl Writer {
         self.maps.clients.get(&mac, 0).ok()
     }
 
+    pub fn owner_of(&self, address: Ip) -> Option<Mac> {
+        self.maps.addresses.get(&address, 0).ok()
+    }
+
+    pub fn has_route(&self, node: NodeId) -> bool {
+        self.route(node).is_some()
+    }
+
+    /// When a packet last took the route. Only on-demand routing has the programs note that.
+    pub fn route_used(&self, node: NodeId) -> Option<Instant> {
+        self.route(node).filter(|route| route.used != 0).map(|route| Instant::from_nanos(route.used))
+    }
+
     /// The largest client packet that fits every link of the mesh.
     pub fn mesh_mtu(&self) -> u16 {
         self.settings.mss + TCP_IP_BYTES
+    }
+
+    /// Has the programs forget the lookups that they remember.
+    fn publish(&mut self) {
+        self.edition += 1;
+        let _ = self.maps.edition.set(0, self.edition, 0);
+    }
+
+    fn route(&self, node: NodeId) -> Option<Route> {
+        self.maps.routes.get(&node, 0).ok()
     }
 
     fn port(&self, index: u32) -> (Mac, Port) {
@@ -184,22 +240,24 @@ impl Writer {
 
     fn rewrite_links(&mut self, tables: &Tables) {
         tables.links.iter().for_each(|(key, entry)| drop(self.write_link(key, entry)));
+        self.publish();
     }
 
     fn write_link(&mut self, key: LinkKey, entry: LinkEntry) -> Result<(), Full> {
         let (source_mac, port) = self.port(key.ifindex);
-        let (source_ip, destination_ip, destination_port, next_hop) = match (entry.endpoint, &self.way) {
-            (Endpoint::Backbone(_, mac), _) => {
+        let (source_ip, destination_ip, destination_port, next_hop) = match entry.endpoint {
+            Endpoint::Backbone(_, mac) => {
                 (outer_address(self.settings.node), outer_address(entry.peer), UDP_PORT, Some(mac))
             }
-            (Endpoint::Wire(peer), Some(way)) => {
-                (way.address, (*peer.ip()).into(), peer.port(), way.next_hop((*peer.ip()).into()))
+            Endpoint::Wire(peer) => {
+                let address = Ip::from(peer.ip());
+                // Otherwise it is written when the uplink is back.
+                let Some(way) = &self.ways[address.family()] else { return Ok(()) };
+                (way.address, address, peer.port(), way.next_hop(address))
             }
-            // It is written when the uplink is back.
-            (Endpoint::Wire(_), None) => return Ok(()),
         };
-        let xdp = if port.flags & Port::XDP != 0 { Link::XDP } else { 0 };
-        let unresolved = if next_hop.is_none() && source_mac != Mac::ZERO { Link::UNRESOLVED } else { 0 };
+        let xdp = flag(port.flags & Port::XDP != 0, Link::XDP);
+        let unresolved = flag(next_hop.is_none() && source_mac != Mac::ZERO, Link::UNRESOLVED);
         let link = Link {
             peer: entry.peer,
             secret: entry.secret,
@@ -218,7 +276,8 @@ impl Writer {
     fn write_client(&mut self, mac: Mac, entry: ClientEntry) -> Result<(), Full> {
         let ifindex = entry.port.map_or(0, |port| port.0);
         let port = self.port(ifindex).1;
-        let flags = if entry.keeps { Client::KEEPS } else { 0 } | if entry.diverts { Client::DIVERTS } else { 0 };
+        let flags =
+            flag(entry.keeps, Client::KEEPS) | flag(entry.diverts, Client::DIVERTS) | flag(entry.is_node, Client::NODE);
         let client = Client { servers: entry.servers, ifindex, port, flags, ..self.client(mac).unwrap_or_default() };
         put(&mut self.maps.clients, mac, Some(client))
     }
@@ -228,7 +287,11 @@ impl Writer {
 /// that a capture shows who is talking. RFC 3927 reserves the first and the last 256.
 pub fn outer_address(node: NodeId) -> Ip {
     let [.., high, low] = (256 + node.0 % (254 * 256)).to_be_bytes();
-    Ip([169, 254, high, low])
+    Ip::v4([169, 254, high, low])
+}
+
+fn flag<T: Default>(is_set: bool, bit: T) -> T {
+    if is_set { bit } else { T::default() }
 }
 
 /// Leaves an entry alone that has this value already.

@@ -1,134 +1,109 @@
 //! The chain that every system is measured on: client, node, gateway and server, joined by veth pairs.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 
-use baton_lab::{Attach, Client, Dhcp, Host, Lab, Mac, Node, wait_for_mesh};
+use baton_lab::{
+    Attach, CONFIG_FILE, Client, Dhcp, Host, Lab, Mac, Node, NodeBuilder, Process, wait_for, wait_for_mesh,
+};
+use baton_schema::{Family, PerFamily};
 
-pub const SERVER: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 10);
-/// The server is its own router, so that the chain needs no further machine.
-const ROUTER: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 1);
-const PUBLIC: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 2);
-/// The client's address where no DHCP server gives it one.
-const CLIENT: Ipv4Addr = Ipv4Addr::new(10, 224, 0, 2);
+use super::{kernel, rounds, system::System};
+
+pub const SERVER: PerFamily<IpAddr> = PerFamily([
+    IpAddr::V4(Ipv4Addr::new(203, 0, 113, 10)),
+    IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0xff, 0, 0, 0, 0, 0x10)),
+]);
 const CLIENT_MAC: Mac = Mac([2, 0, 0, 0, 0, 1]);
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum System {
-    /// Client and server on one veth: what sender and sink cost by themselves.
-    Direct,
-    /// The same with the settings that XDP needs at the ends of its chain.
-    DirectForXdp,
-    Routing,
-    Flowtable,
-    Vxlan,
-    Baton(Attach),
-}
-
-impl System {
-    pub const BATONS: [Self; 2] = [Self::Baton(Attach::Tc), Self::Baton(Attach::Xdp)];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Direct => "Sender and sink alone",
-            Self::DirectForXdp => "Sender and sink alone, set up for XDP",
-            Self::Routing => "Kernel routing and NAT",
-            Self::Flowtable => "The same with a flowtable",
-            Self::Vxlan => "VXLAN and NAT",
-            Self::Baton(Attach::Tc) => "Baton on TC",
-            Self::Baton(Attach::Xdp) => "Baton on XDP",
-        }
-    }
-
-    /// The system that has the same sender and sink, with nothing between them.
-    pub fn baseline(self) -> Self {
-        if matches!(self, Self::DirectForXdp | Self::Baton(Attach::Xdp)) { Self::DirectForXdp } else { Self::Direct }
-    }
-
-    pub fn is_available(self) -> bool {
-        let script = "add table ip probe; add flowtable ip probe fast { hook ingress priority 0; }";
-        self != Self::Flowtable || Lab::new().host("probe").try_run(&["nft", script]).status.success()
-    }
-}
 
 /// Each machine calls its interface towards the server `up0`, and the other `down0`.
 pub struct Chain {
     pub system: System,
-    pub client: Host,
-    pub address: Ipv4Addr,
-    pub server: Host,
+    pub lab: Lab,
+    /// From the client to the server.
+    pub hosts: Vec<Host>,
     /// Baton's nodes, from the client's to the gateway.
     pub nodes: Vec<Node>,
-    /// Machines last as long as these handles.
-    _hosts: Vec<Host>,
     _lease: Option<Client>,
+    _controllers: Vec<Process>,
+}
+
+/// How a chain of Baton nodes differs from the plainest one.
+#[derive(Clone, Copy, Default)]
+pub struct Shape<'a> {
+    /// A third node in the middle. It also has an access port, `side0`, with a machine on it that ignores what it gets.
+    pub has_middle: bool,
+    /// A queue for each of two cores on every veth. XDP serves a queue from one core at a time.
+    pub has_two_queues: bool,
+    pub limits: &'a [(&'a str, u32)],
+    /// The path of another `baton`.
+    pub other_build: Option<&'a str>,
 }
 
 impl Chain {
     pub fn new(system: System) -> Self {
-        match system {
-            System::Baton(attach) => Self::baton(attach, &["node", "gateway"], &[]),
-            _ => Self::kernel(system),
+        if let System::Baton(attach) = system {
+            return Self::baton(attach, Shape::default());
         }
+        let lab = Lab::new();
+        let middle = if system == system.baseline() { &[][..] } else { &["node", "gateway"] };
+        let hosts: Vec<_> = [&["client"], middle, &["server"]].concat().iter().map(|name| lab.host(name)).collect();
+        join(&lab, system, &hosts);
+        if let [client, node, gateway, _] = &hosts[..] {
+            kernel::route(system, client, node, gateway);
+        }
+        Self { system, lab, hosts, nodes: Vec::new(), _lease: None, _controllers: Vec::new() }
     }
 
-    /// A chain of Baton nodes with the given `[limits]`. A node between the first and the last also has an access
-    /// port, `side0`, with a machine on it that ignores what it gets.
-    pub fn baton(attach: Attach, names: &[&str], limits: &[(&str, u32)]) -> Self {
+    pub fn baton(attach: Attach, shape: Shape) -> Self {
+        let system = if shape.other_build.is_some() { System::Other(attach) } else { System::Baton(attach) };
         let lab = Lab::attached(attach);
-        limits.iter().for_each(|(key, value)| lab.set(&format!("limits.{key}"), *value));
-        let (client, server, bystander) =
-            (lab.client("client").mac(CLIENT_MAC).with_interface("up0"), lab.host("server"), lab.host("side"));
+        shape.limits.iter().for_each(|(key, value)| lab.set(&format!("limits.{key}"), *value));
+        let client = lab.client("client").mac(CLIENT_MAC).with_interface("up0");
+        let names = if shape.has_middle { &["node", "middle", "gateway"][..] } else { &["node", "gateway"] };
         let builders: Vec<_> = names.iter().map(|name| lab.node(name)).collect();
         let mut hosts = vec![client.host().clone()];
-        hosts.extend(builders.iter().map(|builder| builder.host().clone()).chain([server.clone()]));
-        join(&lab, System::Baton(attach), &hosts);
-        hosts[0].ip(&format!("link set up0 address {CLIENT_MAC}"));
+        hosts.extend(builders.iter().map(|builder| builder.host().clone()).chain([lab.host("server")]));
+        join(&lab, system, &hosts);
+        hosts[0].ip(&format!("link set up0 down\nlink set up0 address {CLIENT_MAC} up"));
+        if shape.has_two_queues {
+            give_two_queues(&hosts);
+        }
+        let mut nodes: Vec<_> = builders.into_iter().map(|builder| give_roles(&lab, builder).install()).collect();
 
-        let hook = if attach == Attach::Xdp { "xdp" } else { "tc" };
-        let wired = &[("kind", "wired")];
-        let start = |(index, builder): (usize, baton_lab::NodeBuilder)| {
-            let builder = match index {
-                0 => builder.interface("access", "down0", &[]),
-                _ => builder.interface("backbone", "down0", wired),
-            };
-            if index == names.len() - 1 {
-                return builder.set("uplink.interface", "up0").set("uplink.attach", hook).start();
-            }
-            if index == 0 {
-                return builder.interface("backbone", "up0", wired).start();
-            }
-            lab.veth((builder.host(), "side0"), (&bystander, &format!("up{index}")));
-            builder.interface("backbone", "up0", wired).interface("access", "side0", &[]).start()
-        };
-        let nodes: Vec<_> = builders.into_iter().enumerate().map(start).collect();
+        // Another build may answer questions in another way, so only its traffic says that it is ready.
+        let mut controllers = Vec::new();
+        if let Some(path) = shape.other_build {
+            controllers.extend(nodes.drain(..).map(|node| node.spawn(&[path, "run", "--config", CONFIG_FILE])));
+        }
+        nodes.iter().for_each(Node::start);
         wait_for_mesh(&nodes.iter().collect::<Vec<_>>());
         let client = client.lease(Dhcp::Udhcpc);
         nodes.iter().for_each(|node| node.wait_for_server(&client, &nodes[0]));
-        hosts.push(bystander);
-        let (system, address) = (System::Baton(attach), client.address());
-        Self { system, client: hosts[0].clone(), address, server, nodes, _hosts: hosts, _lease: Some(client) }
+        Self { system, lab, hosts, nodes, _lease: Some(client), _controllers: controllers }
     }
 
-    fn kernel(system: System) -> Self {
-        let lab = Lab::new();
-        let names = if system == system.baseline() {
-            &["client", "server"][..]
-        } else {
-            &["client", "node", "gateway", "server"]
-        };
-        let hosts: Vec<_> = names.iter().map(|name| lab.host(name)).collect();
-        join(&lab, system, &hosts);
-        if let [client, node, gateway, _] = &hosts[..] {
-            client.ip(&format!("address add {CLIENT}/24 dev up0\nroute add default via 10.224.0.1"));
-            route(system, node, gateway);
-        }
-        let (client, server) = (hosts[0].clone(), hosts[hosts.len() - 1].clone());
-        let address = if system == system.baseline() { PUBLIC } else { CLIENT };
-        Self { system, client, address, server, nodes: Vec::new(), _hosts: hosts, _lease: None }
+    pub fn client(&self) -> &Host {
+        &self.hosts[0]
+    }
+
+    pub fn server(&self) -> &Host {
+        &self.hosts[self.hosts.len() - 1]
     }
 
     pub fn gateway(&self) -> &Node {
         self.nodes.last().expect("a chain of Baton nodes")
+    }
+
+    /// The client's address, as soon as it has one that reaches the server.
+    pub fn address(&self, family: Family) -> IpAddr {
+        let any = PerFamily(["0.0.0.0:0", "[::]:0"])[family];
+        wait_for(&format!("the client of {} has {family}", self.system.name()), || {
+            let socket = self.client().enter(|| UdpSocket::bind(any)).ok()?;
+            // Connecting a UDP socket only looks up the route.
+            socket.connect((SERVER[family], 9)).ok()?;
+            Some(socket.local_addr().ok()?.ip())
+                .filter(|it| !it.is_loopback() && !baton_schema::Ip::from(*it).is_link_local())
+        })
     }
 
     /// Freezes the controllers, so that they leave alone what a benchmark writes into the maps.
@@ -137,12 +112,31 @@ impl Chain {
     }
 }
 
-/// Joins the hosts in a row, and makes the last the router of the one before it.
+fn give_roles(lab: &Lab, node: NodeBuilder) -> NodeBuilder {
+    let wired = &[("kind", "wired")];
+    match node.host().name() {
+        "node" => node.interface("access", "down0", &[]).interface("backbone", "up0", wired),
+        "middle" => {
+            lab.veth((node.host(), "side0"), (&lab.host("side"), "up0"));
+            let node = node.interface("backbone", "down0", wired).interface("backbone", "up0", wired);
+            node.interface("access", "side0", &[])
+        }
+        _ => {
+            let hook = if lab.attach() == Attach::Xdp { "xdp" } else { "tc" };
+            node.interface("backbone", "down0", wired).set("uplink.interface", "up0").set("uplink.attach", hook)
+        }
+    }
+}
+
+/// Joins the hosts in a row. The server is its own router, so that the chain needs no further machine.
 fn join(lab: &Lab, system: System, hosts: &[Host]) {
+    hosts.iter().for_each(|host| host.sysctl("net/ipv6/conf/default/accept_dad", "0"));
     hosts.windows(2).for_each(|pair| lab.veth((&pair[0], "up0"), (&pair[1], "down0")));
     let [.., gateway, server] = hosts else { panic!("a chain has two ends") };
-    server.ip(&format!("address add {ROUTER}/24 dev down0\naddress add {SERVER}/32 dev down0"));
-    gateway.ip(&format!("address add {PUBLIC}/24 dev up0\nroute add default via {ROUTER}"));
+    for (family, network, length) in [(Family::V4, "198.51.100.", 24), (Family::V6, "2001:db8:1::", 64)] {
+        server.ip(&format!("address add {network}1/{length} dev down0\naddress add {} dev down0", SERVER[family]));
+        gateway.ip(&format!("address add {network}2/{length} dev up0\nroute add default via {network}1"));
+    }
     // A burst must enter the chain as single packets. XDP on a veth also sees no offloads, and can redirect only to a
     // peer that polls.
     let for_xdp = if system.baseline() == System::DirectForXdp { "tx off gro on" } else { "" };
@@ -151,31 +145,17 @@ fn join(lab: &Lab, system: System, hosts: &[Host]) {
     }
 }
 
-fn route(system: System, node: &Host, gateway: &Host) {
-    node.ip("address add 10.224.0.1/24 dev down0\naddress add 10.0.0.1/24 dev up0");
-    gateway.ip("address add 10.0.0.2/24 dev down0");
-    let mut network = "10.0.0";
-    if system == System::Vxlan {
-        network = "10.0.1";
-        for (host, device, own, other) in [(node, "up0", 1, 2), (gateway, "down0", 2, 1)] {
-            host.ip(&format!(
-                "link add tunnel0 up type vxlan id 1 remote 10.0.0.{other} dstport 4789 dev {device}
-                 address add {network}.{own}/24 dev tunnel0"
-            ));
-        }
+/// XDP picks the queue that has its core's number, and the client's stack is told to do the same.
+fn give_two_queues(hosts: &[Host]) {
+    let cores = &rounds::cores()[..2];
+    let ends = || hosts.windows(2).flat_map(|pair| [(&pair[0], "up0"), (&pair[1], "down0")]);
+    for side in ["rx", "tx"] {
+        ends().for_each(|(host, interface)| drop(host.run(&format!("ethtool -L {interface} {side} {}", cores[1] + 1))));
     }
-    node.ip(&format!("route add default via {network}.2"));
-    gateway.ip(&format!("route add 10.224.0.0/24 via {network}.1"));
-    gateway.nft("table ip nat { chain out { type nat hook postrouting priority srcnat; oif up0 masquerade; }; }");
-    for host in [node, gateway] {
-        host.sysctl("net/ipv4/ip_forward", "1");
-        if system == System::Flowtable {
-            host.nft(
-                "table ip offload {
-                    flowtable fast { hook ingress priority 0; devices = { up0, down0 }; }
-                    chain through { type filter hook forward priority 0; flow add @fast; }
-                }",
-            );
-        }
-    }
+    let steer = |core: &usize| {
+        let mask = format!("{:x}{}", 1u32 << (core % 32), ",00000000".repeat(core / 32));
+        format!("echo {mask} > /sys/class/net/up0/queues/tx-{core}/xps_cpus\n")
+    };
+    let script = format!("mount -t sysfs sysfs /sys\n{}", cores.iter().map(steer).collect::<String>());
+    hosts[0].run_args(&["unshare", "--mount", "sh", "-ec", &script]);
 }

@@ -1,8 +1,8 @@
 //! The cost per packet as an SVG bar chart.
 
-use super::chain::System;
 use super::forwarding::Cost;
 use super::report::Spread;
+use super::system::System;
 
 // In pixels.
 const WIDTH: usize = 720;
@@ -18,7 +18,7 @@ pub fn draw(costs: &[Cost]) -> String {
         format!(r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height}" font-family="sans-serif" font-size="13">"#),
         format!(r#"<rect width="{WIDTH}" height="{height}" fill="white"/>"#),
         r#"<text x="16" y="26" font-size="16" font-weight="bold">CPU per 64-byte packet, node and gateway together</text>"#.into(),
-        r##"<text x="16" y="45" fill="#555">On veth, NAT included, in the dearer direction. Medians and quartiles; shorter is better.</text>"##.into(),
+        r##"<text x="16" y="45" fill="#555">IPv4 on veth, NAT included, in the dearer direction. Medians and quartiles; shorter is better.</text>"##.into(),
     ];
     for (row, (system, both)) in costs.iter().enumerate() {
         let top = TOP + ROW * row;

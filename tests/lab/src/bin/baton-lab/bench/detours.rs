@@ -3,35 +3,42 @@
 //! All are measured on one chain with a node in the middle, which is made to relay, redirect or fork by its maps.
 
 use baton_lab::Attach;
-use baton_schema::{Client, Flow, FlowKey, Mac, NodeId, Settings};
+use baton_schema::{Client, Family, Flow, FlowKey, Mac, NodeId};
 
-use super::chain::{Chain, System};
-use super::maps;
+use super::chain::{Chain, Shape};
 use super::pump::{self, Direction, Pump};
 use super::report::Report;
 use super::rounds::{Trial, alternate};
+use super::system::System;
+use super::{kernel, maps};
 
 pub fn measure(report: &mut Report, rounds: usize) {
+    let references = [false, true].map(kernel::filtering);
     for attach in [Attach::Tc, Attach::Xdp] {
         let short = Chain::new(System::Baton(attach));
-        let long = Chain::baton(attach, &["node", "middle", "gateway"], &[]);
-        let up = Pump::udp(&long, Direction::Up);
+        let long = Chain::baton(attach, Shape { has_middle: true, ..Shape::default() });
+        let up = Pump::udp(&long, Family::V4, Direction::Up);
         let flow = maps::table::<FlowKey, Flow>(long.gateway(), "FLOWS").keys().flatten().next().expect("a flow");
-        let down = Pump::udp(&long, Direction::Down);
+        let down = Pump::udp(&long, Family::V4, Direction::Down);
         long.pause();
         let trials = vec![
-            pump::datagrams(Pump::udp(&short, Direction::Up)),
+            pump::datagrams(Pump::udp(&short, Family::V4, Direction::Up)),
             redirection(&long, &up, flow, false),
             redirection(&long, &up, flow, true),
             bicast(&long, &down, false),
             bicast(&long, &down, true),
+            pump::datagrams(Pump::udp(&references[0], Family::V4, Direction::Down)),
+            pump::datagrams(Pump::udp(&references[1], Family::V4, Direction::Down)),
         ];
         let times = alternate(trials, rounds);
         report.section(&format!("Extra CPU per packet, {}", short.system.name()));
         report.figure("One relay", &(&times[1] - &times[0]), "ns", None);
         report.figure("Redirected by a gateway in the relay's place", &(&times[2] - &times[0]), "ns", None);
         report.figure("The difference", &(&times[2] - &times[1]), "ns", None);
-        report.figure("Bi-cast: one clone, and its delivery", &(&times[4] - &times[3]), "ns", None);
+        let (bicast, mirror) = (&times[4] - &times[3], &times[6] - &times[5]);
+        report.figure("Bi-cast: one clone, and its delivery", &bicast, "ns", None);
+        report.figure("The same by the kernel's own tc mirred", &mirror, "ns", None);
+        report.figure("The difference", &(&bicast - &mirror), "ns", None);
     }
 }
 
@@ -45,8 +52,8 @@ fn redirection<'a>(chain: &Chain, pump: &'a Pump, flow: FlowKey, is_on: bool) ->
     let redirect = Flow { owner: gateway, ..Flow::default() };
     maps::table(&chain.nodes[1], "FLOWS").insert(flow, redirect, 0).expect("a redirect");
     let mut map = maps::settings(&chain.nodes[0]);
-    let settings =
-        Settings { nearest_gateway: if is_on { middle } else { gateway }, ..map.get(&0, 0).expect("SETTINGS") };
+    let mut settings = map.get(&0, 0).expect("SETTINGS");
+    settings.nearest_gateway[Family::V4] = if is_on { middle } else { gateway };
     Box::new(move || {
         map.set(0, settings, 0).expect("SETTINGS");
         pump.datagram_cost()

@@ -5,10 +5,12 @@ use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use baton_lab::{Attach, Node};
+use baton_schema::{Client, Flow, FlowKey, Ip, Mac, NodeId, Return, ReturnKey, Route};
 
-use super::chain::{Chain, System};
-use super::flows::Caller;
+use super::chain::Chain;
+use super::maps;
 use super::report::{Report, Target};
+use super::system::System;
 
 const IDLE: Duration = Duration::from_secs(20);
 
@@ -20,23 +22,37 @@ pub fn measure(report: &mut Report) {
     thread::sleep(IDLE);
     let share = (cpu_time(gateway) - before).div_duration_f64(start.elapsed());
     report.figure("Controller, idle", share * 100.0, "% core", Some(Target::AtMost(1.0)));
-    let resident = number_after("VmRSS:", &read(gateway, "status")).expect("the resident size") * 1024;
-    report.figure("Controller, resident", resident as f64 / 1e6, "MB", Some(Target::AtMost(15.0)));
+    report.figure("Controller, resident", resident_megabytes(gateway), "MB", Some(Target::AtMost(15.0)));
     report.figure("Maps, near-empty", map_megabytes(gateway), "MB", None);
 
     let settings = gateway.baton(&["check", "--config", baton_lab::CONFIG_FILE]).stdout;
     let settings: toml::Table = String::from_utf8_lossy(&settings).parse().expect("`baton check` prints TOML");
-    // The real client and its one flow are there already.
-    let [clients, flows] =
-        ["clients", "flows"].map(|key| settings["limits"][key].as_integer().expect("a limit") as u32);
-    Caller::with_crowd(&chain, clients - 1, flows - 1);
-    let name = format!("Maps, with {clients} clients and {flows} flows");
+    let [clients, flows] = ["clients", "flows"].map(|key| settings["limits"][key].as_integer().expect("a limit"));
+    chain.pause();
+    fill_tables(gateway);
+    let name = format!("Maps, full with {clients} clients and {flows} flows");
     report.figure(&name, map_megabytes(gateway), "MB", Some(Target::AtMost(16.0)));
+}
+
+/// Every table whose size is a setting.
+fn fill_tables(node: &Node) {
+    let address = |number: u32| Ip::v4(number.to_be_bytes());
+    maps::fill::<_, Route>(node, "ROUTES", NodeId);
+    maps::fill::<_, Client>(node, "CLIENTS", |number| Mac(std::array::from_fn(|at| address(number).0[10 + at])));
+    maps::fill::<_, Mac>(node, "ADDRESSES", address);
+    maps::fill::<_, u8>(node, "HOMES", address);
+    maps::fill::<_, u32>(node, "FLOW_COUNTS", address);
+    maps::fill::<_, Flow>(node, "FLOWS", |number| FlowKey { remote: address(number), ..FlowKey::default() });
+    maps::fill::<_, Return>(node, "RETURNS", |number| ReturnKey { remote: address(number), ..ReturnKey::default() });
 }
 
 pub fn cpu_time(node: &Node) -> Duration {
     let of_thread = |thread: String| number_after("", &read(node, &format!("task/{thread}/schedstat")));
     Duration::from_nanos(list(node, "task").filter_map(of_thread).sum())
+}
+
+pub fn resident_megabytes(node: &Node) -> f64 {
+    number_after("VmRSS:", &read(node, "status")).expect("the resident size") as f64 * 1024.0 / 1e6
 }
 
 /// By the kernel's own account, of every map that the controller has open.

@@ -3,7 +3,7 @@
 use aya::Pod;
 use aya::maps::{Array, HashMap, Map, MapData};
 use baton_lab::{Node, PIN_DIR};
-use baton_schema::{Client, Ip, Mac, Settings};
+use baton_schema::{Client, Family, Ip, Mac, Settings};
 
 use super::chain::Chain;
 
@@ -22,6 +22,12 @@ pub fn settings(node: &Node) -> Array<MapData, Settings> {
 
 /// What a node knows of the chain's real client.
 pub fn client(chain: &Chain, node: &Node) -> (Mac, Client) {
-    let mac = table(node, "ADDRESSES").get(&Ip::from(chain.address), 0).expect("the client's address");
+    let mac = table(node, "ADDRESSES").get(&Ip::from(chain.address(Family::V4)), 0).expect("the client's address");
     (mac, table(node, "CLIENTS").get(&mac, 0).expect("the client"))
+}
+
+/// Adds made-up entries until the map refuses one.
+pub fn fill<K: Pod, V: Pod + Default>(node: &Node, name: &str, key: impl Fn(u32) -> K) {
+    let mut map = table::<K, V>(node, name);
+    (1..).map(key).take_while(|key| map.insert(key, V::default(), 0).is_ok()).for_each(drop);
 }

@@ -1,17 +1,21 @@
 //! `baton-lab bench`: Baton beside its peers, on the same chain of namespaces, in the same run.
 
+mod caller;
 mod chain;
 mod chart;
 mod detours;
+mod expiry;
 mod flows;
 mod footprint;
 mod forwarding;
 mod grid;
+mod kernel;
 mod maps;
 mod programs;
 mod pump;
 mod report;
 mod rounds;
+mod system;
 
 use std::fs;
 use std::path::PathBuf;
@@ -33,6 +37,9 @@ pub struct Options {
     /// Draw the cost per packet into this file
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
+    /// Measure another build of `baton` beside this one, in the part `forwarding`, over IPv4
+    #[arg(long, value_name = "BINARY")]
+    against: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -43,6 +50,8 @@ enum Part {
     Detours,
     /// New flows, and a million of them
     Flows,
+    /// A million flows that end at once, and how long the protocols wait meanwhile
+    Expiry,
     /// Each program alone
     Programs,
     /// An ordinary node's memory and idle CPU
@@ -54,18 +63,23 @@ enum Part {
 pub fn run(options: Options) {
     let wants = |part| options.parts.is_empty() || options.parts.contains(&part);
     assert!(options.svg.is_none() || wants(Part::Forwarding), "--svg draws the part `forwarding`; add it");
+    assert!(options.against.is_none() || wants(Part::Forwarding), "--against is for the part `forwarding`; add it");
+    let other_build = options.against.as_ref().map(|path| {
+        path.canonicalize().unwrap_or_else(|error| panic!("{}: {error}", path.display())).display().to_string()
+    });
     let mut report = Report::new(!options.json);
     let rounds = options.rounds.into();
     for &part in Part::value_variants().iter().filter(|&&part| wants(part)) {
         match part {
             Part::Forwarding => {
-                let costs = forwarding::measure(&mut report, rounds);
+                let costs = forwarding::measure(&mut report, rounds, other_build.as_deref());
                 if let Some(path) = &options.svg {
                     fs::write(path, chart::draw(&costs)).unwrap_or_else(|error| panic!("{}: {error}", path.display()));
                 }
             }
             Part::Detours => detours::measure(&mut report, rounds),
             Part::Flows => flows::measure(&mut report, rounds),
+            Part::Expiry => expiry::measure(&mut report),
             Part::Programs => programs::measure(&mut report, rounds),
             Part::Footprint => footprint::measure(&mut report),
             Part::Grid => grid::measure(&mut report),

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use baton_lab::{Host, PATIENCE, wait_for};
 use baton_packets::frames::filler;
+use baton_schema::{Family, PerFamily};
 use nix::sys::socket::{
     LinkAddr, MsgFlags, MultiHeaders, bind, recvmmsg, sendmmsg, setsockopt, sockopt::UdpGsoSegment,
 };
@@ -19,7 +20,7 @@ use super::rounds::Trial;
 pub const PACKETS: usize = 2048;
 /// Packets in a system call.
 const BATCH: usize = 32;
-/// The UDP payload of a 64-byte Ethernet frame.
+/// The UDP payload of a 64-byte Ethernet frame. IPv6 makes that frame 84 bytes.
 const PAYLOAD_BYTES: usize = 18;
 const STREAM_BYTES: usize = 16 << 20;
 /// A write is a whole number of the filler's periods, so a byte's value follows from its place in the stream.
@@ -40,16 +41,17 @@ pub struct Pump {
 
 impl Pump {
     /// A new UDP flow between the chain's client and its server.
-    pub fn udp(chain: &Chain, direction: Direction) -> Self {
-        let server = chain.server.enter(|| UdpSocket::bind((SERVER, 0))).expect("a socket on the server");
-        let client = chain.client.enter(|| UdpSocket::bind((chain.address, 0))).expect("a socket on the client");
+    pub fn udp(chain: &Chain, family: Family, direction: Direction) -> Self {
+        let address = chain.address(family);
+        let server = chain.server().enter(|| UdpSocket::bind((SERVER[family], 0))).expect("a socket on the server");
+        let client = chain.client().enter(|| UdpSocket::bind((address, 0))).expect("a socket on the client");
         client.connect(server.local_addr().unwrap()).expect("a route to the server");
         for socket in [&client, &server] {
             socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
         }
         // There and back twice, after which connection tracking takes the flow for established.
         for _ in 0..2 {
-            wait_for(&format!("{} carries UDP", chain.system.name()), || {
+            wait_for(&format!("{} carries UDP over {family}", chain.system.name()), || {
                 client.send(&[0]).ok()?;
                 server.send_to(&[0], server.recv_from(&mut [0]).ok()?.1).ok()?;
                 client.recv(&mut [0]).ok()?;
@@ -69,7 +71,7 @@ impl Pump {
     }
 
     /// Whole frames, from the client's interface to the server's.
-    pub fn raw(chain: &Chain) -> Self {
+    pub fn raw(chain: &Chain, family: Family) -> Self {
         let open = |host: &Host, interface, ethertype: u16| {
             let link = link_address(host, interface);
             let socket =
@@ -80,8 +82,8 @@ impl Pump {
             socket.into()
         };
         Self {
-            sender: open(&chain.client, "up0", 0),
-            sink: open(&chain.server, "down0", libc::ETH_P_IP as u16),
+            sender: open(chain.client(), "up0", 0),
+            sink: open(chain.server(), "down0", PerFamily([libc::ETH_P_IP, libc::ETH_P_IPV6])[family] as u16),
             burst: 1,
         }
     }
@@ -131,10 +133,10 @@ pub fn datagrams(pump: Pump) -> Trial<'static> {
 }
 
 /// A download, in Gb/s.
-pub fn stream(chain: &Chain) -> Trial<'static> {
-    let listener = chain.server.enter(|| TcpListener::bind((SERVER, 0))).expect("a socket on the server");
+pub fn stream(chain: &Chain, family: Family) -> Trial<'static> {
+    let listener = chain.server().enter(|| TcpListener::bind((SERVER[family], 0))).expect("a socket on the server");
     let address = listener.local_addr().unwrap();
-    let mut sink = chain.client.enter(|| TcpStream::connect_timeout(&address, PATIENCE)).expect("a connection");
+    let mut sink = chain.client().enter(|| TcpStream::connect_timeout(&address, PATIENCE)).expect("a connection");
     let (mut sender, _) = listener.accept().expect("a connection");
     sender.set_nodelay(true).and(sender.set_nonblocking(true)).and(sink.set_read_timeout(Some(PATIENCE))).unwrap();
     let (data, mut buffer) = (filler(WRITE_BYTES), vec![0; WRITE_BYTES]);

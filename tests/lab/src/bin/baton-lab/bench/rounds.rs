@@ -24,8 +24,7 @@ pub struct Series(Vec<f64>);
 /// Gives each trial `rounds` turns, after one that warms it up.
 pub fn alternate(mut trials: Vec<Trial>, rounds: usize) -> Vec<Series> {
     let mut results = vec![Series::default(); trials.len()];
-    let work = || {
-        take_core(0);
+    on_core(0, || {
         for round in 0..=rounds {
             for (trial, series) in trials.iter_mut().zip(&mut results) {
                 thread::sleep(REST);
@@ -33,9 +32,17 @@ pub fn alternate(mut trials: Vec<Trial>, rounds: usize) -> Vec<Series> {
                 series.0.extend((round > 0).then_some(figure));
             }
         }
-    };
-    thread::scope(|scope| scope.spawn(work).join()).unwrap_or_else(|cause| std::panic::resume_unwind(cause));
+    });
     results
+}
+
+/// Does the work on a thread that has [taken](take_core) a core.
+pub fn on_core<T: Send>(index: usize, work: impl FnOnce() -> T + Send) -> T {
+    let work = || {
+        take_core(index);
+        work()
+    };
+    thread::scope(|scope| scope.spawn(work).join()).unwrap_or_else(|cause| std::panic::resume_unwind(cause))
 }
 
 /// The cores that this process may use.
