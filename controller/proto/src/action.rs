@@ -1,10 +1,10 @@
 //! Everything that a node can ask of the world, apart from its tables.
 
-use std::{net::SocketAddrV4, time::Duration};
+use std::{net::SocketAddr, time::Duration};
 
-use baton_schema::{FlowKey, Ip, LinkKey, Mac, NodeId, Reason};
+use baton_schema::{FlowKey, Ip, LinkKey, Mac, NodeId, PerFamily, Reason};
 
-use crate::{Bss, DhcpRequest, Endpoint, Identity, Notice, PortId};
+use crate::{Bss, DhcpRequest, Endpoint, Identity, Ipv6Prefix, Notice, PortId};
 
 /// The caller writes the [changes](crate::Node::take_changes) to the maps first, and then does these in order.
 #[derive(Debug)]
@@ -50,9 +50,10 @@ pub enum Action {
     },
     ReadLink(LinkKey),
     ReadClient(Mac),
+    ReadRoute(NodeId),
     ReadUplink,
     /// Open a TCP connection over the uplink, wait a second at most, and close it.
-    TryConnect(SocketAddrV4),
+    TryConnect(SocketAddr),
     /// Report every flow claimed so far, and then [`Event::FlowsSynced`](crate::Event::FlowsSynced).
     SyncFlows,
     /// Inject this client's packets that were held for an unknown owner.
@@ -68,6 +69,13 @@ pub enum Action {
     /// All has been relearned since [`Event::Adopted`](crate::Event::Adopted): remove the adopted entries that the
     /// tables do not have. Flows that this node owns stay.
     Relearned,
+    /// Give the host these addresses on its own interface to the mesh, and no others.
+    HostAddresses(PerFamily<Option<Ip>>),
+    /// What another node's operator sent with [`Event::Post`](crate::Event::Post).
+    Deliver {
+        from: NodeId,
+        bytes: Vec<u8>,
+    },
     /// Count a message that was dropped.
     Dropped(Reason),
     Notify(Notice),
@@ -75,17 +83,34 @@ pub enum Action {
     Stopped,
 }
 
+/// A frame for a client. The family of its address decides between ARP and neighbour discovery.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Tell {
-    /// An ARP reply, by unicast, that names the virtual gateway and its MAC here as both sender and target.
-    Steer,
-    /// The reply to an ARP request from `asker`: `address` is at the gateway's MAC here.
-    ArpReply { address: Ip, asker: Ip },
-    /// An ARP request for `address`, by unicast, from the prefix's prober. With `for_all`, its sender hardware address
-    /// is the broadcast address, so that every node in range hears the answer.
+    /// Unasked, that the virtual gateway or [`Ip::ROUTER`] is at the gateway's MAC here: an ARP reply with the same
+    /// sender and target, or a router's overriding neighbour advertisement to all nodes.
+    Steer(Ip),
+    /// The answer to a request from `asker`: `address` is at the gateway's MAC here.
+    Answer { address: Ip, asker: Ip },
+    /// That an address is taken: an ARP reply about it to itself, or a neighbour advertisement to all nodes.
+    Defend(Ip),
+    /// A request for `address`, from the prefix's prober or [`Ip::PROBER`]. With `for_all`, the sender's hardware
+    /// address in it is the broadcast address, so that every node in range hears the answer.
     Probe { address: Ip, for_all: bool },
+    /// A router advertisement to all nodes.
+    Advertise(Advertisement),
     /// A DHCP answer, from the virtual gateway.
     Dhcp { request: DhcpRequest, answer: DhcpAnswer },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Advertisement {
+    /// For addresses and as a route, but not on-link: all traffic goes through the router.
+    pub prefix: Ipv6Prefix,
+    pub valid: Duration,
+    /// Of addresses, and of the route.
+    pub preferred: Duration,
+    /// Of the default route and of the DNS server. Zero while no gateway has IPv6.
+    pub router_lifetime: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

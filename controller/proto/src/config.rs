@@ -1,11 +1,11 @@
 //! What a node is told before it starts: who it is, its keys, and the settings that the protocols read.
 
-use std::{net::SocketAddrV4, time::Duration};
+use std::{net::SocketAddr, time::Duration};
 
 use baton_schema::{Mac, NodeId};
 
 use crate::{
-    ClientPrefix,
+    ClientPrefix, Ipv6Prefix,
     time::{millis, seconds},
 };
 
@@ -55,16 +55,20 @@ pub struct Config {
     pub name: String,
     pub keys: Keys,
     pub prefix: ClientPrefix,
+    /// `None` if clients get no IPv6.
+    pub ipv6: Option<Ipv6Prefix>,
+    pub routing: Routing,
     pub lease: Duration,
     /// How long a client may leave probes unanswered before it is no longer served.
     pub absent_after: Duration,
     pub steering: Steering,
+    pub beacon: Beacon,
     /// Whether to ask Wi-Fi clients to move to a better access point.
     pub steer_stations: bool,
     /// Gateways of other islands.
-    pub peers: Vec<SocketAddrV4>,
+    pub peers: Vec<SocketAddr>,
     /// TCP endpoints that prove the uplink works.
-    pub probes: Vec<SocketAddrV4>,
+    pub probes: Vec<SocketAddr>,
     /// How long a gateway may be unreachable, or without an uplink, before its flows are given up.
     pub owner_timeout: Duration,
     pub max_nodes: usize,
@@ -76,11 +80,14 @@ impl Config {
     pub fn new(name: impl Into<String>, keys: Keys) -> Self {
         Self {
             name: name.into(),
+            ipv6: Some(Ipv6Prefix::of_mesh(&keys.mesh_id)),
             keys,
+            routing: Routing::default(),
             prefix: ClientPrefix::default(),
             lease: seconds(3600),
             absent_after: seconds(30),
             steering: Steering::default(),
+            beacon: Beacon::default(),
             steer_stations: false,
             peers: Vec::new(),
             probes: Vec::new(),
@@ -88,6 +95,29 @@ impl Config {
             max_nodes: 2048,
             max_clients: 4096,
         }
+    }
+}
+
+/// Which next hop leads to a node. All nodes of a mesh must agree.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Routing {
+    #[default]
+    LinkState,
+    OnDemand,
+}
+
+/// The settings of `beacon` handoff.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Beacon {
+    /// The mean time between a node's announcements of the gateway.
+    pub interval: Duration,
+    /// A node forgets a client that it has not heard for this long.
+    pub silence: Duration,
+}
+
+impl Default for Beacon {
+    fn default() -> Self {
+        Self { interval: seconds(1), silence: millis(900) }
     }
 }
 

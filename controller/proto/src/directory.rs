@@ -1,20 +1,23 @@
-//! Every client of the mesh: its address and its serving set.
+//! Every client of the mesh: its addresses and its serving set.
 //!
 //! A client has one record, which whoever changes it rewrites whole. So a node sees a handoff's steps in their order or
 //! skips some, but never sees the old node leave before the new one has joined.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     time::Duration,
 };
 
-use baton_schema::{Ip, Mac, NodeId, limits::SERVING_SET};
+use baton_schema::{Family, Ip, Mac, NodeId, limits::SERVING_SET};
 use rustc_hash::FxHashMap;
 
-use crate::{ClientEntry, Instant, Notice, PortId, context::Context, time::seconds, wire::ClientRecord};
+use crate::{ClientEntry, Instant, Move, Notice, PortId, context::Context, time::seconds, wire::ClientRecord};
 
 /// An edit lasts at least this long, so that it reaches every node before it expires.
 const MIN_LIFETIME: Duration = seconds(20);
+
+/// Handoffs that are remembered for the operator.
+const MAX_MOVES: usize = 1024;
 
 #[derive(Debug, Default)]
 pub(crate) struct Directory {
@@ -26,6 +29,7 @@ pub(crate) struct Directory {
     edited: BTreeMap<Mac, [NodeId; SERVING_SET]>,
     /// Records that the protocols have yet to react to.
     changed: BTreeSet<Mac>,
+    moves: VecDeque<Move>,
 }
 
 #[derive(Debug)]
@@ -34,6 +38,8 @@ pub(crate) struct Listing {
     pub expires: Instant,
     /// When this node learnt of the present leader.
     pub led_since: Instant,
+    /// And of the present IPv6 addresses.
+    pub addressed_since: Instant,
 }
 
 /// What this node's own dataplane does for a client.
@@ -62,28 +68,47 @@ impl Directory {
         self.get(mac)?.leader()
     }
 
-    /// The address that a client may use.
-    pub fn address(&self, mac: Mac) -> Option<Ip> {
-        self.get(mac)?.address.filter(|address| !self.losers.contains(&(*address, mac)))
+    /// The addresses that a client may use, the IPv4 one first.
+    pub fn addresses(&self, mac: Mac) -> impl Iterator<Item = Ip> {
+        self.get(mac).into_iter().flat_map(ClientRecord::addresses).filter(move |address| !self.has_lost(mac, *address))
+    }
+
+    pub fn ipv4(&self, mac: Mac) -> Option<Ip> {
+        self.get(mac)?.ipv4.filter(|address| !self.has_lost(mac, *address))
+    }
+
+    pub fn contact(&self, mac: Mac) -> Option<Ip> {
+        self.get(mac)?.contact()
+    }
+
+    pub fn has_lost(&self, mac: Mac, address: Ip) -> bool {
+        self.losers.contains(&(address, mac))
+    }
+
+    /// The latest handoffs, the oldest first.
+    pub fn moves(&self) -> impl DoubleEndedIterator<Item = Move> {
+        self.moves.iter().copied()
     }
 
     /// Takes a flooded record, or its end.
     pub fn learn(&mut self, cx: &mut Context, mac: Mac, new: Option<(ClientRecord, Instant)>) {
         let old = self.listings.remove(&mac);
-        let old_address = old.as_ref().and_then(|old| old.record.address);
-        let address = new.as_ref().and_then(|(record, _)| record.address);
+        let addresses: Vec<Ip> = new.iter().flat_map(|(record, _)| record.addresses()).collect();
         if let Some((record, expires)) = new {
-            let same_leader = old.filter(|old| old.record.leader() == record.leader());
-            let led_since = same_leader.map_or(cx.now, |old| old.led_since);
-            self.listings.insert(mac, Listing { record, expires, led_since });
+            let from = old.as_ref().and_then(|old| old.record.leader());
+            if let Some(to) = record.leader().filter(|to| from != Some(*to) && !record.is_node) {
+                self.note_move(Move { serial: 0, at: cx.now, mac, from, to, why: record.why });
+            }
+            let led_since = old.as_ref().filter(|_| from == record.leader()).map_or(cx.now, |old| old.led_since);
+            let addressed_since =
+                old.as_ref().filter(|old| old.record.ipv6 == record.ipv6).map_or(cx.now, |old| old.addressed_since);
+            self.listings.insert(mac, Listing { record, expires, led_since, addressed_since });
         }
-        if let Some(old_address) = old_address.filter(|old| address != Some(*old)) {
-            self.losers.remove(&(old_address, mac));
-            self.award(cx, old_address, None);
+        for gone in old.iter().flat_map(|old| old.record.addresses()).filter(|old| !addresses.contains(old)) {
+            self.losers.remove(&(gone, mac));
+            self.award(cx, gone, None);
         }
-        if let Some(address) = address {
-            self.award(cx, address, Some(mac));
-        }
+        addresses.into_iter().for_each(|address| self.award(cx, address, Some(mac)));
         self.changed.insert(mac);
         self.write_entry(cx, mac);
     }
@@ -145,14 +170,18 @@ impl Directory {
         self.changed.pop_first()
     }
 
-    /// Settles who has an address, the same way on every node: a lease beats an address that a client gave itself, and
-    /// then the smallest MAC wins. A newcomer is refused a held address, so only partitions and races get this far.
+    /// Settles who has an address, the same way on every node: a client beats a node, a lease beats an address that
+    /// a client gave itself, and then the smallest MAC wins. A newcomer is refused a held address, so only partitions and
+    /// races get this far.
     fn award(&mut self, cx: &mut Context, address: Ip, claimant: Option<Mac>) {
         let holder = cx.tables.addresses.get(&address);
         let losers = self.losers.range((address, Mac::ZERO)..=(address, Mac::BROADCAST)).map(|(_, mac)| *mac);
-        let claims = |mac: &Mac| self.get(*mac).is_some_and(|record| record.address == Some(address));
+        let claims = |mac: &Mac| self.get(*mac).is_some_and(|record| record.addresses().any(|it| it == address));
         let claimants: Vec<Mac> = losers.chain(holder).chain(claimant).filter(claims).collect();
-        let winner = claimants.iter().copied().min_by_key(|mac| (!self.listings[mac].record.leased, *mac));
+        let winner = claimants.iter().copied().min_by_key(|mac| {
+            let record = &self.listings[mac].record;
+            (record.is_node, !(record.leased && address.family() == Family::V4), *mac)
+        });
         cx.tables.addresses.set(address, winner);
         let Some(winner) = winner else { return };
         self.losers.remove(&(address, winner));
@@ -163,10 +192,24 @@ impl Directory {
         }
     }
 
+    fn note_move(&mut self, change: Move) {
+        let serial = self.moves.back().map_or(1, |last| last.serial + 1);
+        if self.moves.len() == MAX_MOVES {
+            self.moves.pop_front();
+        }
+        self.moves.push_back(Move { serial, ..change });
+    }
+
     fn write_entry(&self, cx: &mut Context, mac: Mac) {
         let Local { port, holds, diverts } = self.locals.get(&mac).copied().unwrap_or_default();
         let keeps = holds || port.is_some_and(|port| cx.access_points.contains_key(&port));
-        let entry = self.get(mac).map(|record| ClientEntry { servers: record.servers, port, keeps, diverts });
+        let entry = self.get(mac).map(|record| ClientEntry {
+            servers: record.servers,
+            port,
+            keeps,
+            diverts,
+            is_node: record.is_node,
+        });
         cx.tables.clients.set(mac, entry);
     }
 }

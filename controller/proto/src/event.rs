@@ -1,8 +1,8 @@
 //! Everything that can happen to a node.
 
-use std::net::SocketAddrV4;
+use std::net::SocketAddr;
 
-use baton_schema::{FlowKey, FlowOpened, Ip, LinkKey, Mac, NodeId, limits::SOURCES};
+use baton_schema::{Family, FlowKey, FlowOpened, Ip, LinkKey, Mac, NodeId, PerFamily, limits::SOURCES};
 
 use crate::{Config, Instant};
 
@@ -17,8 +17,25 @@ pub enum Event<'a> {
     /// A backbone or access interface has carrier, or has changed.
     PortUp(PortId, Port),
     PortDown(PortId),
-    /// The host's view of the uplink, at the start and on each change. Only a gateway gets it.
-    Uplink(Result<Uplink, UplinkFault>),
+    /// The host's view of the uplink, for both families at the start, and on each change. Only a gateway gets it.
+    Uplink(Family, Result<Uplink, UplinkFault>),
+    /// The interface behind which the node's own host is a client, under [`NodeId::mac`]; `None` while there is none.
+    HostPort(Option<PortId>),
+    /// Pass up to [`MAX_POST_BYTES`] to another node's controller. They may be lost.
+    Post {
+        to: NodeId,
+        bytes: &'a [u8],
+    },
+    /// An operator is looking: for half a minute, learn of every node, link, client and move, even if routing needs none
+    /// of it.
+    Observe,
+    /// Under on-demand routing, a packet is held because the tables lack this.
+    Miss(Missing),
+    /// Answers [`Action::ReadRoute`](crate::Action::ReadRoute) with the route's stamp.
+    RouteActivity {
+        node: NodeId,
+        used: Option<Instant>,
+    },
     /// The UDP payload of a control message.
     Datagram {
         from: Endpoint,
@@ -66,11 +83,11 @@ pub enum Event<'a> {
     },
     /// Answers [`Action::ReadUplink`](crate::Action::ReadUplink) with the count of packets that came in.
     UplinkActivity {
-        came_in: u64,
+        came_in: PerFamily<u64>,
     },
     /// Answers [`Action::TryConnect`](crate::Action::TryConnect). A refusal is an answer too.
     Connected {
-        remote: SocketAddrV4,
+        remote: SocketAddr,
         answered: bool,
     },
     /// The dataplane claimed a flow, or it was found in adopted maps. A repeat does no harm.
@@ -87,6 +104,16 @@ pub enum Event<'a> {
     Reconfigure(Box<Config>),
     /// Hand clients and routes over; [`Action::Stopped`](crate::Action::Stopped) follows within two seconds.
     Stop,
+}
+
+/// The most that [`Event::Post`] carries.
+pub const MAX_POST_BYTES: usize = 1_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Missing {
+    /// The client that has this address, or its serving set.
+    Client(Ip),
+    Route(NodeId),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -111,6 +138,8 @@ pub enum Handoff {
     Association,
     /// The nodes do, by comparing how well they hear it.
     Steered,
+    /// Every node announces the gateway, and the client follows the last one that it heard.
+    Beacon,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -144,22 +173,26 @@ pub struct Uplink {
     pub port: PortId,
     pub address: Ip,
     pub mtu: u16,
+    /// Whether clients of this family may leave by it. If not, it carries only wires.
+    pub is_exit: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum UplinkFault {
     #[error("it has no carrier")]
     NoCarrier,
-    #[error("it has no IPv4 address")]
+    #[error("it has no address")]
     NoAddress,
     #[error("it has no default route")]
     NoRoute,
-    #[error("its router does not answer ARP")]
+    #[error("its router does not answer")]
     NoNextHop,
     #[error("no probe endpoint answers")]
     ProbesFail,
     #[error("several remotes do not answer, and nothing comes in")]
     NoAnswers,
+    #[error("its settings keep clients off it")]
+    NoExit,
 }
 
 /// The other end of a control message.
@@ -168,21 +201,37 @@ pub enum Endpoint {
     /// On a backbone. [`Mac::BROADCAST`] sends to every neighbour there; on a layer-3 tunnel all are [`Mac::ZERO`].
     Backbone(PortId, Mac),
     /// Across the uplink.
-    Wire(SocketAddrV4),
+    Wire(SocketAddr),
+}
+
+impl Endpoint {
+    /// The family of the outer header on a link to it.
+    pub fn outer_family(self) -> Family {
+        match self {
+            Self::Wire(SocketAddr::V6(_)) => Family::V6,
+            _ => Family::V4,
+        }
+    }
 }
 
 /// What a client's frame held.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Said {
-    /// `broadcast` is about the frame's destination.
-    Arp {
+    /// ARP, or a neighbour solicitation or advertisement. A request is from `sender`, which is unspecified while the
+    /// client tests an address, and asks for `target`. An answer is about `sender` and goes to `target`.
+    Neighbour {
         request: bool,
+        /// Whether the frame went to a group of MACs.
         broadcast: bool,
         sender: Ip,
         target: Ip,
     },
     Dhcp(DhcpRequest),
-    /// Anything else, with its source if it is IPv4.
+    /// A router solicitation.
+    Solicit {
+        source: Ip,
+    },
+    /// Anything else, with its source if it is IP.
     Other {
         source: Option<Ip>,
     },
@@ -192,11 +241,21 @@ impl Said {
     /// The address that the client used as its own.
     pub(crate) fn source(&self) -> Option<Ip> {
         let source = match self {
-            Self::Arp { sender, .. } => Some(*sender),
+            Self::Neighbour { sender, .. } | Self::Solicit { source: sender } => Some(*sender),
             Self::Dhcp(request) => request.current,
             Self::Other { source } => *source,
         };
-        source.filter(|address| *address != Ip::UNSPECIFIED)
+        source.filter(|address| !address.is_unspecified())
+    }
+
+    /// The IPv6 address that the client is testing for a duplicate.
+    pub(crate) fn tested(&self) -> Option<Ip> {
+        match self {
+            Self::Neighbour { request: true, sender, target, .. } if sender.is_unspecified() => {
+                Some(*target).filter(|target| target.family() == Family::V6)
+            }
+            _ => None,
+        }
     }
 }
 
@@ -228,9 +287,9 @@ pub enum DhcpKind {
     Inform,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct AdoptedClient {
     pub mac: Mac,
-    pub address: Ip,
+    pub addresses: Vec<Ip>,
     pub port: PortId,
 }

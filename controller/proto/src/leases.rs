@@ -4,12 +4,13 @@
 
 use std::time::Duration;
 
-use baton_schema::{Ip, Mac, Reason};
+use baton_schema::{Family, Ip, Mac, Reason};
 
 use crate::{
     DhcpAnswer, DhcpKind, DhcpRequest, Handoff, Instant, Lease, PortId, Tell,
     context::Context,
-    directory::Directory,
+    directory::{Directory, Listing},
+    slaac,
     time::{millis, seconds},
 };
 
@@ -62,11 +63,11 @@ impl Leases {
             DhcpKind::Inform => Some(DhcpAnswer::Settings { mask: mask(cx, handoff) }),
             DhcpKind::Decline | DhcpKind::Release => {
                 let named = request.requested.or(request.current);
-                if directory.get(mac).is_some_and(|record| named.is_some() && record.address == named) {
+                if directory.get(mac).is_some_and(|record| named.is_some() && record.ipv4 == named) {
                     let declined = named.filter(|_| request.kind == DhcpKind::Decline);
                     // A declined address is remembered for as long as the lease would have been.
                     let lifetime = declined.is_none().then_some(Duration::ZERO);
-                    directory.edit(cx, mac, lifetime, |record| (record.address, record.declined) = (None, declined));
+                    directory.edit(cx, mac, lifetime, |record| (record.ipv4, record.declined) = (None, declined));
                 }
                 None
             }
@@ -79,18 +80,23 @@ impl Leases {
     /// Lets a client keep an address that it uses without a lease, if that is free. It may be a printer with a fixed
     /// one, or hold a lease that the mesh forgot in a power cut.
     pub fn adopt(&mut self, cx: &mut Context, directory: &mut Directory, mac: Mac, address: Ip) {
-        let has_lease = directory.get(mac).is_some_and(|record| record.leased) && directory.address(mac).is_some();
+        if address.family() == Family::V6 {
+            return slaac::adopt(self, cx, directory, mac, address);
+        }
+        let has_lease = directory.get(mac).is_some_and(|record| record.leased) && directory.ipv4(mac).is_some();
         if !has_lease && is_free(cx, address) && self.admit(cx, directory, mac) {
-            directory
-                .edit(cx, mac, Some(lifetime(cx)), |record| (record.address, record.leased) = (Some(address), false));
+            directory.edit(cx, mac, Some(lifetime(cx)), |record| (record.ipv4, record.leased) = (Some(address), false));
         }
     }
 
-    /// Puts back the lease of a client in adopted maps, if no other node remembers it.
-    pub fn restore(&mut self, cx: &mut Context, directory: &mut Directory, mac: Mac, address: Ip) {
-        if directory.get(mac).is_none() && is_free(cx, address) {
-            directory
-                .edit(cx, mac, Some(lifetime(cx)), |record| (record.address, record.leased) = (Some(address), true));
+    /// Puts back the addresses of a client in adopted maps, if no other node remembers it.
+    pub fn restore(&mut self, cx: &mut Context, directory: &mut Directory, mac: Mac, addresses: &[Ip]) {
+        let ipv4 = addresses.iter().copied().find(|address| is_free(cx, *address));
+        let ipv6: Vec<Ip> = addresses.iter().copied().filter(|address| slaac::is_free(cx, *address)).collect();
+        if directory.get(mac).is_none() && (ipv4.is_some() || !ipv6.is_empty()) {
+            directory.edit(cx, mac, Some(lifetime(cx)), |record| {
+                (record.ipv4, record.leased, record.ipv6) = (ipv4, ipv4.is_some(), ipv6);
+            });
         }
     }
 
@@ -103,7 +109,7 @@ impl Leases {
         handoff: Handoff,
     ) -> Option<DhcpAnswer> {
         let address = request.requested.or(request.current)?;
-        if !directory.address(mac).map_or(is_free(cx, address), |own| own == address) {
+        if !directory.ipv4(mac).map_or(is_free(cx, address), |own| own == address) {
             return Some(DhcpAnswer::Nak);
         }
         if !self.admit(cx, directory, mac) {
@@ -112,7 +118,7 @@ impl Leases {
         // The record outlasts the lease by a margin, so that most renewals flood nothing.
         let outlasts_lease = directory.listing(mac).is_some_and(|listing| listing.expires - cx.now > cx.config.lease);
         directory.edit(cx, mac, (!outlasts_lease).then(|| lifetime(cx)), |record| {
-            (record.address, record.leased) = (Some(address), true);
+            (record.ipv4, record.leased) = (Some(address), true);
             record.host_name = request.host_name.clone().map(Into::into).or(record.host_name.take());
         });
         let stay = directory.listing(mac).map_or(Duration::ZERO, |listing| cx.now - listing.led_since);
@@ -120,24 +126,23 @@ impl Leases {
     }
 }
 
-/// Looks after the address of a client that is served here and present. Call it every few seconds.
+/// Looks after the addresses of a client that is served here and present. Call it every few seconds.
 pub(crate) fn tend(cx: &mut Context, directory: &mut Directory, port: PortId, mac: Mac) {
-    let Some(listing) = directory.listing(mac) else { return };
-    let Some(address) = listing.record.address else { return };
-    if directory.address(mac).is_none() {
-        // DHCP cannot call a client, but one that watches for conflicts (RFC 5227) asks again when it sees this.
-        cx.tell(port, mac, Tell::ArpReply { address, asker: address });
-    } else if listing.expires - cx.now < cx.config.lease / 4 {
-        directory.edit(cx, mac, Some(lifetime(cx)), |_| ());
-    }
+    let Some(Listing { record, expires, .. }) = directory.listing(mac) else { return };
+    let lost: Vec<Ip> = record.addresses().filter(|address| directory.has_lost(mac, *address)).collect();
+    // DHCP cannot call a client, but one that watches for conflicts (RFC 5227) asks again when it sees this.
+    lost.iter().for_each(|address| cx.tell(port, mac, Tell::Defend(*address)));
+    let is_due = record.contact().is_some() && *expires - cx.now < cx.config.lease / 4;
+    directory.edit(cx, mac, is_due.then(|| lifetime(cx)), |record| record.ipv6.retain(|it| !lost.contains(it)));
 }
 
 /// Ends the lease of a client that left without ever using it, as made-up MACs do.
 pub(crate) fn revoke_unused(cx: &mut Context, directory: &mut Directory, mac: Mac) {
-    directory.edit(cx, mac, Some(Duration::ZERO), |record| record.address = None);
+    directory.edit(cx, mac, Some(Duration::ZERO), |record| (record.ipv4, record.link_local) = (None, None));
 }
 
-fn offer(cx: &mut Context, directory: &Directory, mac: Mac) -> Option<Ip> {
+/// The client's address, or else the first free one in its order.
+pub(crate) fn offer(cx: &mut Context, directory: &Directory, mac: Mac) -> Option<Ip> {
     let addresses = cx.config.prefix.addresses_for(mac);
     // Going on from a declined address, and not merely past it, gets a client beyond several silent squatters.
     let declined = directory.get(mac).and_then(|record| record.declined);
@@ -145,7 +150,7 @@ fn offer(cx: &mut Context, directory: &Directory, mac: Mac) -> Option<Ip> {
         declined.and_then(|declined| addresses.clone().take(cx.config.max_clients).position(|it| it == declined));
     let candidates = addresses.clone().skip(skipped.map_or(0, |place| place + 1)).chain(addresses);
     let free = || candidates.filter(|address| Some(*address) != declined).find(|address| is_free(cx, *address));
-    let address = directory.address(mac).or_else(free);
+    let address = directory.ipv4(mac).or_else(free);
     if address.is_none() {
         cx.count_drop(Reason::NoFreeAddress);
     }
@@ -156,22 +161,25 @@ fn is_free(cx: &Context, address: Ip) -> bool {
     cx.config.prefix.is_assignable(address) && cx.tables.addresses.get(&address).is_none()
 }
 
-fn lifetime(cx: &Context) -> Duration {
+/// How long a record lasts from its last renewal.
+pub(crate) fn lifetime(cx: &Context) -> Duration {
     cx.config.lease * 3 / 2
 }
 
 /// A steered client gets a host mask, so that the one ARP entry of its gateway carries all of its traffic.
 fn mask(cx: &Context, handoff: Handoff) -> Ip {
     match handoff {
-        Handoff::Association => cx.config.prefix.as_prefix().mask,
-        Handoff::Steered => Ip([0xff; 4]),
+        Handoff::Association => cx.config.prefix.mask(),
+        Handoff::Steered | Handoff::Beacon => Ip::v4([0xff; 4]),
     }
 }
 
 fn lease(cx: &Context, handoff: Handoff, address: Ip, stay: Duration) -> Lease {
     let duration = cx.config.lease;
     let (renew_after, rebind_after) = match handoff {
-        Handoff::Association => (stay.clamp(FIRST_RENEW_AFTER, RENEW_AFTER).min(duration / 2), duration * 7 / 8),
+        Handoff::Association | Handoff::Beacon => {
+            (stay.clamp(FIRST_RENEW_AFTER, RENEW_AFTER).min(duration / 2), duration * 7 / 8)
+        }
         // Some clients insist on T1 < T2. It is the broadcast at T2 that every node in range hears.
         Handoff::Steered => {
             let heartbeat = cx.config.steering.heartbeat.min(duration / 2).max(seconds(2));

@@ -2,9 +2,9 @@
 
 use std::fmt;
 
-use baton_schema::{Ip, Mac, NodeId};
+use baton_schema::{Family, Ip, Mac, NodeId};
 
-use crate::{Endpoint, UplinkFault};
+use crate::{Endpoint, UplinkFault, Why};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Notice {
@@ -16,6 +16,7 @@ pub enum Notice {
         why: &'static str,
     },
     Gateway {
+        family: Family,
         nearest: Option<String>,
     },
     /// This node now serves a client.
@@ -23,7 +24,7 @@ pub enum Notice {
         mac: Mac,
         address: Ip,
         from: Option<String>,
-        why: &'static str,
+        why: Why,
     },
     /// It no longer does.
     Released {
@@ -35,10 +36,11 @@ pub enum Notice {
         address: Ip,
         winner: Mac,
     },
-    UplinkWorks,
-    UplinkFailed(UplinkFault),
+    UplinkWorks(Family),
+    UplinkFailed(Family, UplinkFault),
     OwnerGone {
         owner: String,
+        family: Family,
     },
     Twin {
         old: NodeId,
@@ -63,7 +65,7 @@ impl Notice {
         use Notice::*;
         !matches!(
             self,
-            LinkUp { .. } | LinkDown { .. } | Gateway { .. } | Handoff { .. } | Released { .. } | UplinkWorks
+            LinkUp { .. } | LinkDown { .. } | Gateway { .. } | Handoff { .. } | Released { .. } | UplinkWorks(_)
         )
     }
 }
@@ -73,19 +75,21 @@ impl fmt::Display for Notice {
         match self {
             Self::LinkUp { peer } => write!(f, "link to {peer} is up"),
             Self::LinkDown { peer, why } => write!(f, "link to {peer} is down: {why}"),
-            Self::Gateway { nearest: Some(name) } => write!(f, "the nearest gateway is {name}"),
-            Self::Gateway { nearest: None } => write!(f, "no gateway is reachable"),
+            Self::Gateway { family, nearest: Some(name) } => write!(f, "the nearest gateway is {name} ({family})"),
+            Self::Gateway { family, nearest: None } => write!(f, "no gateway is reachable ({family})"),
             Self::Handoff { mac, address, from: Some(from), why } => {
                 write!(f, "took {mac} ({address}) over from {from}: {why}")
             }
             Self::Handoff { mac, address, from: None, why } => write!(f, "serving {mac} ({address}): {why}"),
             Self::Released { mac, why } => write!(f, "no longer serving {mac}: {why}"),
             Self::AddressLost { mac, address, winner } => {
-                write!(f, "{mac} lost {address} to {winner}, and gets another address at its next renewal")
+                write!(f, "{mac} lost {address} to {winner}, and is told to take another address")
             }
-            Self::UplinkWorks => write!(f, "the uplink works"),
-            Self::UplinkFailed(fault) => write!(f, "the uplink is withdrawn: {fault}"),
-            Self::OwnerGone { owner } => write!(f, "gateway {owner} is gone; resetting its TCP connections"),
+            Self::UplinkWorks(family) => write!(f, "the uplink works ({family})"),
+            Self::UplinkFailed(family, fault) => write!(f, "the uplink is withdrawn: {fault} ({family})"),
+            Self::OwnerGone { owner, family } => {
+                write!(f, "gateway {owner} is gone; resetting its TCP connections ({family})")
+            }
             Self::Twin { old, new } => {
                 write!(f, "another node has the identity {old}, as happens with cloned images; this one is now {new}")
             }
@@ -98,7 +102,7 @@ impl fmt::Display for Notice {
                 write!(f, ", which has another key; if it belongs to this mesh, copy the key file to it")
             }
             Self::OtherPrefix { node } => {
-                write!(f, "{node} has another clients.ipv4 than this node; give every node the same")
+                write!(f, "{node} has another clients.ipv4 or clients.ipv6 than this node; give every node the same")
             }
             Self::CrossedCables { here, there } => write!(
                 f,

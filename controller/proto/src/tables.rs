@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, hash::Hash};
 
-use baton_schema::{FlowKey, Ip, LinkKey, Mac, NodeId, limits::SERVING_SET};
+use baton_schema::{FlowKey, Ip, LinkKey, Mac, NodeId, PerFamily, limits::SERVING_SET};
 use rustc_hash::FxHashMap;
 
 use crate::{Endpoint, PortId};
@@ -39,15 +39,19 @@ pub struct ClientEntry {
     pub keeps: bool,
     /// Packets that pass or end here go to the members of the serving set that their source did not know of, too.
     pub diverts: bool,
+    /// It is a node's own host.
+    pub is_node: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Exit {
-    pub nearest_gateway: Option<NodeId>,
+    pub nearest_gateway: PerFamily<Option<NodeId>>,
     /// The largest client packet that fits every link of the mesh.
     pub mtu: u16,
     /// Whether any client's entry [diverts](ClientEntry::diverts).
     pub diverting: bool,
+    /// Packets for which the tables lack something go to the controller, and the use of routes is stamped.
+    pub reports_misses: bool,
 }
 
 /// An entry's new value, or `None` for its removal.
@@ -57,6 +61,7 @@ pub enum Change {
     Route(NodeId, Option<LinkKey>),
     Client(Mac, Option<ClientEntry>),
     Address(Ip, Option<Mac>),
+    /// Neither replaces nor removes a flow that the kernel has claimed: its first packet has left already.
     Redirect(FlowKey, Option<NodeId>),
     Home(Ip, bool),
     Exit(Exit),

@@ -30,6 +30,15 @@ impl Add<Duration> for Instant {
     }
 }
 
+/// An earlier moment; the clock's start if there is none so early.
+impl Sub<Duration> for Instant {
+    type Output = Self;
+
+    fn sub(self, duration: Duration) -> Self {
+        Self(self.0.saturating_sub(duration.as_nanos().try_into().unwrap_or(u64::MAX)))
+    }
+}
+
 /// The time since an earlier moment; zero if that moment is later.
 impl Sub for Instant {
     type Output = Duration;

@@ -1,17 +1,17 @@
-//! Whether this gateway's uplink works.
+//! Whether this gateway's uplink works, in each family.
 //!
 //! Carrier, address, route and next hop are the host's word. Beyond the modem, the operator's probe endpoints decide;
 //! without any, clients' own TCP connections and DNS queries do. Nothing depends on ICMP, which providers drop.
 
-use std::{collections::VecDeque, net::SocketAddrV4, time::Duration};
+use std::{collections::VecDeque, net::SocketAddr, time::Duration};
 
-use baton_schema::{FlowOpened, protocol};
+use baton_schema::{Family, FlowOpened, Ip, PerFamily, overlay::UDP_PORT, protocol};
 
 use crate::{
     Action, Instant, Notice, Uplink, UplinkFault,
     context::Context,
     time::{millis, seconds},
-    wire::Health,
+    wire::{GatewayRecord, Health},
 };
 
 /// Between looks at the count of packets that came in.
@@ -40,17 +40,84 @@ const SUCCESSES_TO_RETURN: u8 = 3;
 const RELAPSE: Duration = seconds(600);
 const HOLD: (Duration, Duration) = (seconds(2), seconds(300));
 
+#[derive(Debug, Default)]
+pub(crate) struct Uplinks {
+    monitors: PerFamily<Option<Monitor>>,
+    next_poll: Instant,
+}
+
+impl Uplinks {
+    /// Whether this node is a gateway.
+    pub fn exist(&self) -> bool {
+        self.monitors.0.iter().any(Option::is_some)
+    }
+
+    /// Returns whether the family's address has changed.
+    pub fn on_host(&mut self, cx: &mut Context, family: Family, host: Result<Uplink, UplinkFault>) -> bool {
+        let monitor = self.monitors[family].get_or_insert_with(|| Monitor::new(cx, family, host));
+        monitor.host = host;
+        monitor.judge(cx);
+        host.is_ok_and(|uplink| monitor.address.replace(uplink.address).is_some_and(|old| old != uplink.address))
+    }
+
+    pub fn on_flow(&mut self, now: Instant, flow: FlowOpened) {
+        self.monitors[flow.key.client.family()].iter_mut().for_each(|monitor| monitor.on_flow(now, flow));
+    }
+
+    pub fn on_activity(&mut self, cx: &mut Context, came_in: PerFamily<u64>) {
+        self.monitors.0.iter_mut().flatten().for_each(|monitor| monitor.on_activity(cx, came_in[monitor.family]));
+    }
+
+    pub fn on_connected(&mut self, remote: SocketAddr, answered: bool) {
+        let monitor = self.monitors[Ip::from(remote.ip()).family()].as_mut();
+        monitor.and_then(|monitor| monitor.test.as_mut()).into_iter().for_each(|test| test.passed |= answered);
+    }
+
+    pub fn on_timer(&mut self, cx: &mut Context) {
+        if self.deadline() <= cx.now {
+            self.next_poll = cx.now + POLL;
+            cx.act(Action::ReadUplink);
+        }
+    }
+
+    pub fn deadline(&self) -> Instant {
+        if self.exist() { self.next_poll } else { Instant::NEVER }
+    }
+
+    pub fn verdicts(&self) -> Option<PerFamily<Result<(), UplinkFault>>> {
+        let verdict = |family| self.monitors[family].as_ref().map_or(Err(UplinkFault::NoAddress), Monitor::verdict);
+        self.exist().then(|| PerFamily::from_fn(verdict))
+    }
+
+    /// What the host has, whether or not anything answers beyond it.
+    pub fn configured(&self) -> PerFamily<Option<Uplink>> {
+        PerFamily::from_fn(|family| self.monitors[family].as_ref()?.host.ok())
+    }
+
+    pub fn record(&self, leaving: bool) -> Option<GatewayRecord> {
+        let health = self.verdicts()?.0.map(|verdict| match verdict {
+            Ok(()) if !leaving => Health::Working,
+            Err(UplinkFault::NoAnswers) if !leaving => Health::Doubtful,
+            _ => Health::Down,
+        });
+        let wires = self.configured().0.map(|uplink| Some(SocketAddr::new(uplink?.address.into(), UDP_PORT)));
+        Some(GatewayRecord { health: PerFamily(health), wires: PerFamily(wires) })
+    }
+}
+
 #[derive(Debug)]
-pub(crate) struct UplinkMonitor {
+struct Monitor {
+    family: Family,
+    /// The last one that it had.
+    address: Option<Ip>,
     host: Result<Uplink, UplinkFault>,
     withdrawn: Option<(UplinkFault, Instant)>,
     hold: Duration,
     returned: Option<Instant>,
     came_in: u64,
     heard: Instant,
-    silent: VecDeque<(SocketAddrV4, Instant)>,
-    answered: VecDeque<SocketAddrV4>,
-    next_poll: Instant,
+    silent: VecDeque<(SocketAddr, Instant)>,
+    answered: VecDeque<SocketAddr>,
     test: Option<Test>,
     failures: u8,
     successes: u8,
@@ -62,57 +129,43 @@ struct Test {
     passed: bool,
 }
 
-impl UplinkMonitor {
-    pub fn new(cx: &mut Context, host: Result<Uplink, UplinkFault>) -> Self {
-        host.err().into_iter().for_each(|fault| cx.notify(Notice::UplinkFailed(fault)));
+impl Monitor {
+    fn new(cx: &mut Context, family: Family, host: Result<Uplink, UplinkFault>) -> Self {
+        let fault = usable(host).err();
+        // Many uplinks never have IPv6, and that is no news.
+        fault.into_iter().filter(|_| family == Family::V4).for_each(|it| cx.notify(Notice::UplinkFailed(family, it)));
         Self {
+            family,
+            address: None,
             host,
-            withdrawn: host.err().map(|fault| (fault, cx.now)),
+            withdrawn: fault.map(|fault| (fault, cx.now)),
             hold: Duration::ZERO,
             returned: None,
             came_in: 0,
             heard: cx.now,
             silent: VecDeque::new(),
             answered: VecDeque::new(),
-            next_poll: cx.now,
             test: None,
             failures: 0,
             successes: 0,
         }
     }
 
-    pub fn verdict(&self) -> Result<(), UplinkFault> {
+    fn verdict(&self) -> Result<(), UplinkFault> {
         self.withdrawn.map_or(Ok(()), |(fault, _)| Err(fault))
     }
 
-    pub fn health(&self) -> Health {
-        match self.verdict() {
-            Ok(()) => Health::Working,
-            Err(UplinkFault::NoAnswers) => Health::Doubtful,
-            Err(_) => Health::Down,
-        }
-    }
-
-    pub fn uplink(&self) -> Option<Uplink> {
-        self.host.ok()
-    }
-
-    pub fn on_host(&mut self, cx: &mut Context, host: Result<Uplink, UplinkFault>) {
-        self.host = host;
-        self.judge(cx);
-    }
-
     /// Only a SYN or a DNS query is owed an answer; other UDP may well be one-way.
-    pub fn on_flow(&mut self, now: Instant, flow: FlowOpened) {
+    fn on_flow(&mut self, now: Instant, flow: FlowOpened) {
         let expects_answer = flow.key.protocol == protocol::TCP || flow.key.remote_port == DNS_PORT;
-        let remote = SocketAddrV4::new(flow.remote.into(), flow.key.remote_port);
+        let remote = SocketAddr::new(flow.remote.into(), flow.key.remote_port);
         let is_new = self.silent.iter().all(|(known, _)| known.ip() != remote.ip());
         if expects_answer && is_new && self.silent.len() < REMEMBERED {
             self.silent.push_back((remote, now));
         }
     }
 
-    pub fn on_activity(&mut self, cx: &mut Context, came_in: u64) {
+    fn on_activity(&mut self, cx: &mut Context, came_in: u64) {
         if std::mem::replace(&mut self.came_in, came_in) != came_in {
             self.heard = cx.now;
             self.test.iter_mut().for_each(|test| test.passed = true);
@@ -129,19 +182,8 @@ impl UplinkMonitor {
         self.judge(cx);
     }
 
-    pub fn on_connected(&mut self, answered: bool) {
-        self.test.iter_mut().for_each(|test| test.passed |= answered);
-    }
-
-    pub fn on_timer(&mut self, cx: &mut Context) {
-        if self.next_poll <= cx.now {
-            self.next_poll = cx.now + POLL;
-            cx.act(Action::ReadUplink);
-        }
-    }
-
-    pub fn deadline(&self) -> Instant {
-        self.next_poll
+    fn probes(&self, cx: &Context) -> Vec<SocketAddr> {
+        cx.config.probes.iter().copied().filter(|probe| Ip::from(probe.ip()).family() == self.family).collect()
     }
 
     fn run_tests(&mut self, cx: &mut Context) {
@@ -149,10 +191,10 @@ impl UplinkMonitor {
             self.successes = if test.passed { self.successes.saturating_add(1) } else { 0 };
             self.failures = if test.passed { 0 } else { self.failures.saturating_add(1) };
         }
-        if self.test.is_some() || self.host.is_err() {
+        if self.test.is_some() || usable(self.host).is_err() {
             return;
         }
-        let mut targets = cx.config.probes.clone();
+        let mut targets = self.probes(cx);
         if targets.is_empty() && self.verdict() == Err(UplinkFault::NoAnswers) {
             targets.extend(self.answered.iter().chain(self.silent.iter().map(|(remote, _)| remote)));
         }
@@ -161,9 +203,9 @@ impl UplinkMonitor {
     }
 
     fn judge(&mut self, cx: &mut Context) {
-        let has_probes = !cx.config.probes.is_empty();
+        let has_probes = !self.probes(cx).is_empty();
         let silent = self.silent.get(SILENT_REMOTES - 1).is_some_and(|(_, asked)| cx.now - *asked >= SILENCE);
-        let fault = match (self.host, self.withdrawn) {
+        let fault = match (usable(self.host), self.withdrawn) {
             (Err(fault), _) => Some(fault),
             _ if has_probes && self.failures >= FAILURES_TO_WITHDRAW => Some(UplinkFault::ProbesFail),
             (_, None) => (!has_probes && silent).then_some(UplinkFault::NoAnswers),
@@ -181,15 +223,19 @@ impl UplinkMonitor {
                 let relapsed = cx.within(RELAPSE, self.returned);
                 self.hold = if relapsed { (2 * self.hold).clamp(HOLD.0, HOLD.1) } else { Duration::ZERO };
                 (self.withdrawn, self.successes) = (Some((fault, cx.now)), 0);
-                cx.notify(Notice::UplinkFailed(fault));
+                cx.notify(Notice::UplinkFailed(self.family, fault));
             }
             (Some(fault), Some((_, since))) => self.withdrawn = Some((fault, since)),
             (None, Some(_)) => {
                 (self.withdrawn, self.returned, self.failures) = (None, Some(cx.now), 0);
                 self.silent.clear();
-                cx.notify(Notice::UplinkWorks);
+                cx.notify(Notice::UplinkWorks(self.family));
             }
             (None, None) => {}
         }
     }
+}
+
+fn usable(host: Result<Uplink, UplinkFault>) -> Result<(), UplinkFault> {
+    host.and_then(|uplink| if uplink.is_exit { Ok(()) } else { Err(UplinkFault::NoExit) })
 }

@@ -30,15 +30,15 @@ impl CrossedCables {
     pub fn on_timer(&mut self, scene: &mut Scene<'_>) {
         let Some((_, interval)) = self.next.filter(|(due, _)| *due <= scene.cx.now) else { return };
         self.next = Some((scene.cx.now + interval, SLOWEST.min(2 * interval)));
-        let beacon = Tell::Probe { address: Ip(scene.cx.me.0.to_be_bytes()), for_all: false };
+        let beacon = Tell::Probe { address: Ip::v4(scene.cx.me.0.to_be_bytes()), for_all: false };
         for port in ports(scene).collect::<Vec<_>>() {
             scene.cx.tell(port, Mac::BROADCAST, beacon.clone());
         }
     }
 
     pub fn on_beacon(&mut self, scene: &mut Scene<'_>, port: PortId, said: &Said) {
-        let Said::Arp { request: true, target, .. } = said else { return };
-        let other = NodeId(u32::from_be_bytes(target.0));
+        let Said::Neighbour { request: true, target, .. } = said else { return };
+        let Some(other) = target.as_v4().map(|id| NodeId(id.to_bits())) else { return };
         self.heard.retain(|_, at| scene.cx.now - *at < MEMORY);
         if other != scene.cx.me && scene.topology.reaches(other) && self.heard.len() < MAX_CROSSINGS {
             self.heard.insert((port, other), scene.cx.now);

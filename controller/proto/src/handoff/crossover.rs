@@ -46,8 +46,7 @@ impl Diversions {
 /// The crossovers of a client's sources, between the node that they know and the one that has joined.
 pub(crate) fn crossovers(topology: &mut Topology, record: &ClientRecord, old: NodeId, new: NodeId) -> Vec<NodeId> {
     // A client that has only just begun to talk has no sources on record yet; most likely it talks to the Internet.
-    let sources =
-        record.sources.iter().copied().chain(topology.nearest_gateway().filter(|_| record.sources.is_empty()));
+    let sources = record.sources.iter().copied().chain(topology.any_gateway().filter(|_| record.sources.is_empty()));
     let mut nodes: Vec<NodeId> = sources.filter_map(|source| topology.tree_of(source).crossover(old, new)).collect();
     nodes.sort();
     nodes.dedup();

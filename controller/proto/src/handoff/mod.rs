@@ -7,14 +7,14 @@ mod presence;
 mod steered;
 
 use association::Association;
-use baton_schema::{Mac, NodeId, limits::SOURCES};
+use baton_schema::{Family, Ip, Mac, NodeId, limits::SOURCES};
 use crossed_cables::CrossedCables;
 pub(crate) use crossover::{Diversions, crossovers};
 use steered::Steered;
 
 use crate::{
-    AdoptedClient, Handoff, Instant, PortId, Said, StationNews, Tell, context::Context, directory::Directory,
-    leases::Leases, routing::Topology, wire::Letter,
+    AdoptedClient, Endpoint, Handoff, Instant, Notice, PortId, Said, StationNews, Tell, Why, context::Context,
+    directory::Directory, leases::Leases, routing::Topology, slaac, wire::Letter,
 };
 
 /// The parts of a node that handoff works with.
@@ -31,7 +31,48 @@ impl Scene<'_> {
     }
 
     fn has_gateway(&self) -> bool {
-        self.topology.nearest_gateway().is_some()
+        self.topology.any_gateway().is_some()
+    }
+
+    /// On a shared radio the neighbours' own hosts solicit routers too. And no client may pass for a node's host.
+    fn is_node(&self, mac: Mac) -> bool {
+        self.directory.get(mac).is_some_and(|record| record.is_node)
+            || self
+                .cx
+                .tables
+                .links
+                .iter()
+                .any(|(_, link)| matches!(link.endpoint, Endpoint::Backbone(_, it) if it == mac))
+    }
+
+    /// Learns the client's addresses from a frame, and answers it if it is DHCP, a router solicitation or the test of an
+    /// address.
+    fn serve(&mut self, port: PortId, mac: Mac, said: &Said) {
+        let Self { cx, directory, leases, topology } = self;
+        match (said, said.tested(), said.source()) {
+            (Said::Dhcp(request), ..) => leases.serve(cx, directory, port, mac, request.clone()),
+            (_, Some(address), _) => slaac::test(leases, cx, directory, port, mac, address),
+            (_, _, Some(source)) => leases.adopt(cx, directory, mac, source),
+            _ => {}
+        }
+        if matches!(said, Said::Solicit { .. }) {
+            slaac::advertise(cx, port, mac, topology.offers(Family::V6, cx.now));
+        }
+    }
+
+    /// Points a client at this node, in each family that it uses.
+    fn steer(&mut self, port: PortId, mac: Mac) {
+        self.cx.tell(port, mac, Tell::Steer(self.cx.config.prefix.virtual_gateway()));
+        if self.directory.get(mac).is_some_and(|record| record.speaks_ipv6()) {
+            self.cx.tell(port, mac, Tell::Steer(Ip::ROUTER));
+        }
+    }
+
+    fn announce_handoff(&mut self, mac: Mac, from: Option<NodeId>, why: Why) {
+        if let Some(address) = self.directory.addresses(mac).next().or(self.directory.contact(mac)) {
+            let from = from.filter(|node| *node != self.cx.me).map(|node| self.topology.name_of(node));
+            self.cx.notify(Notice::Handoff { mac, address, from, why });
+        }
     }
 }
 
@@ -46,13 +87,14 @@ impl Handoffs {
     pub fn on_frame(&mut self, scene: &mut Scene<'_>, port: PortId, mac: Mac, at: Instant, said: Said) {
         match scene.mode(port) {
             _ if scene.cx.leaving && !self.steered.serves(mac) || mac.is_group() || mac == Mac::ZERO => {}
+            _ if scene.is_node(mac) => {}
             Some(_) if mac == scene.cx.gateway_mac => self.crossed_cables.on_beacon(scene, port, &said),
             Some(Handoff::Association) => {
                 let may_take = !self.crossed_cables.defers(scene, port, mac);
                 self.association.on_frame(scene, port, mac, may_take.then_some(at), said);
             }
             Some(Handoff::Steered) => self.steered.on_frame(scene, port, mac, said),
-            None => {}
+            Some(Handoff::Beacon) | None => {}
         }
     }
 
@@ -86,13 +128,13 @@ impl Handoffs {
     pub fn on_record(&mut self, scene: &mut Scene<'_>, mac: Mac) {
         self.association.on_record(scene, mac);
         self.steered.on_record(scene, mac);
-        let Some(record) = scene.directory.get(mac) else { return };
+        let Some(record) = scene.directory.get(mac).filter(|record| !record.is_node) else { return };
         if record.members().any(|node| node == scene.cx.me)
             && !self.association.serves(mac)
             && !self.steered.serves(mac)
         {
             // The record is from before a reboot or a partition. If the client is still here, its answer says so.
-            let probe = record.address.map(|address| Tell::Probe { address, for_all: false });
+            let probe = record.contact().map(|address| Tell::Probe { address, for_all: false });
             scene.directory.leave(scene.cx, mac);
             let ports: Vec<PortId> =
                 scene.cx.ports.keys().copied().filter(|port| scene.mode(*port).is_some()).collect();
@@ -113,16 +155,16 @@ impl Handoffs {
     }
 
     /// Goes on serving a client that an earlier run served, unless it has moved since.
-    pub fn resume(&mut self, scene: &mut Scene<'_>, AdoptedClient { mac, address, port }: AdoptedClient) {
-        scene.leases.restore(scene.cx, scene.directory, mac, address);
+    pub fn resume(&mut self, scene: &mut Scene<'_>, AdoptedClient { mac, addresses, port }: AdoptedClient) {
+        scene.leases.restore(scene.cx, scene.directory, mac, &addresses);
         let is_ours = scene
             .directory
             .get(mac)
             .is_some_and(|record| record.leader().is_none() || record.members().any(|node| node == scene.cx.me));
         match scene.mode(port).filter(|_| is_ours) {
-            Some(Handoff::Association) => self.association.take(scene, port, mac, "it was here before the restart"),
+            Some(Handoff::Association) => self.association.take(scene, port, mac, Why::RESTARTED),
             Some(Handoff::Steered) => self.steered.resume(scene, port, mac),
-            None => scene.directory.stop_delivering_on(scene.cx, mac, port),
+            Some(Handoff::Beacon) | None => scene.directory.stop_delivering_on(scene.cx, mac, port),
         }
     }
 

@@ -2,13 +2,17 @@
 
 use std::time::Duration;
 
-use baton_schema::Mac;
+use baton_schema::{Family, Mac};
 
 use super::Scene;
-use crate::{Instant, Notice, PortId, Said, Tell, context::Context, leases, time::seconds};
+use crate::{Instant, Notice, PortId, Said, Tell, context::Context, leases, slaac, time::seconds};
 
 /// Between looks at a client's stamps and lease.
 pub(super) const CHECK: Duration = seconds(2);
+
+/// Between advertisements from a node that is cut off from every gateway. Another node may serve the client by now, and
+/// its word must stand.
+const ADVERTISE_ALONE_EVERY: Duration = seconds(3600);
 
 #[derive(Debug)]
 pub(super) struct Presence {
@@ -19,16 +23,25 @@ pub(super) struct Presence {
     /// It got its lease from this node, as opposed to bringing it along.
     is_newcomer: bool,
     used_address: bool,
+    /// When the client was last sent a router advertisement unasked, and whether that had a default route.
+    advertised: Option<(Instant, bool)>,
 }
 
 impl Presence {
     pub fn new(now: Instant) -> Self {
-        Self { heard: now, checked: now, silence: Duration::ZERO, is_newcomer: false, used_address: false }
+        Self {
+            heard: now,
+            checked: now,
+            silence: Duration::ZERO,
+            is_newcomer: false,
+            used_address: false,
+            advertised: None,
+        }
     }
 
     pub fn hear_frame(&mut self, at: Instant, said: &Said) {
         self.is_newcomer |= matches!(said, Said::Dhcp(request) if request.server.is_some());
-        self.used_address |= said.source().is_some();
+        self.used_address |= said.source().is_some_and(|source| !source.is_link_local());
         (self.heard, self.silence) = (self.heard.max(at), Duration::ZERO);
     }
 
@@ -57,13 +70,13 @@ impl Presence {
         self.checked = cx.now;
         if self.silence >= cx.config.absent_after {
             directory.leave(cx, mac);
-            if !self.used_address && self.is_newcomer {
+            if !self.used_address && self.is_newcomer || directory.addresses(mac).next().is_none() {
                 leases::revoke_unused(cx, directory, mac);
             }
             cx.notify(Notice::Released { mac, why: "it answers no probe" });
             return false;
         }
-        let address = directory.get(mac).and_then(|record| record.address);
+        let address = directory.contact(mac);
         // A new client is asked once at once, so that its lease counts as used even if it then leaves.
         if let Some(address) =
             address.filter(|_| self.silence >= cx.config.absent_after / 2 || self.is_newcomer && !self.used_address)
@@ -71,6 +84,19 @@ impl Presence {
             cx.tell(port, mac, Tell::Probe { address, for_all: false });
         }
         leases::tend(cx, directory, port, mac);
+        self.advertise(scene, port, mac);
         true
+    }
+
+    fn advertise(&mut self, scene: &mut Scene<'_>, port: PortId, mac: Mac) {
+        let (now, is_exit) = (scene.cx.now, scene.topology.offers(Family::V6, scene.cx.now));
+        let is_due = self.advertised.is_none_or(|(at, was_exit)| match scene.has_gateway() {
+            true => was_exit != is_exit || now - at >= slaac::ADVERTISE_EVERY,
+            false => now - at >= ADVERTISE_ALONE_EVERY,
+        });
+        if is_due {
+            self.advertised = Some((now, is_exit));
+            slaac::advertise(scene.cx, port, mac, is_exit);
+        }
     }
 }

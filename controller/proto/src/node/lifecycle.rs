@@ -65,7 +65,8 @@ impl Phase {
 }
 
 impl Node {
-    pub(super) fn begin_relearning(&mut self, clients: Vec<AdoptedClient>) {
+    pub(super) fn begin_relearning(&mut self, mut clients: Vec<AdoptedClient>) {
+        clients.retain(|client| client.mac != self.cx.me.mac());
         clients.iter().for_each(|client| self.directory.deliver_on(&mut self.cx, client.mac, client.port));
         let now = self.cx.now;
         self.phase = Phase::Relearning { clients, limit: now + RELEARN_LIMIT, look_at: now + QUIET, changes: 0 };
@@ -131,7 +132,7 @@ impl Node {
 
         self.cx.tables.links.retain(|_, _| false);
         self.neighbours = Neighbours::new(&mut self.cx, identity.secret);
-        self.neighbours.set_uplink(&mut self.cx, self.uplink.as_ref().and_then(|monitor| monitor.uplink()));
+        self.neighbours.set_uplinks(&mut self.cx, self.uplinks.configured());
         self.advertiser = Advertiser::default();
         // The old id is the twin's now, and so is the record under it.
         self.learn(Key::node(old));

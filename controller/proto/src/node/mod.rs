@@ -6,20 +6,22 @@ mod views;
 
 use std::time::Duration;
 
-use baton_schema::{Ip, NodeId, limits::HOP_LIMIT};
+use baton_schema::{Family, Ip, NodeId, Reason, limits::HOP_LIMIT};
 use lifecycle::Phase;
 
 use crate::{
-    Action, Change, Config, Endpoint, Event, Identity, Instant, StationNews, Tables, Uplink, UplinkFault,
+    Action, Change, Config, Endpoint, Event, Identity, Instant, MAX_POST_BYTES, StationNews, Tables, Uplink,
+    UplinkFault,
     context::Context,
     directory::Directory,
     handoff::{self, Diversions, Handoffs},
+    host::Host,
     leases::Leases,
     overlay::{Arrival, Database, Neighbours},
     ownership::{self, Ownership},
     routing::{Advertiser, Topology},
     time::seconds,
-    uplink::UplinkMonitor,
+    uplink::Uplinks,
     wire::{self, Letter},
 };
 
@@ -41,9 +43,8 @@ pub struct Node {
     leases: Leases,
     handoffs: Handoffs,
     diversions: Diversions,
-    /// `None` on a node that is no gateway.
-    uplink: Option<UplinkMonitor>,
-    public_address: Option<Ip>,
+    host: Host,
+    uplinks: Uplinks,
     ownership: Ownership,
     next_sweep: Instant,
 }
@@ -63,8 +64,8 @@ impl Node {
             leases: Leases::default(),
             handoffs: Handoffs::default(),
             diversions: Diversions::default(),
-            uplink: None,
-            public_address: None,
+            host: Host::default(),
+            uplinks: Uplinks::default(),
             ownership: Ownership::default(),
             next_sweep: now + SWEEP,
         }
@@ -93,8 +94,8 @@ impl Node {
 
     /// When to send [`Event::Timer`].
     pub fn deadline(&self) -> Instant {
-        let uplink = self.uplink.as_ref().map_or(Instant::NEVER, UplinkMonitor::deadline);
-        let always = [self.phase.deadline(), self.neighbours.deadline(self.cx.now), uplink, self.next_sweep];
+        let always =
+            [self.phase.deadline(), self.neighbours.deadline(self.cx.now), self.uplinks.deadline(), self.next_sweep];
         let running = [
             self.advertiser.deadline(),
             self.topology.deadline(),
@@ -139,7 +140,12 @@ impl Node {
                 cx.config = *config;
                 self.on_interfaces();
             }
-            Event::Uplink(host) => self.on_uplink(host),
+            Event::Uplink(family, host) => self.on_uplink(family, host),
+            Event::HostPort(port) => self.host.on_port(cx, &mut self.directory, port),
+            Event::Post { bytes, .. } if bytes.len() > MAX_POST_BYTES => cx.count_drop(Reason::TooBig),
+            Event::Post { to, bytes } if to == cx.me => cx.act(Action::Deliver { from: to, bytes: bytes.to_vec() }),
+            Event::Post { to, bytes } => cx.post(to, Letter::Operator(bytes.to_vec())),
+            Event::Observe | Event::Miss(_) | Event::RouteActivity { .. } => {}
             Event::Datagram { from, bytes } => {
                 let arrivals = self.neighbours.receive(cx, &mut self.database, from, bytes);
                 self.on_arrivals(arrivals);
@@ -166,11 +172,13 @@ impl Node {
                 cx.access_points.extend(bss.map(|bss| (port, bss)));
                 self.with_handoffs(Handoffs::on_ports);
             }
-            Event::UplinkActivity { came_in } => self.uplink.iter_mut().for_each(|it| it.on_activity(cx, came_in)),
-            Event::Connected { answered, .. } => self.uplink.iter_mut().for_each(|it| it.on_connected(answered)),
+            Event::UplinkActivity { came_in } => self.uplinks.on_activity(cx, came_in),
+            Event::Connected { remote, answered } => self.uplinks.on_connected(remote, answered),
             Event::FlowOpened(flow) => {
                 // Adopted flows are old: their silence says nothing.
-                self.uplink.iter_mut().filter(|_| !relearning).for_each(|it| it.on_flow(cx.now, flow));
+                if !relearning {
+                    self.uplinks.on_flow(cx.now, flow);
+                }
                 self.ownership.on_opened(cx, flow.key);
             }
             Event::FlowClosed(flow) => self.ownership.on_closed(flow),
@@ -183,7 +191,7 @@ impl Node {
 
     /// Runs whatever is due, each protocol after those that it reads from.
     fn settle(&mut self) {
-        self.uplink.iter_mut().for_each(|uplink| uplink.on_timer(&mut self.cx));
+        self.uplinks.on_timer(&mut self.cx);
         if self.next_sweep <= self.cx.now {
             self.next_sweep = self.cx.now + SWEEP;
             self.database.expire(self.cx.now).into_iter().for_each(|key| self.learn(key));
@@ -195,6 +203,7 @@ impl Node {
                 self.compute_routes();
             }
             self.with_handoffs(Handoffs::on_timer);
+            self.host.tend(&mut self.cx, &mut self.directory);
             self.spread_client_records();
             self.diversions.on_timer(&mut self.cx, &mut self.directory);
             if self.ownership_deadline() <= self.cx.now {
@@ -235,6 +244,7 @@ impl Node {
                     | Letter::LeaveAck { .. }
                     | Letter::Approach { .. }),
                 ) => self.with_handoffs(|it, scene| it.on_letter(scene, from, letter)),
+                Arrival::Letter(from, Letter::Operator(bytes)) => self.cx.act(Action::Deliver { from, bytes }),
                 Arrival::Letter(_, Letter::Divert(record)) => self.on_divert(&record),
                 Arrival::Letter(from, letter) => self.with_ownership(|it, scene| it.on_letter(scene, from, letter)),
             }
@@ -246,17 +256,11 @@ impl Node {
         self.with_handoffs(Handoffs::on_ports);
     }
 
-    fn on_uplink(&mut self, host: Result<Uplink, UplinkFault>) {
-        match &mut self.uplink {
-            Some(monitor) => monitor.on_host(&mut self.cx, host),
-            None => self.uplink = Some(UplinkMonitor::new(&mut self.cx, host)),
+    fn on_uplink(&mut self, family: Family, host: Result<Uplink, UplinkFault>) {
+        if self.uplinks.on_host(&mut self.cx, family, host) {
+            self.ownership.on_new_address(&mut self.cx, family);
         }
-        self.neighbours.set_uplink(&mut self.cx, host.ok());
-        if let Ok(Uplink { address, .. }) = host
-            && self.public_address.replace(address).is_some_and(|old| old != address)
-        {
-            self.ownership.on_new_address(&mut self.cx);
-        }
+        self.neighbours.set_uplinks(&mut self.cx, self.uplinks.configured());
     }
 
     fn with_handoffs(&mut self, work: impl FnOnce(&mut Handoffs, &mut handoff::Scene<'_>)) {
@@ -266,7 +270,8 @@ impl Node {
 
     /// Does nothing on a node that is no gateway.
     fn with_ownership(&mut self, work: impl FnOnce(&mut Ownership, &mut ownership::Scene<'_>)) {
-        if let Self { cx, directory, topology, ownership, uplink: Some(_), .. } = self {
+        let Self { cx, directory, topology, ownership, uplinks, .. } = self;
+        if uplinks.exist() {
             work(ownership, &mut ownership::Scene { cx, directory, topology });
         }
     }

@@ -1,8 +1,6 @@
 //! The way between the flooded database and the protocols that read and write its records.
 
-use std::net::SocketAddrV4;
-
-use baton_schema::{Ip, Mac, NodeId, limits::SERVING_SET, overlay::UDP_PORT};
+use baton_schema::{Mac, NodeId, limits::SERVING_SET};
 
 use super::{Node, Phase};
 use crate::{
@@ -11,7 +9,7 @@ use crate::{
     overlay::Merged,
     ownership::Ownership,
     time::seconds,
-    wire::{self, GatewayRecord, Health, Key, Letter, NodeRecord, Record},
+    wire::{self, GatewayRecord, Key, Letter, NodeRecord, Record},
 };
 
 /// Gateways that one links up with across its uplink. The rest are two wires away.
@@ -44,7 +42,7 @@ impl Node {
             }
             return;
         }
-        if let Some(record) = record.as_ref().filter(|record| record.prefix != self.prefix()) {
+        if let Some(record) = record.as_ref().filter(|record| record.prefixes != self.prefixes()) {
             self.cx.warn(Notice::OtherPrefix { node: record.name.to_string() });
         }
         for lost in self.topology.set(node, record) {
@@ -57,10 +55,7 @@ impl Node {
 
     /// Keeps this node's own record true, and floods it when it is due.
     pub(super) fn advertise(&mut self) {
-        let gateway = self.uplink.as_ref().map(|monitor| GatewayRecord {
-            health: if self.cx.leaving { Health::Down } else { monitor.health() },
-            wire: monitor.uplink().map(|uplink| SocketAddrV4::new(uplink.address.into(), UDP_PORT)),
-        });
+        let gateway = self.uplinks.record(self.cx.leaving);
         let (me, leaving, outbid) = (self.cx.me, self.cx.leaving, self.advertiser.outbid);
         let is_current = |own: &NodeRecord| (own.gateway, own.leaving, own.outbid) == (gateway, leaving, outbid);
         if self.neighbours.take_changed() || !self.topology.record(me).is_some_and(is_current) {
@@ -69,7 +64,7 @@ impl Node {
                 instance: self.neighbours.instance(),
                 outbid,
                 name: self.cx.config.name.clone().into(),
-                prefix: self.prefix(),
+                prefixes: self.prefixes(),
                 mtu: self.neighbours.client_mtu(&self.cx),
                 leaving,
                 gateway,
@@ -138,16 +133,17 @@ impl Node {
     }
 
     fn link_up_with(&mut self, gateways: Vec<(NodeId, GatewayRecord)>) {
-        let others = gateways.into_iter().filter(|(node, _)| *node != self.cx.me && self.uplink.is_some());
-        let mut wires: Vec<_> = others.filter_map(|(node, gateway)| Some((node, gateway.wire?))).collect();
+        let others = gateways.into_iter().filter(|(node, _)| *node != self.cx.me && self.uplinks.exist());
+        let mut wires: Vec<_> = others.map(|(node, gateway)| (node, gateway.wires)).collect();
         // Both ends of a pair rank each other alike by this distance, and it does not change once they are linked.
         wires.sort_by_key(|(node, _)| node.0 ^ self.cx.me.0);
         wires.truncate(MAX_WIRES);
         self.neighbours.set_gateways(wires);
     }
 
-    fn prefix(&self) -> (Ip, Ip) {
-        let prefix = self.cx.config.prefix.as_prefix();
-        (prefix.network, prefix.mask)
+    fn prefixes(&self) -> u32 {
+        let (ipv4, ipv6) =
+            (self.cx.config.prefix.as_prefix(), self.cx.config.ipv6.map(|prefix| prefix.as_prefix().network));
+        crc32fast::hash(&wire::encode(&(ipv4.network, ipv4.mask, ipv6)))
     }
 }

@@ -1,19 +1,20 @@
 //! A node's answers to its operator.
 
-use baton_schema::NodeId;
+use baton_schema::{Family, NodeId, PerFamily};
 
 use super::Node;
-use crate::{ClientView, NeighbourView, NodeView, Status, wire::Name};
+use crate::{ClientView, LinkView, Move, NeighbourView, NodeView, Status, wire::Name};
 
 impl Node {
     pub fn status(&self) -> Status {
         Status {
             name: self.name_of(self.cx.me),
             id: self.cx.me,
-            gateway: self.topology.nearest_gateway().map(|gateway| self.name_of(gateway)),
+            gateway: PerFamily(self.topology.nearest_gateways().0.map(|gateway| Some(self.name_of(gateway?)))),
+            addresses: self.host.addresses(),
             nodes: self.topology.reachable_count(),
-            clients: self.handoffs.served().filter(|mac| self.directory.address(*mac).is_some()).count(),
-            uplink: self.uplink.as_ref().map(|monitor| monitor.verdict()),
+            clients: self.handoffs.served().filter(|mac| self.directory.addresses(*mac).next().is_some()).count(),
+            uplink: self.uplinks.verdicts(),
         }
     }
 
@@ -27,7 +28,20 @@ impl Node {
     }
 
     pub fn nodes(&self) -> Vec<NodeView> {
-        self.topology.views()
+        let with_addresses = |view: NodeView| {
+            let address = |family| self.directory.addresses(view.id.mac()).find(|address| address.family() == family);
+            NodeView { addresses: PerFamily::from_fn(address), ..view }
+        };
+        self.topology.views().into_iter().map(with_addresses).collect()
+    }
+
+    pub fn links(&self) -> Vec<LinkView> {
+        self.topology.links()
+    }
+
+    /// The latest handoffs in the mesh, the oldest first.
+    pub fn moves(&self) -> impl DoubleEndedIterator<Item = Move> {
+        self.directory.moves()
     }
 
     pub fn neighbours(&self) -> Vec<NeighbourView> {
@@ -35,14 +49,20 @@ impl Node {
     }
 
     pub fn clients(&self) -> Vec<ClientView> {
-        let views = self.directory.iter().filter_map(|(mac, record)| {
-            let servers = record.active_members().filter(|node| self.topology.reaches(*node));
-            let served_by: Vec<String> = servers.map(|node| self.name_of(node)).collect();
-            let address = self.directory.address(mac).filter(|_| !served_by.is_empty())?;
-            Some(ClientView { mac, address, host_name: record.host_name.as_ref().map(Name::to_string), served_by })
+        let views = self.directory.iter().filter(|(_, record)| !record.is_node).filter_map(|(mac, record)| {
+            let servers: Vec<NodeId> = record.active_members().filter(|node| self.topology.reaches(*node)).collect();
+            self.directory.addresses(mac).next().filter(|_| !servers.is_empty())?;
+            Some(ClientView {
+                mac,
+                ipv4: self.directory.ipv4(mac),
+                ipv6: self.directory.addresses(mac).filter(|address| address.family() == Family::V6).collect(),
+                host_name: record.host_name.as_ref().map(Name::to_string),
+                served_by: servers.iter().map(|node| self.name_of(*node)).collect(),
+                servers,
+            })
         });
         let mut views: Vec<ClientView> = views.collect();
-        views.sort_by_key(|view| view.address);
+        views.sort_by_key(|view| (view.ipv4, view.mac));
         views
     }
 }

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use baton_schema::{FlowKey, NodeId, protocol};
+use baton_schema::{Family, FlowKey, NodeId, protocol};
 
 use super::{Scene, book::Book};
 use crate::{
@@ -53,7 +53,7 @@ impl Deputy {
     pub fn on_routes(&mut self, scene: &mut Scene<'_>, book: &Book) {
         let fit = |node: NodeId| {
             let record = scene.topology.record(node)?;
-            (record.gateway?.health == Health::Working).then_some((node, record.instance))
+            record.gateway?.health.0.contains(&Health::Working).then_some((node, record.instance))
         };
         let candidates: Vec<(NodeId, u64)> = scene.other_gateways().filter_map(fit).collect();
         if self.chosen.is_none_or(|chosen| !candidates.contains(&chosen)) {
@@ -109,7 +109,10 @@ impl Deputy {
         }
     }
 
-    pub fn take_wards(&mut self, owner: NodeId) -> BTreeSet<FlowKey> {
-        self.wards.remove(&owner).unwrap_or_default().connections
+    pub fn take_wards(&mut self, owner: NodeId, family: Family) -> BTreeSet<FlowKey> {
+        let Some(ward) = self.wards.get_mut(&owner) else { return BTreeSet::new() };
+        let taken = ward.connections.extract_if(.., |flow| flow.client.family() == family).collect();
+        self.wards.retain(|node, ward| *node != owner || !ward.connections.is_empty());
+        taken
     }
 }

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use baton_schema::{FlowKey, NodeId, protocol};
+use baton_schema::{Family, FlowKey, NodeId, protocol};
 
 use super::Scene;
 use crate::{Action, Instant, Notice, context::Context, time::millis, wire::Health};
@@ -22,7 +22,7 @@ const MAX_WAITING: usize = 131_072;
 #[derive(Debug, Default)]
 pub(super) struct Funerals {
     /// The gateways that have worked and are not gone, each with the end of its grace if it is failing now.
-    owners: BTreeMap<NodeId, Option<Instant>>,
+    owners: BTreeMap<(NodeId, Family), Option<Instant>>,
     /// One queue for each of `POKES`.
     waiting: [VecDeque<(Instant, FlowKey)>; POKES.len()],
     rest_until: Instant,
@@ -31,25 +31,32 @@ pub(super) struct Funerals {
 impl Funerals {
     /// A failed uplink ends its flows only if another gateway works: otherwise they have nothing to lose by waiting.
     pub fn on_routes(&mut self, scene: &Scene<'_>) {
-        let gateways = scene.topology.gateways();
-        let any_works = gateways.iter().any(|(_, gateway)| gateway.health == Health::Working);
-        let fine = gateways.iter().filter(|(_, gateway)| gateway.health == Health::Working || !any_works);
-        let fine: Vec<NodeId> = fine.map(|(node, _)| *node).collect();
         for grace in self.owners.values_mut() {
             grace.get_or_insert(scene.cx.now + scene.cx.config.owner_timeout);
         }
-        self.owners.extend(fine.into_iter().map(|node| (node, None)));
+        for family in Family::ALL {
+            let healths = || scene.topology.gateways().iter().map(|(node, gateway)| (*node, gateway.health[family]));
+            let any_works = healths().any(|(_, health)| health == Health::Working);
+            for (node, health) in healths() {
+                if health == Health::Working
+                    || !any_works && (health == Health::Doubtful || self.owners.contains_key(&(node, family)))
+                {
+                    self.owners.insert((node, family), None);
+                }
+            }
+        }
     }
 
     /// Whether a gateway is failing that may yet come back with its flows.
-    pub fn is_waiting(&self) -> bool {
-        self.owners.values().any(Option::is_some)
+    pub fn is_waiting(&self, family: Family) -> bool {
+        self.owners.iter().any(|(owner, grace)| owner.1 == family && grace.is_some())
     }
 
-    pub fn pop_gone(&mut self, scene: &mut Scene<'_>) -> Option<NodeId> {
-        let (gone, _) = self.owners.extract_if(.., |_, grace| grace.is_some_and(|end| end <= scene.cx.now)).next()?;
-        scene.cx.notify(Notice::OwnerGone { owner: scene.topology.name_of(gone) });
-        Some(gone)
+    pub fn pop_gone(&mut self, scene: &mut Scene<'_>) -> Option<(NodeId, Family)> {
+        let ((gone, family), _) =
+            self.owners.extract_if(.., |_, grace| grace.is_some_and(|end| end <= scene.cx.now)).next()?;
+        scene.cx.notify(Notice::OwnerGone { owner: scene.topology.name_of(gone), family });
+        Some((gone, family))
     }
 
     pub fn announce(&mut self, now: Instant, flows: impl IntoIterator<Item = FlowKey>) {

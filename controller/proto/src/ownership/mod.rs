@@ -12,7 +12,7 @@ mod round;
 
 use std::{collections::BTreeMap, time::Duration};
 
-use baton_schema::{FlowKey, Ip, Mac, NodeId, protocol};
+use baton_schema::{Family, FlowKey, Ip, Mac, NodeId, protocol};
 use book::Book;
 use deputy::Deputy;
 use funeral::Funerals;
@@ -54,7 +54,7 @@ pub(crate) struct Scene<'a> {
 impl Scene<'_> {
     /// The gateway that a client's packets go to first.
     fn gateway_of(&self, client: Ip) -> Option<NodeId> {
-        self.topology.gateway_of(self.leader_of(client)?)
+        self.topology.gateway_of(self.leader_of(client)?, client.family())
     }
 
     fn leader_of(&self, client: Ip) -> Option<NodeId> {
@@ -101,9 +101,16 @@ impl Ownership {
         self.book.count(client)
     }
 
-    pub fn on_opened(&mut self, cx: &Context, flow: FlowKey) {
-        // A redirect that was written before the journal was read has replaced the claim.
-        if cx.tables.redirects.get(&flow).is_none() && self.book.insert(flow) {
+    pub fn on_opened(&mut self, cx: &mut Context, flow: FlowKey) {
+        // The kernel claimed it before the redirect came, and the far end has seen that. A round tells the other owner.
+        if cx.tables.redirects.set(flow, None)
+            && let Some(guest) = self.guests.get_mut(&flow.client)
+        {
+            guest.redirects.remove(&flow);
+            guest.stale = true;
+            self.timers.hasten(flow.client, cx.now + RETRY);
+        }
+        if self.book.insert(flow) {
             self.deputy.note(flow, true);
         }
     }
@@ -133,7 +140,12 @@ impl Ownership {
 
     /// A client's record has changed.
     pub fn on_client(&mut self, scene: &mut Scene<'_>, mac: Mac) {
-        let Some(client) = scene.directory.address(mac) else { return };
+        let directory = scene.directory;
+        directory.addresses(mac).for_each(|client| self.on_address(scene, client));
+    }
+
+    /// Each of a client's addresses has a home of its own, since each family has its own nearest gateway.
+    fn on_address(&mut self, scene: &mut Scene<'_>, client: Ip) {
         match scene.gateway_of(client) {
             Some(gateway) if gateway == scene.cx.me => {
                 self.book.mark_told(client, gateway);
@@ -168,8 +180,8 @@ impl Ownership {
     }
 
     /// The uplink's address has changed, which ends every flow that used the old one.
-    pub fn on_new_address(&mut self, cx: &mut Context) {
-        self.give_up_flows(cx);
+    pub fn on_new_address(&mut self, cx: &mut Context, family: Family) {
+        self.give_up_flows(cx, family);
     }
 
     pub fn on_letter(&mut self, scene: &mut Scene<'_>, from: NodeId, letter: Letter) {
@@ -189,7 +201,7 @@ impl Ownership {
             Letter::Handover(Page { client, flows, .. }) if scene.cx.tables.addresses.get(&client).is_some() => {
                 let guest = self.guests.entry(client).or_default();
                 guest.stale = true;
-                // A home's kernel may have claims that are not in the book yet, and a redirect would overwrite them.
+                // A home has asked already, and its answers are the newer word.
                 let is_home = scene.cx.tables.homes.get(&client).is_some();
                 let is_news = |flow: &FlowKey| flow.client == client && !is_home && !self.book.contains(*flow);
                 for flow in flows.into_iter().filter(is_news) {
@@ -210,8 +222,8 @@ impl Ownership {
     }
 
     pub fn on_timer(&mut self, scene: &mut Scene<'_>) {
-        while let Some(gone) = self.funerals.pop_gone(scene) {
-            self.bury(scene.cx, gone);
+        while let Some((gone, family)) = self.funerals.pop_gone(scene) {
+            self.bury(scene.cx, gone, family);
         }
         while let Some(client) = self.timers.pop_due(scene.cx.now) {
             self.step(scene, client);
@@ -298,7 +310,7 @@ impl Ownership {
 
         // Only when every gateway has said no is a connection known to have no owner.
         let is_orphan = |flow: &FlowKey| !guest.redirects.contains_key(flow) && !self.book.contains(*flow);
-        if verdict.complete && !self.funerals.is_waiting() {
+        if verdict.complete && !self.funerals.is_waiting(client.family()) {
             let orphans = verdict.unknown.into_iter().filter(|flow| flow.protocol == protocol::TCP).filter(is_orphan);
             orphans.for_each(|flow| cx.act(Action::Reset(flow)));
         }
@@ -315,12 +327,12 @@ impl Ownership {
     }
 
     /// An owner is gone for good: its UDP flows may be claimed again, and its TCP connections are reset.
-    fn bury(&mut self, cx: &mut Context, gone: NodeId) {
+    fn bury(&mut self, cx: &mut Context, gone: NodeId, family: Family) {
         if gone == cx.me {
-            return self.give_up_flows(cx);
+            return self.give_up_flows(cx, family);
         }
-        let mut flows = self.deputy.take_wards(gone);
-        for guest in self.guests.values_mut() {
+        let mut flows = self.deputy.take_wards(gone, family);
+        for (_, guest) in self.guests.iter_mut().filter(|(client, _)| client.family() == family) {
             for (flow, _) in guest.redirects.extract_if(.., |_, owner| *owner == gone) {
                 cx.tables.redirects.set(flow, None);
                 flows.insert(flow);
@@ -329,8 +341,8 @@ impl Ownership {
         self.funerals.announce(cx.now, flows);
     }
 
-    fn give_up_flows(&mut self, cx: &mut Context) {
-        let flows: Vec<FlowKey> = self.book.iter().collect();
+    fn give_up_flows(&mut self, cx: &mut Context, family: Family) {
+        let flows: Vec<FlowKey> = self.book.iter().filter(|flow| flow.client.family() == family).collect();
         flows.iter().for_each(|flow| self.disown(cx, *flow));
         self.funerals.announce(cx.now, flows);
     }

@@ -54,10 +54,22 @@ impl Graph {
         self.search(first_hops, root)
     }
 
-    /// Each node's path `via` the nearest of `starts`.
-    pub fn nearest_of(&self, starts: impl Iterator<Item = NodeId>) -> impl Iterator<Item = (NodeId, Path)> {
-        let starts = starts.filter_map(|via| Some((Path { weight: 0, via, hops: 0 }, *self.index.get(&via)?)));
-        self.search(starts, None)
+    /// Each node's path `via` the nearest of `starts`, which begin at the given weights.
+    pub fn nearest_of(
+        &self,
+        starts: impl Iterator<Item = (NodeId, u64)>,
+        avoid: Option<NodeId>,
+    ) -> impl Iterator<Item = (NodeId, Path)> {
+        let starts = starts.filter_map(|(via, weight)| Some((Path { weight, via, hops: 0 }, *self.index.get(&via)?)));
+        self.search(starts, avoid.and_then(|node| self.index.get(&node).copied()))
+    }
+
+    /// Each link once, with its weight.
+    pub fn links(&self) -> impl Iterator<Item = ([NodeId; 2], u64)> {
+        let from = move |node: usize| {
+            self.edges_of(node).map(move |(peer, weight)| ([self.ids[node], self.ids[peer]], weight))
+        };
+        (0..self.ids.len()).flat_map(from).filter(|([a, b], _)| a < b)
     }
 
     pub fn tree_of(&self, source: NodeId) -> SourceTree {

@@ -111,6 +111,8 @@ pub(crate) enum Letter {
     },
     /// A client's new record, encoded, for a crossover node.
     Divert(Vec<u8>),
+    /// Between the controllers' own tools, such as `baton trace`.
+    Operator(Vec<u8>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -142,6 +144,8 @@ pub(crate) struct Report {
     pub probe_yourself: bool,
     /// Where the radio reports it.
     pub signal_dbm: Option<i8>,
+    /// False for a report out of turn: a probe's answer may be on its way, so the levels must decide nothing.
+    pub comparable: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -153,8 +157,8 @@ pub(crate) struct Page {
 }
 
 impl Page {
-    /// A flow takes 15 bytes at most, so that this many fit a packet.
-    pub const MAX_FLOWS: usize = 64;
+    /// A flow takes 41 bytes at most, so that this many fit a packet.
+    pub const MAX_FLOWS: usize = 24;
 }
 
 impl Message<'_> {

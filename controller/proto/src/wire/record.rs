@@ -1,11 +1,14 @@
 //! The records that are flooded to every node.
 
-use std::{fmt, net::SocketAddrV4};
+use std::{fmt, net::SocketAddr};
 
-use baton_schema::{Ip, Mac, NodeId, limits::SERVING_SET};
+use baton_schema::{
+    Ip, Mac, NodeId, PerFamily,
+    limits::{IPV6_ADDRESSES, SERVING_SET},
+};
 use serde::{Deserialize, Serialize};
 
-use crate::{MAX_NAME_BYTES, routing::Cost};
+use crate::{MAX_NAME_BYTES, Why, routing::Cost};
 
 /// Of two records with one key, the one with the higher version wins; then the higher author, then the higher body.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -60,8 +63,8 @@ pub(crate) struct NodeRecord {
     /// The last instance whose record this one had to overtake: an earlier run, or a twin.
     pub outbid: Option<u64>,
     pub name: Name,
-    /// The clients' network and mask, on which all nodes must agree.
-    pub prefix: (Ip, Ip),
+    /// A checksum of the clients' prefixes, on which all nodes must agree.
+    pub prefixes: u32,
     /// The largest client packet that fits each of the node's links.
     pub mtu: u16,
     /// The node is stopping: paths avoid it.
@@ -84,9 +87,9 @@ pub(crate) struct Adjacency {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct GatewayRecord {
-    pub health: Health,
+    pub health: PerFamily<Health>,
     /// Where other gateways can link up with it.
-    pub wire: Option<SocketAddrV4>,
+    pub wires: PerFamily<Option<SocketAddr>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -99,8 +102,8 @@ pub(crate) enum Health {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct ClientRecord {
-    pub address: Option<Ip>,
-    /// False for an address that the client gave itself.
+    pub ipv4: Option<Ip>,
+    /// False for an IPv4 address that the client gave itself.
     pub leased: bool,
     /// The newest member leads. Filled up with [`NodeId::NONE`].
     pub servers: [NodeId; SERVING_SET],
@@ -111,9 +114,31 @@ pub(crate) struct ClientRecord {
     pub declined: Option<Ip>,
     /// The nodes that have lately sent to the client.
     pub sources: Vec<NodeId>,
+    /// The newest first.
+    pub ipv6: Vec<Ip>,
+    /// Kept only to probe the client, since its other IPv6 addresses come and go.
+    pub link_local: Option<Ip>,
+    /// Why the leader took it.
+    pub why: Why,
+    /// The client is its leader's own host.
+    pub is_node: bool,
 }
 
 impl ClientRecord {
+    /// The addresses that it lays claim to.
+    pub fn addresses(&self) -> impl Iterator<Item = Ip> + Clone {
+        self.ipv4.into_iter().chain(self.ipv6.iter().copied().take(IPV6_ADDRESSES))
+    }
+
+    /// The address that it answers probes for.
+    pub fn contact(&self) -> Option<Ip> {
+        self.ipv4.or(self.link_local).or(self.ipv6.first().copied())
+    }
+
+    pub fn speaks_ipv6(&self) -> bool {
+        self.link_local.is_some() || !self.ipv6.is_empty()
+    }
+
     pub fn leader(&self) -> Option<NodeId> {
         self.members().next()
     }

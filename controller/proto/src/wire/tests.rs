@@ -1,8 +1,8 @@
-use baton_schema::{FlowKey, Ip, Mac, NodeId};
+use baton_schema::{FlowKey, Ip, Mac, NodeId, PerFamily};
 use proptest::{prelude::*, test_runner::RngSeed};
 
 use super::*;
-use crate::{Keys, MAX_NAME_BYTES, routing::Cost};
+use crate::{Keys, MAX_NAME_BYTES, MAX_POST_BYTES, Why, routing::Cost};
 
 const MAC: Mac = Mac([2, 0, 0, 0, 0, 1]);
 const ENVELOPE: Envelope = Envelope { sender: NodeId(1), receiver: NodeId(2), instance: 3, counter: 4 };
@@ -16,7 +16,7 @@ fn hex(bytes: &[u8]) -> String {
 }
 
 fn widest_flow() -> FlowKey {
-    let (ip, port) = (Ip([255; 4]), u16::MAX);
+    let (ip, port) = (Ip([255; 16]), u16::MAX);
     FlowKey { client: ip, remote: ip, client_port: port, remote_port: port, protocol: 255, padding: [0; 3] }
 }
 
@@ -25,10 +25,13 @@ fn node_record(links: usize) -> NodeRecord {
         instance: u64::MAX,
         outbid: Some(u64::MAX),
         name: "n".repeat(200).into(),
-        prefix: (Ip([10, 224, 0, 0]), Ip([255, 240, 0, 0])),
+        prefixes: u32::MAX,
         mtu: 1440,
         leaving: false,
-        gateway: Some(GatewayRecord { health: Health::Doubtful, wire: "198.51.100.7:65535".parse().ok() }),
+        gateway: Some(GatewayRecord {
+            health: PerFamily([Health::Doubtful, Health::Down]),
+            wires: PerFamily(["198.51.100.7:65535", "[2001:db8::7]:65535"].map(|wire| wire.parse().ok())),
+        }),
         links: vec![Adjacency { peer: NodeId(u32::MAX), cost: Cost::SHUNNED }; links],
     }
 }
@@ -43,29 +46,33 @@ fn version_1_stays_as_it_is() {
     );
 
     let client = ClientRecord {
-        address: Some(Ip([10, 224, 3, 4])),
+        ipv4: Some(Ip::v4([10, 224, 3, 4])),
         leased: true,
         servers: [NodeId(2), NodeId(1), NodeId::NONE],
         steered: true,
         host_name: Some("phone".to_owned().into()),
         declined: None,
         sources: vec![NodeId(9)],
+        ipv6: vec![Ip([0xfd; 16])],
+        link_local: None,
+        why: Why::ASKED,
+        is_node: false,
     };
     let record =
         Record { key: Key::client(MAC), version: 17, author: NodeId(2), lifetime_s: 60, body: &encode(&client) };
     assert_eq!(
         hex(&Message::Records { batch: 1, records: vec![record] }.framed()),
-        "00220601010202000000000111023c14010ae003040102010001010570686f6e65000109"
+        "00380601010202000000000111023c2a01010ae003040102010001010570686f6e650001090102fdfdfdfdfdfdfdfdfdfdfdfdfdfdfdfd000400"
     );
     assert_eq!(
         hex(&encode(&NodeRecord { name: "roof".to_owned().into(), ..node_record(1) })),
-        "ffffffffffffffffff0101ffffffffffffffffff0104726f6f660ae00000fff00000a00b00010101c6336407ffff0301ffffffff0fffffffff0f"
+        "ffffffffffffffffff0101ffffffffffffffffff0104726f6f66ffffffff0fa00b000101020100c6336407ffff03010120010db8000000000000000000000007ffff0301ffffffff0fffffffff0f"
     );
 
-    let ask = encode(&Letter::Ask { client: Ip([10, 224, 3, 4]), round: 5, after: Some(widest_flow()) });
+    let ask = encode(&Letter::Ask { client: Ip::v4([10, 224, 3, 4]), round: 5, after: Some(widest_flow()) });
     assert_eq!(
         hex(&Message::Mail { from: NodeId(1), to: NodeId(2), hop_limit: 96, letter: &ask }.framed()),
-        "001b0801026016040ae003040501ffffffffffffffffffff03ffff03ff"
+        "0036080102603104010ae00304050102ffffffffffffffffffffffffffffffff02ffffffffffffffffffffffffffffffffffff03ffff03ff"
     );
     assert_eq!(hex(&encode(&Letter::Divert(vec![1]))), "0c0101");
 }
@@ -81,13 +88,19 @@ fn later_types_and_fields_are_skipped() {
 #[test]
 fn the_largest_messages_fit_a_packet() {
     let (node, flows) = (NodeId(u32::MAX), vec![widest_flow(); Page::MAX_FLOWS]);
-    let page = Page { client: Ip([255; 4]), after: Some(widest_flow()), flows, more: true };
+    let page = Page { client: Ip([255; 16]), after: Some(widest_flow()), flows, more: true };
     let letter = encode(&Letter::Owned { round: u32::MAX, page });
     let body = encode(&node_record(NodeRecord::MAX_LINKS));
     let record = Record { key: Key::node(node), version: u64::MAX, author: node, lifetime_s: u32::MAX, body: &body };
     assert!(body.len() <= Record::MAX_BODY_BYTES);
     for message in [
         Message::Mail { from: node, to: node, hop_limit: 255, letter: &letter },
+        Message::Mail {
+            from: node,
+            to: node,
+            hop_limit: 255,
+            letter: &encode(&Letter::Operator(vec![0; MAX_POST_BYTES])),
+        },
         Message::Records { batch: u32::MAX, records: vec![record] },
     ] {
         assert!(message.framed().len() <= MAX_PAYLOAD_BYTES);
@@ -127,7 +140,7 @@ proptest! {
 
     /// Small bytes are mostly valid types, lengths and flags, so a good share of these decodes.
     #[test]
-    fn whatever_decodes_encodes_to_the_same(kind in 0..14u8, rest in prop::collection::vec(prop_oneof![9 => 0..3u8, 1 => any::<u8>()], 0..80)) {
+    fn whatever_decodes_encodes_to_the_same(kind in 0..16u8, rest in prop::collection::vec(prop_oneof![9 => 0..3u8, 1 => any::<u8>()], 0..80)) {
         fn round_trip<'a, T: Serialize + Deserialize<'a>>(bytes: &'a [u8], again: &'a mut Vec<u8>) -> bool {
             *again = decode::<T>(bytes).map(|value| encode(&value)).unwrap_or_default();
             again.is_empty() || decode::<T>(again).is_some_and(|value| encode(&value) == *again)

@@ -9,7 +9,7 @@ mod standby;
 
 use std::{collections::BTreeMap, time::Duration};
 
-use baton_schema::{Mac, NodeId, limits::SOURCES};
+use baton_schema::{Ip, Mac, NodeId, limits::SOURCES};
 use knock::{Knocks, Step};
 use nudge::Nudge;
 use standby::{STANDBY_LASTS, Standby};
@@ -19,7 +19,7 @@ use super::{
     presence::{CHECK, Presence},
 };
 use crate::{
-    Action, Handoff, Instant, Notice, PortId, Said, StationNews, Tell,
+    Action, Handoff, Instant, Notice, PortId, Said, StationNews, Tell, Why,
     time::{millis, seconds},
     timers::Timers,
     wire::Approach,
@@ -63,16 +63,12 @@ struct Client {
 impl Association {
     /// `arrived` is when the frame reached the kernel; `None` if it may not move the client.
     pub fn on_frame(&mut self, scene: &mut Scene<'_>, port: PortId, mac: Mac, arrived: Option<Instant>, said: Said) {
-        if let Said::Dhcp(request) = &said {
-            scene.leases.serve(scene.cx, scene.directory, port, mac, request.clone());
-        } else if let Some(source) = said.source() {
-            scene.leases.adopt(scene.cx, scene.directory, mac, source);
-        }
+        scene.serve(port, mac, &said);
         let Some(at) = arrived.filter(|_| scene.directory.get(mac).is_some()) else { return };
         // A frame that waited in the ring while the client moved on must not fetch it back.
         if self.port_of(mac) != Some(port) && !has_moved_since(scene, mac, at) {
             match (self.standby.stands_by(mac), &said) {
-                (false, _) => self.take(scene, port, mac, "it showed up here"),
+                (false, _) => self.take(scene, port, mac, Why::SHOWED_UP),
                 // Linux makes up such a frame in the name of a station that it has just authorised.
                 (true, Said::Other { source: None }) => self.knocks.begin(scene.cx.now, port, mac),
                 (true, _) => {
@@ -92,7 +88,7 @@ impl Association {
         match (news, here) {
             (StationNews::Probed { signal_dbm }, None) => self.standby.on_probe(scene, port, mac, signal_dbm, load),
             (StationNews::Authenticating, None) => self.standby.on_authenticating(scene, mac),
-            (StationNews::Authorized, None) if scene.directory.address(mac).is_some() => {
+            (StationNews::Authorized, None) if scene.directory.contact(mac).is_some() => {
                 self.knocks.begin(scene.cx.now, port, mac);
             }
             (StationNews::Authenticating, Some(client)) => client.is_rejoining = true,
@@ -107,7 +103,7 @@ impl Association {
             // An access point lists a station for minutes after it has gone, so only an answer counts.
             (StationNews::Measured { .. }, None) => {
                 let is_served = scene.directory.leader(mac).is_some_and(|leader| scene.topology.reaches(leader));
-                if let Some(address) = scene.directory.address(mac).filter(|_| !is_served) {
+                if let Some(address) = scene.directory.contact(mac).filter(|_| !is_served) {
                     scene.cx.tell(port, mac, Tell::Probe { address, for_all: false });
                 }
             }
@@ -146,8 +142,9 @@ impl Association {
         }
     }
 
-    pub fn take(&mut self, scene: &mut Scene<'_>, port: PortId, mac: Mac, why: &'static str) {
-        let Some(address) = scene.directory.get(mac).and_then(|record| record.address) else { return };
+    pub fn take(&mut self, scene: &mut Scene<'_>, port: PortId, mac: Mac, why: Why) {
+        let Some(record) = scene.directory.get(mac).filter(|record| record.contact().is_some()) else { return };
+        let (ipv4, speaks_ipv6, from) = (record.ipv4, record.speaks_ipv6(), record.leader());
         if let Some(client) = self.clients.get_mut(&mac).filter(|client| client.served) {
             client.forward_missed(scene, mac, scene.cx.me);
         }
@@ -155,27 +152,33 @@ impl Association {
             // Linux forgets its gateway's MAC when it loses carrier, asks while it has no access point, and holds its
             // packets for a second before it asks again. This answers the request that was lost.
             let gateway = scene.cx.config.prefix.virtual_gateway();
-            scene.cx.tell(port, mac, Tell::ArpReply { address: gateway, asker: address });
+            let answers = [
+                ipv4.map(|asker| Tell::Answer { address: gateway, asker }),
+                speaks_ipv6.then_some(Tell::Steer(Ip::ROUTER)),
+            ];
+            answers.into_iter().flatten().for_each(|answer| scene.cx.tell(port, mac, answer));
         }
         self.standby.replay(scene, port, mac);
         self.standby.forget(mac);
         self.knocks.end(mac);
 
-        let Scene { cx, directory, topology, .. } = scene;
-        let (me, from) = (cx.me, directory.leader(mac));
+        let Scene { cx, directory, .. } = scene;
+        let me = cx.me;
         directory.deliver_on(cx, mac, port);
         directory.set_local(cx, mac, |local| local.holds = false);
-        directory.edit(cx, mac, None, |record| record.associate(me));
-        let from = from.filter(|node| *node != me).map(|node| topology.name_of(node));
-        cx.notify(Notice::Handoff { mac, address, from, why });
-        self.clients.insert(mac, Client::new(cx.now, port));
-        self.timers.set(mac, cx.now + check_interval(scene));
+        directory.edit(cx, mac, None, |record| {
+            record.associate(me);
+            record.why = why;
+        });
+        scene.announce_handoff(mac, from, why);
+        self.clients.insert(mac, Client::new(scene.cx.now, port));
+        self.timers.set(mac, scene.cx.now + check_interval(scene));
     }
 
     pub fn on_record(&mut self, scene: &mut Scene<'_>, mac: Mac) {
         let Some(client) = self.clients.get_mut(&mac).filter(|client| client.served) else { return };
         let me = scene.cx.me;
-        let record = scene.directory.get(mac).filter(|record| record.address.is_some());
+        let record = scene.directory.get(mac).filter(|record| record.contact().is_some());
         let why = match record.map(|record| (record.leader(), record.steered)) {
             None => "its lease has ended",
             Some((Some(leader), false)) if leader == me => return,
@@ -228,10 +231,10 @@ impl Association {
 
     pub fn on_timer(&mut self, scene: &mut Scene<'_>) {
         while let Some((port, mac, step)) = self.knocks.pop_due(scene.cx.now) {
-            match (step, scene.directory.address(mac)) {
+            match (step, scene.directory.contact(mac)) {
                 (Step::Knock, Some(address)) => scene.cx.tell(port, mac, Tell::Probe { address, for_all: false }),
                 (Step::Enter { seen }, _) if !has_moved_since(scene, mac, seen) => {
-                    self.take(scene, port, mac, "it associated here");
+                    self.take(scene, port, mac, Why::ASSOCIATED);
                 }
                 _ => {}
             }
@@ -240,7 +243,7 @@ impl Association {
             if self.port_of(mac).is_some() {
                 scene.cx.act(Action::ReadClient(mac));
                 self.timers.set(mac, scene.cx.now + check_interval(scene));
-            } else if let Some((client, address)) = self.clients.remove(&mac).zip(scene.directory.address(mac)) {
+            } else if let Some((client, address)) = self.clients.remove(&mac).zip(scene.directory.contact(mac)) {
                 scene.cx.tell(client.port, mac, Tell::Probe { address, for_all: false });
                 // hostapd turns away for a second a WPA3 client that it still lists, and reports nothing of its return.
                 if scene.cx.access_points.contains_key(&client.port) && !self.standby.stands_by(mac) {

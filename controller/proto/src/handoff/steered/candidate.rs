@@ -6,7 +6,7 @@ use baton_schema::NodeId;
 
 use super::{Client, Role, Server, Sign, Step, meter};
 use crate::{
-    DhcpKind, Instant, Notice, Said, Tell,
+    DhcpKind, Instant, Said, Tell, Why,
     handoff::Scene,
     time::{millis, seconds},
     wire::{Letter, Report},
@@ -73,7 +73,7 @@ pub(super) struct Candidate {
 #[derive(Clone, Copy, PartialEq)]
 enum Plan {
     Watch,
-    Bid { why: &'static str, due: Instant, probes: u8, answered: bool },
+    Bid { why: Why, due: Instant, probes: u8, answered: bool },
     Claim { due: Instant },
     Claimed { settled: Instant },
 }
@@ -108,8 +108,8 @@ impl Candidate {
 
     pub fn on_frame(&mut self, scene: &Scene<'_>, client: &Client, sign: Sign, said: &Said) {
         self.heard = scene.cx.now;
-        let is_plea = matches!(said, Said::Dhcp(_)) && client.address(scene).is_none();
-        self.pleas = if is_plea { self.pleas.saturating_add(1) } else { 0 };
+        self.pleas =
+            if client.has_ipv4(scene) { 0 } else { self.pleas.saturating_add(matches!(said, Said::Dhcp(_)).into()) };
         if sign == Sign::Broadcast && client.is_stranded() {
             let is_retry = self.asked.is_some_and(|(at, _)| (RETRY_GAP..MEMORY).contains(&(scene.cx.now - at)));
             self.asked = Some((scene.cx.now, is_retry));
@@ -143,18 +143,20 @@ impl Candidate {
 
         let level = client.meter.level(scene.cx);
         let is_best = report.best_rival.is_none_or(|(node, theirs)| node == scene.cx.me || level >= theirs);
-        self.is_comeback &= report.level == f32::MAX || !meter::is_left_behind(level, &report);
+        self.is_comeback &= !report.comparable || !meter::is_left_behind(level, &report);
         let why = if report.has_gateway && !scene.has_gateway() {
             None
         } else if report.giving_up {
-            Some("its node gave it up")
+            Some(Why::GIVEN_UP)
         } else if !report.has_gateway && scene.has_gateway() {
-            Some("its node has no gateway")
+            Some(Why::NO_GATEWAY)
+        } else if !report.comparable {
+            None
         } else if meter::outshines(&scene.cx.config.steering, level, client.meter.signal_dbm, &report) {
-            Some("its signal is stronger here")
+            Some(Why::STRONGER)
         } else {
             let is_better = meter::beats(&scene.cx.config.steering, level, &report, self.is_comeback);
-            (is_best && is_better).then_some("it is heard better here")
+            (is_best && is_better).then_some(Why::HEARD_BETTER)
         };
         match (why, client.address(scene)) {
             (Some(why), _) => self.bid(scene, client, why),
@@ -172,9 +174,10 @@ impl Candidate {
         let forget_at = self.heard + if steering.probe_interval.is_zero() { 3 * steering.heartbeat } else { MEMORY };
         if let Plan::Claimed { settled } = self.plan {
             if scene.directory.leader(client.mac) == Some(scene.cx.me) {
-                return if now < settled { Step::Wait(settled) } else { take_over(scene, client, None, "it asked") };
+                return if now < settled { Step::Wait(settled) } else { take_over(scene, client, None, Why::ASKED) };
             }
-            (self.plan, self.linger_until, client.question) = (Plan::Watch, Some(now), None);
+            (self.plan, self.linger_until) = (Plan::Watch, Some(now));
+            client.questions.clear();
         }
         if now >= forget_at || scene.cx.leaving {
             return Step::Forget;
@@ -188,7 +191,7 @@ impl Candidate {
         let is_steered = scene.directory.get(client.mac).is_some_and(|record| record.steered);
         let leader = self.leader.filter(|leader| is_steered && scene.topology.can_mail(*leader));
         match leader {
-            _ if self.pleas >= IGNORED_AFTER && client.address(scene).is_none() => self.fill_vacancy(scene, client),
+            _ if self.pleas >= IGNORED_AFTER && !client.has_ipv4(scene) => self.fill_vacancy(scene, client),
             Some(_) if now < self.report_due => wake = wake.min(self.report_due),
             Some(leader) if self.asks < ASKS => {
                 self.report(scene, client, leader, true);
@@ -214,8 +217,8 @@ impl Candidate {
 
     /// Nobody that this node can talk to serves the client.
     fn fill_vacancy(&mut self, scene: &mut Scene<'_>, client: &Client) {
+        let has_gateway = scene.has_gateway();
         let cx = &mut *scene.cx;
-        let has_gateway = scene.topology.nearest_gateway().is_some();
         let is_wanted = client.is_stranded() || cx.within(LINGER, self.addressed);
         let unserved = !cx.within(FOREIGN_SERVICE_LASTS, self.served_by_other);
         let chose_elsewhere = self.leader.is_some() && scene.directory.get(client.mac).is_some_and(|it| !it.steered);
@@ -233,11 +236,11 @@ impl Candidate {
             let handicap = if has_gateway { Duration::ZERO } else { NO_GATEWAY_HANDICAP };
             self.plan = Plan::Claim { due: cx.now + handicap + cx.jitter(CLAIM_SPREAD) };
         } else {
-            self.bid(scene, client, if self.leader.is_some() { "its node is silent" } else { "nobody served it" });
+            self.bid(scene, client, if self.leader.is_some() { Why::NODE_SILENT } else { Why::UNSERVED });
         }
     }
 
-    fn bid(&mut self, scene: &mut Scene<'_>, client: &Client, why: &'static str) {
+    fn bid(&mut self, scene: &mut Scene<'_>, client: &Client, why: Why) {
         if self.plan == Plan::Watch && client.address(scene).is_some() {
             let wait = BID_SPREAD.mul_f32(1.0 - client.meter.share(scene.cx)) + scene.cx.jitter(BID_SPREAD / 8);
             self.plan = Plan::Bid { why, due: scene.cx.now + wait, probes: 0, answered: false };
@@ -250,8 +253,8 @@ impl Candidate {
             Plan::Watch => Step::Wait(Instant::NEVER),
             Plan::Bid { why, answered: true, .. } if scene.leases.admit(scene.cx, scene.directory, client.mac) => {
                 // What it asked earlier was the old node's to answer.
-                client.question = None;
-                client.join(scene);
+                client.questions.clear();
+                client.join(scene, why);
                 take_over(scene, client, self.leader, why)
             }
             Plan::Bid { due, .. } | Plan::Claim { due } | Plan::Claimed { settled: due } if now < due => {
@@ -266,7 +269,7 @@ impl Candidate {
                 Step::Wait(due)
             }
             Plan::Claim { .. } if scene.leases.admit(scene.cx, scene.directory, client.mac) => {
-                client.join(scene);
+                client.join(scene, Why::ASKED);
                 (self.plan, self.linger_until) = (Plan::Claimed { settled: now + CLAIM_SETTLES }, None);
                 Step::Wait(now + CLAIM_SETTLES)
             }
@@ -282,10 +285,8 @@ impl Candidate {
     }
 }
 
-fn take_over(scene: &mut Scene<'_>, client: &Client, from: Option<NodeId>, why: &'static str) -> Step {
-    if let Some(address) = client.address(scene) {
-        let from = from.map(|node| scene.topology.name_of(node));
-        scene.cx.notify(Notice::Handoff { mac: client.mac, address, from, why });
-    }
-    Step::Become(Role::Server(Server::new(scene.cx.now)))
+fn take_over(scene: &mut Scene<'_>, client: &Client, from: Option<NodeId>, why: Why) -> Step {
+    client.source.into_iter().for_each(|source| scene.leases.adopt(scene.cx, scene.directory, client.mac, source));
+    scene.announce_handoff(client.mac, from, why);
+    Step::Become(Role::Server(Server::new(scene.cx.now).into()))
 }

@@ -8,19 +8,20 @@ mod server;
 
 use std::{collections::BTreeMap, time::Duration};
 
-use baton_schema::{Ip, Mac, NodeId, Reason};
+use baton_schema::{Family, Ip, Mac, NodeId, Reason};
 use candidate::Candidate;
 use meter::Meter;
 use server::Server;
 
 use super::Scene;
-use crate::{DhcpKind, Handoff, Instant, PortId, Said, time::seconds, timers::Timers, wire::Letter};
+use crate::{DhcpKind, Handoff, Instant, PortId, Said, Why, time::seconds, timers::Timers, wire::Letter};
 
 /// Clients in range of one node.
 const MAX_WATCHED: usize = 1024;
 
 /// A question that has waited this long has been asked again, or answered by another node.
 const QUESTION_LASTS: Duration = seconds(2);
+const MAX_QUESTIONS: usize = 6;
 
 #[derive(Default)]
 pub(super) struct Steered {
@@ -39,13 +40,13 @@ struct Client {
     answers_all: bool,
     /// It is known not to, so its unicast answers must do for a measure.
     probe_yourself: bool,
-    /// A DHCP message or an ARP request for the gateway, which only the serving node answers.
-    question: Option<(Instant, Said)>,
+    /// What only the serving node answers: DHCP, solicitations, tests of addresses and requests for the gateway.
+    questions: Vec<(Instant, Said)>,
 }
 
 enum Role {
     Candidate(Candidate),
-    Server(Server),
+    Server(Box<Server>),
 }
 
 /// What a role does next.
@@ -128,7 +129,7 @@ impl Steered {
 
     pub fn resume(&mut self, scene: &mut Scene<'_>, port: PortId, mac: Mac) {
         if let Some((_, role)) = self.watch(scene, port, mac) {
-            *role = Role::Server(Server::new(scene.cx.now));
+            *role = Role::Server(Server::new(scene.cx.now).into());
             self.step(scene, mac);
         }
     }
@@ -166,8 +167,15 @@ impl Steered {
         }
         let new = || {
             let meter = Meter::default();
-            let client =
-                Client { mac, port, meter, source: None, answers_all: false, probe_yourself: false, question: None };
+            let client = Client {
+                mac,
+                port,
+                meter,
+                source: None,
+                answers_all: false,
+                probe_yourself: false,
+                questions: Vec::new(),
+            };
             (client, Role::Candidate(Candidate::new(scene.cx.now)))
         };
         Some(self.clients.entry(mac).or_insert_with(new))
@@ -176,7 +184,7 @@ impl Steered {
     /// Lets a client's role look at the state of things and act on it. Calling it more often than needed does no harm.
     fn step(&mut self, scene: &mut Scene<'_>, mac: Mac) {
         while let Some((client, role)) = self.clients.get_mut(&mac) {
-            client.question.take_if(|(asked, _)| scene.cx.now - *asked > QUESTION_LASTS);
+            client.questions.retain(|(asked, _)| scene.cx.now - *asked <= QUESTION_LASTS);
             let step = match role {
                 _ if scene.mode(client.port) != Some(Handoff::Steered) => {
                     scene.directory.leave(scene.cx, mac);
@@ -203,7 +211,10 @@ impl Client {
     fn note(&mut self, scene: &Scene<'_>, said: &Said) -> Sign {
         let prefix = scene.cx.config.prefix;
         let (answer, broadcast) = match said {
-            Said::Arp { request, broadcast, target, .. } => (!request && *target == prefix.prober(), *broadcast),
+            Said::Neighbour { request, broadcast, target, .. } => {
+                (!request && [prefix.prober(), Ip::PROBER].contains(target), *broadcast)
+            }
+            Said::Solicit { .. } => (false, true),
             Said::Dhcp(request) => (false, request.broadcast),
             Said::Other { .. } => (false, false),
         };
@@ -217,18 +228,27 @@ impl Client {
         if broadcast || answer && self.probe_yourself {
             self.meter.hear(scene.cx);
         }
-        self.source = said.source().or(self.source);
-        let asks_for_gateway =
-            matches!(said, Said::Arp { request: true, target, .. } if *target == prefix.virtual_gateway());
-        if asks_for_gateway && broadcast || matches!(said, Said::Dhcp(_)) {
-            self.question = Some((scene.cx.now, said.clone()));
+        let has_ipv6 = scene.cx.config.ipv6.is_some();
+        self.source = said.source().filter(|source| has_ipv6 || source.family() == Family::V4).or(self.source);
+        let is_question = match said {
+            Said::Neighbour { request: true, target, .. } if broadcast => {
+                *target == prefix.virtual_gateway() || has_ipv6 && (*target == Ip::ROUTER || said.tested().is_some())
+            }
+            Said::Dhcp(_) => true,
+            Said::Solicit { .. } => has_ipv6,
+            _ => false,
+        };
+        if is_question {
+            self.questions.retain(|(_, old)| old != said && !matches!((old, said), (Said::Dhcp(_), Said::Dhcp(_))));
+            self.questions.truncate(MAX_QUESTIONS - 1);
+            self.questions.push((scene.cx.now, said.clone()));
         }
         sign
     }
 
     /// Whether it cannot go on without an answer, as opposed to merely renewing.
     fn is_stranded(&self) -> bool {
-        self.question.as_ref().is_some_and(|(_, said)| match said {
+        self.questions.iter().any(|(_, said)| match said {
             Said::Dhcp(request) => {
                 request.current.is_none() && matches!(request.kind, DhcpKind::Discover | DhcpKind::Request)
             }
@@ -238,18 +258,22 @@ impl Client {
 
     /// The address that it answers probes for.
     fn address(&self, scene: &Scene<'_>) -> Option<Ip> {
-        scene.directory.get(self.mac).and_then(|record| record.address).or(self.source)
+        scene.directory.contact(self.mac).or(self.source)
+    }
+
+    fn has_ipv4(&self, scene: &Scene<'_>) -> bool {
+        self.address(scene).is_some_and(|address| address.family() == Family::V4)
     }
 
     /// Makes this node the leader of the serving set. The reachable members stay until they ask to leave.
-    fn join(&self, scene: &mut Scene<'_>) {
+    fn join(&self, scene: &mut Scene<'_>, why: Why) {
         let Scene { cx, directory, topology, .. } = scene;
         let me = cx.me;
         directory.deliver_on(cx, self.mac, self.port);
         directory.edit(cx, self.mac, None, |record| {
             let others = record.members().filter(|node| *node != me && topology.can_mail(*node));
             record.set_members(std::iter::once(me).chain(others));
-            record.steered = true;
+            (record.steered, record.why) = (true, why);
         });
     }
 }

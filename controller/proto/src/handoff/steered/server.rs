@@ -7,7 +7,7 @@ use baton_schema::NodeId;
 
 use super::{Candidate, Client, Role, Sign, Step};
 use crate::{
-    Action, DhcpKind, Instant, Notice, Said, Tell,
+    Action, DhcpKind, Instant, Notice, Said, Tell, Why,
     handoff::{
         Scene,
         presence::{CHECK, Presence},
@@ -132,13 +132,12 @@ impl Server {
                     self.rivals.push(Rival { node: from, level, is_ahead, at: scene.cx.now });
                 }
                 if urgent {
-                    // A probe's answer may be on its way, so the levels of this report must decide nothing.
-                    let report = Report { level: f32::MAX, ..self.report(scene, client) };
+                    let report = Report { comparable: false, ..self.report(scene, client) };
                     scene.cx.post(from, Letter::Report(report));
                 }
             }
             Letter::LeaveRequest { mac, serial } if leads => {
-                scene.cx.tell(client.port, mac, Tell::Steer);
+                scene.steer(client.port, mac);
                 scene.cx.post(from, Letter::LeaveAck { mac, serial });
             }
             Letter::LeaveAck { serial, .. } => {
@@ -164,7 +163,7 @@ impl Server {
 
     fn ask_to_leave(&mut self, scene: &mut Scene<'_>, client: &mut Client, leader: NodeId) -> Step {
         let (now, mac) = (scene.cx.now, client.mac);
-        client.question = None;
+        client.questions.clear();
         self.leave.take_if(|leave| leave.leader != leader);
         let new = || Leave { leader, serial: scene.cx.dice.u32(..), since: now, due: now, granted: false };
         let leave = self.leave.get_or_insert_with(new);
@@ -185,7 +184,7 @@ impl Server {
     }
 
     fn take_back(&mut self, scene: &mut Scene<'_>, client: &mut Client) -> Step {
-        client.join(scene);
+        client.join(scene, Why::TAKEN_BACK);
         self.steer = (scene.cx.now, STEER_AGAIN.0);
         self.lead(scene, client)
     }
@@ -210,7 +209,7 @@ impl Server {
         {
             // Cut off from the gateways, this node may have lost the client to another without hearing of it.
             if scene.has_gateway() || interval == STEER_AGAIN.0 {
-                scene.cx.tell(client.port, mac, Tell::Steer);
+                scene.steer(client.port, mac);
             }
             self.steer = (now + interval, STEER_AGAIN.1.min(2 * interval));
         }
@@ -236,25 +235,27 @@ impl Server {
     }
 
     fn answer(&mut self, scene: &mut Scene<'_>, client: &mut Client) {
-        let Scene { cx, directory, leases, .. } = scene;
+        let (port, mac) = (client.port, client.mac);
         if let Some(source) = client.source.take() {
-            leases.adopt(cx, directory, client.mac, source);
+            scene.leases.adopt(scene.cx, scene.directory, mac, source);
         }
-        match client.question.take() {
-            Some((_, Said::Arp { sender, target, .. })) => {
-                cx.tell(client.port, client.mac, Tell::ArpReply { address: target, asker: sender });
-            }
-            Some((_, Said::Dhcp(request))) => {
-                // Left unanswered, the unicast renewal at T1 is followed by the broadcast that is the heartbeat.
-                // A client that renews later than asked has timers of its own, and is answered.
-                let on_time = cx.within(cx.config.steering.heartbeat + seconds(1), self.answered_dhcp);
-                let keeps_address = request.current.is_some() && request.current == directory.address(client.mac);
-                if !(request.kind == DhcpKind::Request && !request.broadcast && on_time && keeps_address) {
-                    self.answered_dhcp = Some(cx.now);
-                    leases.serve(cx, directory, client.port, client.mac, request);
+        for (_, question) in std::mem::take(&mut client.questions) {
+            match &question {
+                Said::Neighbour { sender, target, .. } if question.tested().is_none() => {
+                    scene.cx.tell(port, mac, Tell::Answer { address: *target, asker: *sender });
                 }
+                Said::Dhcp(request) => {
+                    // Left unanswered, the unicast renewal at T1 is followed by the broadcast that is the heartbeat.
+                    // A client that renews later than asked has timers of its own, and is answered.
+                    let on_time = scene.cx.within(scene.cx.config.steering.heartbeat + seconds(1), self.answered_dhcp);
+                    let keeps_address = request.current.is_some() && request.current == scene.directory.ipv4(mac);
+                    if !(request.kind == DhcpKind::Request && !request.broadcast && on_time && keeps_address) {
+                        self.answered_dhcp = Some(scene.cx.now);
+                        scene.serve(port, mac, &question);
+                    }
+                }
+                _ => scene.serve(port, mac, &question),
             }
-            _ => {}
         }
     }
 
@@ -324,6 +325,7 @@ impl Server {
             giving_up: self.misses >= LOST_AFTER || scene.cx.leaving,
             probe_yourself: client.probe_yourself,
             signal_dbm: client.meter.signal_dbm,
+            comparable: true,
         }
     }
 }

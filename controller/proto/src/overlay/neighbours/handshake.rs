@@ -32,11 +32,13 @@ impl Handshakes {
         Self { secret, open: BTreeMap::new() }
     }
 
-    /// The key of the link to `peer`. It is the same in every run, and whatever address a wired peer has.
+    /// The key of the link to `peer`. It is the same in every run, and whatever address a wired peer has in
+    /// that family.
     pub fn link_key(&self, port: PortId, from: Endpoint, peer: NodeId) -> LinkKey {
         let mut hasher = blake3::Hasher::new_keyed(&self.secret);
         let mut secret = [0; 8];
-        hasher.update(&peer.0.to_be_bytes()).update(&sender_mac(from).0).finalize_xof().fill(&mut secret);
+        hasher.update(&peer.0.to_be_bytes()).update(&sender_mac(from).0).update(&[from.outer_family() as u8]);
+        hasher.finalize_xof().fill(&mut secret);
         LinkKey { ifindex: port.0, secret: secret_words(secret) }
     }
 

@@ -3,9 +3,16 @@
 mod handshake;
 mod receive;
 
-use std::{collections::BTreeMap, net::SocketAddrV4, time::Duration};
+use std::{
+    collections::BTreeMap,
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
 
-use baton_schema::{LinkKey, Mac, NodeId, Reason, limits, overlay::OVERHEAD};
+use baton_schema::{
+    Family, Ip, LinkKey, Mac, NodeId, PerFamily, Reason, limits,
+    overlay::{self, OVERHEAD},
+};
 use handshake::Handshakes;
 pub(crate) use receive::Arrival;
 
@@ -28,9 +35,9 @@ pub(crate) struct Neighbours {
     handshakes: Handshakes,
     discovery: Discovery,
     transmitter: Transmitter,
-    uplink: Option<Uplink>,
+    uplinks: PerFamily<Option<Uplink>>,
     /// The other gateways, and where they say they are.
-    gateways: Vec<(NodeId, SocketAddrV4)>,
+    gateways: Vec<(NodeId, PerFamily<Option<SocketAddr>>)>,
     polled: Instant,
     /// A link has come, gone, or changed its cost or size.
     changed: bool,
@@ -53,7 +60,7 @@ impl Neighbours {
             handshakes: Handshakes::new(secret),
             discovery: Discovery::default(),
             transmitter: Transmitter::new(u64::from_le_bytes(cx.unguessable())),
-            uplink: None,
+            uplinks: PerFamily::default(),
             gateways: Vec::new(),
             polled: cx.now,
             changed: true,
@@ -65,14 +72,14 @@ impl Neighbours {
         self.transmitter.instance
     }
 
-    pub fn set_uplink(&mut self, cx: &mut Context, uplink: Option<Uplink>) {
-        if std::mem::replace(&mut self.uplink, uplink) != uplink {
+    pub fn set_uplinks(&mut self, cx: &mut Context, uplinks: PerFamily<Option<Uplink>>) {
+        if std::mem::replace(&mut self.uplinks, uplinks) != uplinks {
             self.discovery.hurry_wires(cx.now);
             self.review_interfaces(cx);
         }
     }
 
-    pub fn set_gateways(&mut self, gateways: Vec<(NodeId, SocketAddrV4)>) {
+    pub fn set_gateways(&mut self, gateways: Vec<(NodeId, PerFamily<Option<SocketAddr>>)>) {
         self.moved |= gateways != self.gateways;
         self.gateways = gateways;
     }
@@ -180,10 +187,11 @@ impl Neighbours {
 
     /// The largest client packet that every backbone, link and uplink of this node takes.
     pub fn client_mtu(&self, cx: &Context) -> u16 {
-        let ports = cx.ports.values().filter(|port| port.backbone.is_some()).map(|port| port.mtu);
-        let links = self.links.values().filter(|link| link.cost.is_some()).map(|link| link.entry().mtu);
-        let inner = ports.chain(links).map(|mtu| mtu.saturating_sub(OVERHEAD as u16));
-        inner.chain(self.uplink.map(|uplink| uplink.mtu)).min().unwrap_or(u16::MAX)
+        let ports = cx.ports.values().filter(|port| port.backbone.is_some()).map(|port| (port.mtu, OVERHEAD));
+        let links = self.links.values().filter(|link| link.cost.is_some());
+        let links = links.map(|link| (link.entry().mtu, overlay::overhead(link.endpoint.outer_family())));
+        let inner = ports.chain(links).map(|(mtu, overhead)| mtu.saturating_sub(overhead as u16));
+        inner.chain(self.uplinks.0.iter().flatten().map(|uplink| uplink.mtu)).min().unwrap_or(u16::MAX)
     }
 
     /// Whether there is a working link to `peer`, over which it lacks nothing.
@@ -193,7 +201,12 @@ impl Neighbours {
 
     pub fn views(&self) -> Vec<NeighbourView> {
         let view = |link: &Link| NeighbourView {
+            id: link.peer,
+            link: link.key,
             name: link.session.name.to_string(),
+            medium: link.medium,
+            delivery: (f32::from(link.quality.inbound()) / 255.0, f32::from(link.quality.outbound) / 255.0),
+            bit_rate_kbps: link.quality.bit_rate_kbps.map(|kbps| kbps as u32),
             endpoint: link.endpoint,
             etx: link.quality.etx(),
             round_trip: link.liveness.round_trip(),
@@ -247,25 +260,41 @@ impl Neighbours {
                 let port = cx.ports.get(&id)?;
                 Some(Attachment { port: id, mtu: port.mtu, medium: Some(port.backbone?) })
             }
-            Endpoint::Wire(_) => {
-                self.uplink.map(|uplink| Attachment { port: uplink.port, mtu: uplink.mtu, medium: None })
-            }
+            Endpoint::Wire(_) => self.uplinks[endpoint.outer_family()].map(|uplink| Attachment {
+                port: uplink.port,
+                mtu: uplink.mtu,
+                medium: None,
+            }),
         }
     }
 
     fn places(&self, cx: &Context) -> Vec<Endpoint> {
         let backbones = cx.ports.iter().filter(|(_, port)| port.backbone.is_some());
         let mut places: Vec<_> = backbones.map(|(id, _)| Endpoint::Backbone(*id, Mac::BROADCAST)).collect();
-        if let Some(uplink) = self.uplink {
-            let wires = || self.links.values().filter(|link| link.medium.is_none());
-            // A gateway behind a NAT names an address that leads nowhere; its link shows the real one.
-            let is_linked = |node: NodeId| wires().any(|link| link.peer == node && link.cost.is_some());
-            let gateways = self.gateways.iter().filter(|(node, _)| !is_linked(*node)).map(|(_, address)| address);
-            let wanted =
-                cx.config.peers.iter().chain(gateways).filter(|address| uplink.address != (*address.ip()).into());
-            places.extend(wires().map(|link| link.endpoint).chain(wanted.copied().map(Endpoint::Wire)));
-        }
+        let wires = || self.links.values().filter(|link| link.medium.is_none());
+        // A gateway behind a NAT names an address that leads nowhere; its link shows the real one.
+        let is_linked = |node: NodeId| wires().any(|link| link.peer == node && link.cost.is_some());
+        let unlinked = self.gateways.iter().filter(|(node, _)| !is_linked(*node));
+        let gateways = unlinked.filter_map(|(_, addresses)| self.choose_wire(*addresses));
+        let wanted = cx.config.peers.iter().copied().chain(gateways).filter(|peer| {
+            let address = Ip::from(peer.ip());
+            self.uplinks[address.family()].is_some_and(|uplink| uplink.address != address)
+        });
+        places.extend(wires().map(|link| link.endpoint).chain(wanted.map(Endpoint::Wire)));
         places.truncate(limits::LINKS as usize);
         places
     }
+
+    /// IPv4 has the smaller header, but IPv6 gets past a NAT. Both ends choose alike, since a link has one family.
+    fn choose_wire(&self, theirs: PerFamily<Option<SocketAddr>>) -> Option<SocketAddr> {
+        let [ipv4, ipv6] = Family::ALL.map(|family| self.uplinks[family].zip(theirs[family]));
+        let is_direct =
+            |(ours, theirs): &(Uplink, SocketAddr)| ![ours.address.into(), theirs.ip()].into_iter().any(is_behind_nat);
+        ipv4.filter(is_direct).or(ipv6).or(ipv4).map(|(_, address)| address)
+    }
+}
+
+/// Private addresses, and the providers' shared ones (RFC 6598).
+fn is_behind_nat(address: IpAddr) -> bool {
+    matches!(address, IpAddr::V4(address) if address.is_private() || matches!(address.octets(), [100, 64..128, ..]))
 }
