@@ -13,10 +13,12 @@ pub mod dns;
 pub mod exceptions;
 pub mod frames;
 pub mod host;
+pub mod insight;
 mod lock;
+pub mod monitor;
 mod patience;
 pub mod report;
 pub mod state;
-mod wifi;
+pub mod wifi;
 
-pub use cli::main;
+pub use cli::{command, main};

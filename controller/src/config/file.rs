@@ -3,30 +3,31 @@
 use std::{path::Path, time::Duration};
 
 use anyhow::{Result, ensure};
-use baton_schema::limits;
+use baton_schema::{Family, limits};
 
 use super::{
     Config, Roles,
     fields::{Field, parse_document},
-    values::{self, ATTACHES, HANDOFFS, MEDIA, choice},
+    values::{self, ATTACHES, HANDOFFS, MEDIA, ROUTINGS, choice},
 };
 
 #[rustfmt::skip]
 pub const KEYS: &[&str] = &[
-    "node", "node.name", "node.key_file", "node.state_dir", "node.run_dir", "node.pin_dir",
+    "node", "node.name", "node.key_file", "node.state_dir", "node.run_dir", "node.pin_dir", "node.internet",
     "mesh", "mesh.routing", "mesh.neighbourhood",
     "clients", "clients.ipv4", "clients.ipv6", "clients.dns", "clients.lease_s", "clients.absent_s",
     "steering", "steering.heartbeat_s", "steering.probe_interval_ms", "steering.half_life_ms",
     "steering.threshold_percent", "steering.confidence", "steering.ask_to_move",
+    "beacon", "beacon.interval_ms", "beacon.silence_ms",
     "backbone", "backbone.interface", "backbone.kind", "backbone.attach",
     "access", "access.interface", "access.handoff", "access.attach", "access.hostapd_socket",
     "uplink", "uplink.interface", "uplink.attach", "uplink.peers", "uplink.probe", "uplink.connectionless_ports",
-    "uplink.nat_ports", "uplink.allow_private", "uplink.owner_timeout_s",
+    "uplink.nat_ports", "uplink.allow_private", "uplink.owner_timeout_s", "uplink.ipv6", "uplink.routes_prefix",
     "limits", "limits.nodes", "limits.clients", "limits.flows", "limits.flows_per_client",
     "monitor", "monitor.listen",
 ];
 
-/// As many as glibc and Android use.
+/// Of each family: as many as glibc and Android use.
 const MAX_NAME_SERVERS: usize = 3;
 const MAX_PEERS: usize = 64;
 const MAX_PROBES: usize = 8;
@@ -81,11 +82,19 @@ fn set(config: &mut Config, roles: &mut Roles, field: &Field<'_>, folder: &Path)
         "node.state_dir" => config.state_dir = path()?,
         "node.run_dir" => config.run_dir = path()?,
         "node.pin_dir" => config.pin_dir = path()?,
+        "node.internet" => config.internet = field.boolean()?,
 
-        "mesh.routing" => field.text(|text| choice(text, &[("link-state", ())], &["on-demand", "geographic"]))?,
+        "mesh.routing" => config.routing = field.text(|text| choice(text, ROUTINGS, &["geographic"]))?,
 
         "clients.ipv4" => config.prefix = field.text(values::client_prefix)?,
-        "clients.dns" => config.dns = field.list(MAX_NAME_SERVERS, |item| item.text(values::address))?,
+        "clients.ipv6" => config.ipv6 = field.text(values::ipv6)?,
+        "clients.dns" => {
+            config.dns = field.list(2 * MAX_NAME_SERVERS, |item| item.text(values::address))?;
+            let count = |family| config.dns.iter().filter(|server| server.family() == family).count();
+            if let Some(family) = Family::ALL.into_iter().find(|family| count(*family) > MAX_NAME_SERVERS) {
+                return Err(field.error(format!("it has too many {family} addresses; the limit is {MAX_NAME_SERVERS}")));
+            }
+        }
         "clients.lease_s" => config.lease = seconds(20..=604_800)?,
         "clients.absent_s" => config.absent_after = seconds(1..=86_400)?,
 
@@ -96,6 +105,9 @@ fn set(config: &mut Config, roles: &mut Roles, field: &Field<'_>, folder: &Path)
         "steering.confidence" => steering.confidence = field.number(0.0..=10.0)?,
         "steering.ask_to_move" => config.ask_to_move = field.boolean()?,
 
+        "beacon.interval_ms" => config.beacon.interval = millis(50..=60_000)?,
+        "beacon.silence_ms" => config.beacon.silence = millis(100..=600_000)?,
+
         "backbone.interface" | "access.interface" | "uplink.interface" => {
             roles.interface = field.text(values::interface)?;
         }
@@ -104,7 +116,7 @@ fn set(config: &mut Config, roles: &mut Roles, field: &Field<'_>, folder: &Path)
         }
         "backbone.kind" => roles.backbone = Some(Some(field.text(|text| choice(text, MEDIA, &[]))?)),
         "access.hostapd_socket" => roles.hostapd_socket = Some(path()?),
-        "access.handoff" => roles.access = Some(Some(field.text(|text| choice(text, HANDOFFS, &["beacon"]))?)),
+        "access.handoff" => roles.access = Some(Some(field.text(|text| choice(text, HANDOFFS, &[]))?)),
 
         "uplink.peers" => uplink.peers = field.list(MAX_PEERS, |item| item.text(values::peer))?,
         "uplink.probe" => uplink.probes = field.list(MAX_PROBES, |item| item.text(values::endpoint))?,
@@ -114,9 +126,13 @@ fn set(config: &mut Config, roles: &mut Roles, field: &Field<'_>, folder: &Path)
         }
         "uplink.nat_ports" => uplink.nat_ports = field.text(values::nat_ports)?,
         "uplink.allow_private" => {
-            uplink.allow_private = field.list(limits::ALLOWED_PREFIXES, |item| item.text(values::network))?;
+            uplink.allow_private = field.list(limits::ALLOWED_PREFIXES, |item| item.text(values::allowed_network))?;
         }
         "uplink.owner_timeout_s" => uplink.owner_timeout = seconds(1..=3_600)?,
+        "uplink.ipv6" => uplink.ipv6 = field.boolean()?,
+        "uplink.routes_prefix" => uplink.routes_prefix = field.boolean()?,
+
+        "monitor.listen" => config.monitor = field.text(values::listener)?,
 
         "limits.nodes" => config.limits.nodes = field.integer(2..=65_536)?,
         "limits.clients" => config.limits.clients = field.integer(1..=1_000_000)?,
@@ -124,7 +140,6 @@ fn set(config: &mut Config, roles: &mut Roles, field: &Field<'_>, folder: &Path)
         "limits.flows_per_client" => config.limits.flows_per_client = field.integer(1..=16_000_000)?,
 
         "mesh.neighbourhood" => return Err(field.error("geographic routing is not supported yet; remove this key")),
-        "clients.ipv6" => return Err(field.error("IPv6 for clients is not supported yet; remove this key")),
         _ => return Err(field.error("this is not supported yet; remove this key")),
     }
     Ok(())

@@ -1,23 +1,26 @@
-//! The operator's settings: their types and defaults, and how a file and the command line combine into them.
+//! The operator's settings: their types and defaults, and what follows from them.
 
 mod fields;
 mod file;
 mod show;
+mod source;
 #[cfg(test)]
 mod tests;
 pub mod text;
 pub mod values;
+mod warnings;
 
 use std::{
-    net::{Ipv4Addr, SocketAddrV4},
+    net::SocketAddr,
     ops::RangeInclusive,
     path::{Path, PathBuf},
     time::Duration,
 };
 
-use anyhow::{Context, Result, anyhow, ensure};
-use baton_proto::{ClientPrefix, Handoff, Keys, Medium, Steering};
-use baton_schema::limits;
+use anyhow::{Result, anyhow, ensure};
+use baton_proto::{Beacon, ClientPrefix, Handoff, Ipv6Prefix, Keys, Medium, Routing, Steering};
+use baton_schema::{Family, Ip, PerFamily, Prefix, limits};
+pub use source::Source;
 pub use values::Network;
 
 use crate::host::system;
@@ -31,17 +34,49 @@ pub struct Config {
     pub state_dir: PathBuf,
     pub run_dir: PathBuf,
     pub pin_dir: PathBuf,
+    /// Whether the host itself may reach the Internet through the mesh.
+    pub internet: bool,
+    pub routing: Routing,
     pub prefix: ClientPrefix,
-    /// The name servers that clients are told; the virtual gateway if empty.
-    pub dns: Vec<Ipv4Addr>,
+    pub ipv6: Ipv6,
+    /// The name servers that clients are told; the virtual gateway in a family that has none.
+    pub dns: Vec<Ip>,
     pub lease: Duration,
     pub absent_after: Duration,
     pub steering: Steering,
     /// Whether sticky Wi-Fi clients are asked to move.
     pub ask_to_move: bool,
+    pub beacon: Beacon,
     pub interfaces: Vec<Roles>,
     pub uplink: Uplink,
     pub limits: Limits,
+    /// Where the metrics and the map are served.
+    pub monitor: Option<SocketAddr>,
+}
+
+/// The clients' IPv6 network.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ipv6 {
+    /// The one that follows from the key file.
+    Auto,
+    Off,
+    Prefix(Ipv6Prefix),
+}
+
+/// A family that is off has [`Prefix::EMPTY`] and [`Ip::NONE`].
+#[derive(Clone, Copy, Debug)]
+pub struct ClientNetworks {
+    pub prefixes: PerFamily<Prefix>,
+    pub virtual_gateways: PerFamily<Ip>,
+}
+
+impl ClientNetworks {
+    pub fn new(ipv4: ClientPrefix, ipv6: Option<Ipv6Prefix>) -> Self {
+        Self {
+            prefixes: PerFamily([ipv4.as_prefix(), ipv6.map_or(Prefix::EMPTY, Ipv6Prefix::as_prefix)]),
+            virtual_gateways: PerFamily([ipv4.virtual_gateway(), ipv6.map_or(Ip::NONE, Ipv6Prefix::virtual_gateway)]),
+        }
+    }
 }
 
 /// What one interface is used for. An inner `None` is left to detection.
@@ -73,12 +108,15 @@ pub enum Attach {
 /// The settings that matter on a gateway.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Uplink {
-    pub peers: Vec<SocketAddrV4>,
-    pub probes: Vec<SocketAddrV4>,
+    pub peers: Vec<SocketAddr>,
+    pub probes: Vec<SocketAddr>,
     pub connectionless_ports: Vec<u16>,
     pub nat_ports: RangeInclusive<u16>,
     pub allow_private: Vec<Network>,
     pub owner_timeout: Duration,
+    pub ipv6: bool,
+    /// Whether the clients' IPv6 prefix is routed to this uplink.
+    pub routes_prefix: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,72 +125,6 @@ pub struct Limits {
     pub clients: u32,
     pub flows: u32,
     pub flows_per_client: u32,
-}
-
-/// Where the settings come from. Flags add interfaces to those of the file, and override its other keys.
-#[derive(Clone, Debug, Default, clap::Args)]
-pub struct Source {
-    /// Read settings from this file
-    #[arg(long, short, value_name = "FILE")]
-    pub config: Option<PathBuf>,
-    /// An interface that leads to other nodes; may be repeated
-    #[arg(long, value_name = "IF", value_parser = values::interface)]
-    pub backbone: Vec<String>,
-    /// An interface that leads to clients; may be repeated
-    #[arg(long, value_name = "IF", value_parser = values::interface)]
-    pub access: Vec<String>,
-    /// The interface that leads to the Internet, which makes this node a gateway
-    #[arg(long, value_name = "IF", value_parser = values::interface)]
-    pub uplink: Option<String>,
-    /// The mesh key [default: /etc/baton/mesh.key]
-    #[arg(long, value_name = "FILE")]
-    pub key_file: Option<PathBuf>,
-    /// The node's name [default: the host name]
-    #[arg(long, value_parser = values::node_name)]
-    pub name: Option<String>,
-    /// Where the node keeps its identity [default: /var/lib/baton]
-    #[arg(long, value_name = "DIR")]
-    pub state_dir: Option<PathBuf>,
-    /// Where maps and attachments are pinned [default: /sys/fs/bpf/baton]
-    #[arg(long, value_name = "DIR")]
-    pub pin_dir: Option<PathBuf>,
-    #[arg(skip)]
-    pub run_dir: Option<PathBuf>,
-}
-
-impl Source {
-    pub fn read(&self) -> Result<Config> {
-        let mut config = match &self.config {
-            Some(path) => text::read(path)
-                .and_then(|text| file::parse(&text, std::path::absolute(path)?.parent().unwrap_or(Path::new("/"))))
-                .with_context(|| format!("config file {}", path.display()))?,
-            None => Config::default(),
-        };
-        let named = |name: &String| Roles { interface: name.clone(), ..Roles::default() };
-        let backbones = self.backbone.iter().map(|name| Roles { backbone: Some(None), ..named(name) });
-        let accesses = self.access.iter().map(|name| Roles { access: Some(None), ..named(name) });
-        let uplinks = self.uplink.iter().map(|name| Roles { uplink: true, ..named(name) });
-        backbones.chain(accesses).chain(uplinks).try_for_each(|roles| config.add(roles))?;
-
-        config.name = self.name.clone().unwrap_or(config.name);
-        config.key_file = self.key_file.clone().unwrap_or(config.key_file);
-        config.state_dir = self.state_dir.clone().unwrap_or(config.state_dir);
-        config.run_dir = self.run_dir.clone().unwrap_or(config.run_dir);
-        config.pin_dir = self.pin_dir.clone().unwrap_or(config.pin_dir);
-        Ok(config)
-    }
-
-    /// Everything that a node needs in order to run.
-    pub fn read_with_keys(&self) -> Result<(Config, Keys)> {
-        let config = self.read()?;
-        ensure!(
-            !config.interfaces.is_empty(),
-            "no interface is configured; name one with --backbone, --access or --uplink, or in a --config file under \
-             [[backbone]], [[access]] or [uplink]"
-        );
-        let keys = crate::state::KeyFile::read(&config.key_file)?.keys();
-        Ok((config, keys))
-    }
 }
 
 impl Default for Config {
@@ -165,12 +137,17 @@ impl Default for Config {
             state_dir: "/var/lib/baton".into(),
             run_dir: DEFAULT_RUN_DIR.into(),
             pin_dir: "/sys/fs/bpf/baton".into(),
+            internet: false,
+            routing: protocols.routing,
             prefix: protocols.prefix,
+            ipv6: Ipv6::Auto,
             dns: Vec::new(),
             lease: protocols.lease,
             absent_after: protocols.absent_after,
             steering: protocols.steering,
             ask_to_move: protocols.steer_stations,
+            beacon: protocols.beacon,
+            monitor: None,
             interfaces: Vec::new(),
             uplink: Uplink {
                 peers: Vec::new(),
@@ -180,11 +157,14 @@ impl Default for Config {
                 nat_ports: 10_240..=32_767,
                 allow_private: Vec::new(),
                 owner_timeout: protocols.owner_timeout,
+                ipv6: true,
+                routes_prefix: false,
             },
             limits: Limits {
                 nodes: protocols.max_nodes as u32,
-                clients: protocols.max_clients as u32,
-                flows: 50_000,
+                // These two keep the maps within 16 MB.
+                clients: 2_048,
+                flows: 32_768,
                 flows_per_client: 2_048,
             },
         }
@@ -200,16 +180,37 @@ impl Config {
         self.uplink_interface().is_some()
     }
 
+    pub fn ipv6_prefix(&self, keys: &Keys) -> Option<Ipv6Prefix> {
+        match self.ipv6 {
+            Ipv6::Auto => Some(Ipv6Prefix::of_mesh(&keys.mesh_id)),
+            Ipv6::Off => None,
+            Ipv6::Prefix(prefix) => Some(prefix),
+        }
+    }
+
+    pub fn client_networks(&self, keys: &Keys) -> ClientNetworks {
+        ClientNetworks::new(self.prefix, self.ipv6_prefix(keys))
+    }
+
+    /// Whether clients of this family may leave by the uplink: translated, or with a source that it may use.
+    pub fn is_exit(&self, family: Family, keys: &Keys) -> bool {
+        let may_leave = |prefix: Ipv6Prefix| prefix.is_unique_local() || self.uplink.routes_prefix;
+        family == Family::V4 || (self.uplink.ipv6 && self.ipv6_prefix(keys).is_some_and(may_leave))
+    }
+
     /// The private networks that clients may reach, their name servers included.
     pub fn allowed_networks(&self) -> Vec<Network> {
         let listed = &self.uplink.allow_private;
-        let is_listed = |server: Ipv4Addr| listed.iter().any(|network| network.as_prefix().contains(server.into()));
+        let is_listed = |server: Ip| listed.iter().any(|network| network.as_prefix().contains(server));
         let servers = self.dns.iter().filter(|server| !is_listed(**server)).map(|server| Network::host(*server));
         listed.iter().copied().chain(servers).collect()
     }
 
     pub fn for_protocols(&self, keys: Keys) -> baton_proto::Config {
         let mut config = baton_proto::Config::new(&self.name, keys);
+        config.ipv6 = self.ipv6_prefix(&config.keys);
+        config.routing = self.routing;
+        config.beacon = self.beacon.clone();
         config.prefix = self.prefix;
         config.lease = self.lease;
         config.absent_after = self.absent_after;
@@ -221,24 +222,6 @@ impl Config {
         config.max_nodes = self.limits.nodes as usize;
         config.max_clients = self.limits.clients as usize;
         config
-    }
-
-    /// What is allowed, but probably not meant.
-    pub fn warnings(&self) -> Vec<String> {
-        let nat = &self.uplink.nat_ports;
-        let overlap = system::ephemeral_ports()
-            .filter(|host| self.is_gateway() && host.start() <= nat.end() && nat.start() <= host.end())
-            .map(|host| {
-                format!(
-                    "uplink.nat_ports overlaps the ports that this host picks for its own connections ({}-{}), which \
-                     may then fail; change it, or the sysctl net.ipv4.ip_local_port_range",
-                    host.start(),
-                    host.end()
-                )
-            });
-        let exposed = crate::state::is_exposed(&self.key_file)
-            .then(|| format!("other users can read the mesh key; run: chmod 600 {}", self.key_file.display()));
-        overlap.into_iter().chain(exposed).collect()
     }
 
     /// Gives an interface one more role.

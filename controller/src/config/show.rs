@@ -3,8 +3,8 @@
 use std::fmt::{self, Display, Formatter};
 
 use super::{
-    Config,
-    values::{ATTACHES, HANDOFFS, MEDIA, name_of},
+    Config, Ipv6,
+    values::{ATTACHES, HANDOFFS, MEDIA, ROUTINGS, name_of},
 };
 
 impl Display for Config {
@@ -15,11 +15,13 @@ impl Display for Config {
         writeln!(f, "state_dir = {}", quoted(self.state_dir.display()))?;
         writeln!(f, "run_dir = {}", quoted(self.run_dir.display()))?;
         writeln!(f, "pin_dir = {}", quoted(self.pin_dir.display()))?;
+        writeln!(f, "internet = {}", self.internet)?;
 
-        writeln!(f, "\n[mesh]\nrouting = \"link-state\"")?;
+        writeln!(f, "\n[mesh]\nrouting = {}", quoted(name_of(self.routing, ROUTINGS)))?;
 
         writeln!(f, "\n[clients]")?;
         writeln!(f, "ipv4 = {}", quoted(self.prefix))?;
+        writeln!(f, "ipv6 = {}", quoted(self.ipv6))?;
         writeln!(f, "dns = {}", list(&self.dns))?;
         writeln!(f, "lease_s = {}", self.lease.as_secs())?;
         writeln!(f, "absent_s = {}", self.absent_after.as_secs())?;
@@ -31,6 +33,10 @@ impl Display for Config {
         writeln!(f, "threshold_percent = {}", self.steering.threshold_percent)?;
         writeln!(f, "confidence = {:?}", self.steering.confidence)?;
         writeln!(f, "ask_to_move = {}", self.ask_to_move)?;
+
+        writeln!(f, "\n[beacon]")?;
+        writeln!(f, "interval_ms = {}", self.beacon.interval.as_millis())?;
+        writeln!(f, "silence_ms = {}", self.beacon.silence.as_millis())?;
 
         for roles in &self.interfaces {
             let (name, attach) = (quoted(&roles.interface), quoted(name_of(roles.attach, ATTACHES)));
@@ -52,14 +58,28 @@ impl Display for Config {
                 writeln!(f, "nat_ports = \"{}-{}\"", uplink.nat_ports.start(), uplink.nat_ports.end())?;
                 writeln!(f, "allow_private = {}", list(&uplink.allow_private))?;
                 writeln!(f, "owner_timeout_s = {}", uplink.owner_timeout.as_secs())?;
+                writeln!(f, "ipv6 = {}", uplink.ipv6)?;
+                writeln!(f, "routes_prefix = {}", uplink.routes_prefix)?;
             }
         }
+
+        writeln!(f, "\n[monitor]\nlisten = {}", self.monitor.map_or(quoted("off"), quoted))?;
 
         writeln!(f, "\n[limits]")?;
         writeln!(f, "nodes = {}", self.limits.nodes)?;
         writeln!(f, "clients = {}", self.limits.clients)?;
         writeln!(f, "flows = {}", self.limits.flows)?;
         writeln!(f, "flows_per_client = {}", self.limits.flows_per_client)
+    }
+}
+
+impl Display for Ipv6 {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Auto => f.write_str("auto"),
+            Self::Off => f.write_str("off"),
+            Self::Prefix(prefix) => prefix.fmt(f),
+        }
     }
 }
 

@@ -12,12 +12,19 @@ const FULL: &str = r#"
 [node]
 name = "küche"
 key_file = "mesh.key"
+internet = true
+[mesh]
+routing = "on-demand"
 [clients]
 ipv4 = "10.7.0.0/16"
-dns = ["192.168.1.1"]
+ipv6 = "2001:DB8:7::/64"
+dns = ["192.168.1.1", "fd00:1::53"]
 lease_s = 600
 [steering]
 confidence = 2
+[beacon]
+interval_ms = 200
+silence_ms = 700
 [[backbone]]
 interface = "mesh0"
 kind = "wireless"
@@ -27,10 +34,13 @@ handoff = "steered"
 attach = "tc"
 [uplink]
 interface = "eth0"
-peers = ["198.51.100.7", "198.51.100.8:9000"]
+peers = ["198.51.100.7", "198.51.100.8:9000", "2001:db8::7", "[2001:db8::8]", "[2001:db8::9]:9000"]
+routes_prefix = true
 probe = "198.51.100.1:443"
 nat_ports = "20000-20099"
-allow_private = ["172.16.0.0/12"]
+allow_private = ["172.16.0.0/12", "fd00:1::/48"]
+[monitor]
+listen = "[::1]:9477"
 [limits]
 flows = 1_000_000
 "#;
@@ -52,12 +62,36 @@ fn every_value_reaches_its_setting() {
         ..Roles::default()
     };
     assert_eq!(config.interfaces, [shared, Roles { interface: "eth0".into(), uplink: true, ..Roles::default() }]);
-    assert_eq!(format!("{:?}", config.uplink.peers), "[198.51.100.7:7647, 198.51.100.8:9000]");
+    assert_eq!(
+        format!("{:?}", config.uplink.peers),
+        "[198.51.100.7:7647, 198.51.100.8:9000, [2001:db8::7]:7647, [2001:db8::8]:7647, [2001:db8::9]:9000]"
+    );
+    assert_eq!((config.internet, config.routing, config.uplink.routes_prefix), (true, Routing::OnDemand, true));
+    assert_eq!((config.beacon.interval.as_millis(), config.beacon.silence.as_millis()), (200, 700));
+    assert_eq!((config.ipv6.to_string(), config.monitor), ("2001:db8:7::/64".into(), "[::1]:9477".parse().ok()));
     assert_eq!(format!("{:?}", config.uplink.probes), "[198.51.100.1:443]");
     assert_eq!((config.steering.confidence, config.limits.flows), (2.0, 1_000_000));
     assert_eq!(config.uplink.nat_ports, 20_000..=20_099);
     let allowed: Vec<_> = config.allowed_networks().iter().map(Network::to_string).collect();
-    assert_eq!(allowed, ["172.16.0.0/12", "192.168.1.1/32"]);
+    assert_eq!(allowed, ["172.16.0.0/12", "fd00:1::/48", "192.168.1.1/32"]);
+}
+
+#[test]
+fn ipv6_leaves_only_where_its_source_is_translated_or_routed() {
+    let keys = Keys { mesh_id: [1; 16], signing: [0; 32], also_accepted: Vec::new() };
+    for (prefix, uplink, is_exit, warns) in [
+        ("auto", "", true, false),
+        ("auto", "ipv6 = false", false, false),
+        ("auto", "ipv6 = false\npeers = '2001:db8::7'", false, true),
+        ("Off", "", false, false),
+        ("fd00::/64", "routes_prefix = true", true, true),
+        ("2001:db8::/64", "", false, false),
+        ("2001:db8::/64", "routes_prefix = true", true, false),
+    ] {
+        let config = parse(&format!("clients.ipv6 = '{prefix}'\n[uplink]\ninterface = 'a'\n{uplink}")).unwrap();
+        let is_warned = config.warnings().iter().any(|warning| warning.contains("ipv6"));
+        assert_eq!((config.is_exit(Family::V6, &keys), is_warned), (is_exit, warns), "{prefix} {uplink}");
+    }
 }
 
 #[test]
@@ -102,10 +136,21 @@ fn a_mistake_is_named_with_its_line_and_its_fix() {
         ("[clients]\nlease_s = '1h'", "line 2: clients.lease_s: expected a whole number from 20 to 604800"),
         ("[clients]\nlease_s = -5", "it must be a whole number from 20 to 604800"),
         ("[clients]\ndns = ['127.0.0.53']", "not the address of another machine"),
-        ("[clients]\nipv6 = 'fd00::/64'", "line 2: clients.ipv6: IPv6 for clients is not supported yet"),
-        ("[monitor]\nlisten = '127.0.0.1:9477'", "line 2: monitor.listen: this is not supported yet"),
-        ("[mesh]\nrouting = 'geographic'", "\"geographic\" is not supported yet; use \"link-state\""),
-        ("[[access]]\ninterface = 'a'\nhandoff = 'beacon'", "line 3: access.handoff: \"beacon\" is not supported yet"),
+        ("[clients]\nipv6 = 'fd00::/48'", "line 2: clients.ipv6: \"fd00::/48\": the prefix length must be 64"),
+        ("[clients]\nipv6 = 'fd00::1/64'", "has host bits set; write \"fd00::/64\""),
+        ("[clients]\nipv6 = 'fe80::/64'", "link-local"),
+        ("[clients]\nipv6 = '10.0.0.0/8'", "goes in clients.ipv4"),
+        ("[clients]\nipv4 = 'fd00::/64'", "goes in clients.ipv6"),
+        ("[clients]\nipv6 = 'on'", "use \"auto\" or \"off\", or a prefix such as"),
+        ("[clients]\ndns = ['fd00::1', 'fd00::2', 'fd00::3', 'fd00::4']", "too many IPv6 addresses; the limit is 3"),
+        ("[monitor]\nlisten = ':9000'", "line 2: monitor.listen: \":9000\" needs an address, as in \"127.0.0.1:9000\""),
+        ("[monitor]\nlisten = '::1'", "needs a port, as in \"[::1]:9477\""),
+        ("[mesh]\nrouting = 'geographic'", "\"geographic\" is not supported yet; use \"link-state\" or \"on-demand\""),
+        ("[uplink]\nprobe = '2001:db8::1'", "needs a port, as in \"[2001:db8::1]:443\""),
+        ("[uplink]\npeers = 'fe80::1'", "is link-local"),
+        ("[uplink]\npeers = '::ffff:127.0.0.1'", "127.0.0.1 is not the address of another machine"),
+        ("[uplink]\nallow_private = '::/0'", "is too wide"),
+        ("[[access]]\ninterface = 'baton0'", "an interface that Baton makes for itself"),
         ("[[access]]\nhandoff = 'steered'", "line 1: access: it names no interface"),
         (
             "[[access]]\ninterface = 'a'\n[[access]]\ninterface = 'a'",
@@ -116,7 +161,7 @@ fn a_mistake_is_named_with_its_line_and_its_fix() {
         ("[uplink]\nprobe = ['198.51.100.1']", "needs a port"),
         (
             "[uplink]\npeers = [\n'198.51.100.1',\n'gate.example']",
-            "line 4: uplink.peers: \"gate.example\" is not an IPv4",
+            "line 4: uplink.peers: \"gate.example\" is not an IP address",
         ),
         ("[uplink]\nnat_ports = '2000-9000'", "port 7647 is Baton's own"),
         ("[uplink]\nconnectionless_ports = [1,2,3,4,5,6,7,8,9]", "the limit is 8"),

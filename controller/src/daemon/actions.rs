@@ -1,14 +1,15 @@
 //! Does what the protocols and the exception path ask for.
 
 use baton_proto::{Action, Change, Endpoint, Event, Instant, PortId, Tell};
-use baton_schema::{Link, LinkKey, Mac, Outcome, Reason, Stamp};
+use baton_schema::{Link, LinkKey, Mac, Outcome, PerFamily, Reason, Stamp};
 use tracing::{debug, info, warn};
 
 use super::Daemon;
 use crate::{
     exceptions::Output,
     frames::{
-        ETHERNET_BYTES, client, control, errors,
+        client, control, errors,
+        ip::{self, Packet},
         overlay::{self, Parcel},
     },
     host::{sockets, system::now},
@@ -20,14 +21,17 @@ impl Daemon<'_> {
     /// Goes on until nothing is left to do, since an action may be answered by an event at once.
     pub(super) fn settle(&mut self) {
         loop {
-            let outputs = self.exceptions.take_outputs();
-            let had_outputs = !outputs.is_empty();
-            outputs.into_iter().for_each(|output| self.pass_on(output));
-            self.node.take_changes().into_iter().for_each(|change| self.write(change));
-            let actions = self.node.take_actions();
-            if actions.is_empty() && !had_outputs {
+            // Whatever is injected must find the maps as the tables are.
+            let changes = self.node.take_changes();
+            let have_changed = !changes.is_empty();
+            changes.into_iter().for_each(|change| self.write(change));
+            let (exceptions, context) = self.exception_path();
+            exceptions.handle_tables(context, have_changed);
+            let (outputs, actions) = (self.exceptions.take_outputs(), self.node.take_actions());
+            if actions.is_empty() && outputs.is_empty() {
                 return self.write_flow_counts();
             }
+            outputs.into_iter().for_each(|output| self.pass_on(output));
             actions.into_iter().for_each(|action| self.act(action));
         }
     }
@@ -41,11 +45,11 @@ impl Daemon<'_> {
 
     fn write(&mut self, change: Change) {
         debug!("{change:?}");
+        self.insight.note_change(change, &self.node);
         match change {
-            Change::Link(_, Some(link)) if let Endpoint::Wire(peer) = link.endpoint => {
-                self.note_use((*peer.ip()).into())
-            }
+            Change::Link(_, Some(link)) if let Endpoint::Wire(peer) = link.endpoint => self.note_use(peer.ip().into()),
             Change::Redirect(flow, _) => self.gateway.recount(flow.client),
+            Change::Exit(_) => self.publish_interest(),
             _ => {}
         }
         if self.writer.apply(change).is_err() {
@@ -58,9 +62,12 @@ impl Daemon<'_> {
         match output {
             Output::Inject(parcel) => self.inject(&parcel),
             Output::UnknownFlow(flow) => self.node.handle(now(), Event::UnknownFlow(flow)),
+            Output::Miss(missing) => self.node.handle(now(), Event::Miss(missing)),
             Output::Dropped(reason) => self.counters.count(reason),
             Output::Dns(packet) => {
-                if let Err(reason) = self.dns.handle(&packet, self.writer.mesh_mtu()) {
+                let client =
+                    Packet::parse(&packet).and_then(|packet| self.node.tables().addresses.get(&packet.source()));
+                if let Err(reason) = self.dns.handle(&packet, client.unwrap_or(Mac::ZERO), self.writer.mesh_mtu()) {
                     self.counters.count(reason);
                 }
             }
@@ -91,8 +98,13 @@ impl Daemon<'_> {
                 self.node.handle(now(), Event::ClientActivity { mac, heard, delivered });
                 self.node.handle(now(), Event::ClientSources { mac, sources: client.sources });
             }
+            Action::ReadRoute(node) => {
+                let used = self.writer.route_used(node);
+                self.node.handle(now(), Event::RouteActivity { node, used });
+            }
             Action::ReadUplink => {
-                self.node.handle(now(), Event::UplinkActivity { came_in: self.counters.passed(Outcome::CameIn) });
+                let came_in = PerFamily([Outcome::CameIn, Outcome::CameInIpv6].map(|it| self.counters.passed(it)));
+                self.node.handle(now(), Event::UplinkActivity { came_in });
             }
             Action::TryConnect(remote) => {
                 let interface = self.config.uplink_interface().unwrap_or_default().to_owned();
@@ -110,17 +122,31 @@ impl Daemon<'_> {
             }
             Action::NewIdentity(new) => {
                 self.writer.set_node(new.id, self.node.tables());
+                // The host's MAC follows from the id.
+                self.watcher.snapshots.mark_changed();
                 if let Err(error) = identity::store(&self.config.state_dir, &new) {
                     warn!("{error:#}");
                 }
             }
+            Action::HostAddresses(addresses) => self.set_own_addresses(addresses),
             Action::Relearned => {
                 self.writer.remove_stale(self.node.tables());
                 info!("relearned the mesh");
             }
             Action::Dropped(reason) => self.counters.count(reason),
-            Action::Notify(notice) if notice.is_warning() => warn!("{notice}"),
-            Action::Notify(notice) => info!("{notice}"),
+            Action::Notify(notice) => {
+                if notice.is_warning() {
+                    warn!("{notice}")
+                } else {
+                    info!("{notice}")
+                }
+                self.insight.note(notice);
+            }
+            Action::Deliver { from, bytes } => {
+                if let Err(reason) = self.insight.take_letter(from, &bytes) {
+                    self.counters.count(reason);
+                }
+            }
             Action::Replay { port, mac, age } => self.replay(port, mac, age),
             Action::ForwardMissed { mac, to } => self.forward_missed(mac, to),
             Action::AskToMove { port, mac, to } => self.wifi.request(port, mac, Request::AskToMove(to)),
@@ -136,14 +162,15 @@ impl Daemon<'_> {
             return self.send(PortId(key.ifindex), &frame);
         }
         // The kernel finds the next hop of what leaves by the socket.
-        let datagram = &frame[ETHERNET_BYTES + crate::frames::ip::HEADER_BYTES + crate::frames::ip::UDP_BYTES..];
-        let _ =
-            self.uplink.send(std::net::SocketAddrV4::new(link.destination_ip.into(), link.destination_port), datagram);
+        if let Some(datagram) = overlay::udp_payload(&frame) {
+            let _ = self.uplink.send(ip::endpoint(link.destination_ip, link.destination_port), datagram);
+        }
     }
 
     fn tell(&mut self, port: PortId, mac: Mac, what: &Tell) {
         let (prefix, dns) = (self.config.prefix, &self.config.dns);
-        match client::build(&client::Gateway { mac: self.ports.gateway_mac(port), prefix, dns }, mac, what) {
+        let mtu = self.ports.mtu(port).min(self.writer.mesh_mtu());
+        match client::build(&client::Gateway { mac: self.ports.gateway_mac(port), prefix, dns, mtu }, mac, what) {
             Some(frame) => self.send(port, &frame),
             None => self.counters.count(Reason::Malformed),
         }

@@ -1,13 +1,12 @@
-//! Turns what arrives, on the rings and on the uplink's socket, into events.
+//! Turns what arrives, on the rings and on the uplink's sockets, into events.
 
 use std::time::Duration;
 
 use baton_proto::{Endpoint, Event, Instant, PortId};
-use baton_schema::{Cause, Exception, LinkKey, Reason, limits};
+use baton_schema::{Cause, Exception, Family, LinkKey, Reason, limits};
 
 use super::Daemon;
 use crate::{
-    exceptions::Context,
     frames::{client, control, overlay},
     host::system::now,
 };
@@ -38,9 +37,11 @@ impl Daemon<'_> {
             exceptions += 1;
         }
         let mut buffer = [0; limits::EXCEPTION_BYTES];
-        for _ in 0..BATCH {
-            let Some((from, bytes)) = self.uplink.receive(&mut buffer) else { break };
-            self.node.handle(now(), Event::Datagram { from: Endpoint::Wire(from), bytes });
+        for family in Family::ALL {
+            for _ in 0..BATCH {
+                let Some((from, bytes)) = self.uplink.receive(family, &mut buffer) else { break };
+                self.node.handle(now(), Event::Datagram { from: Endpoint::Wire(from), bytes });
+            }
         }
         let is_behind = control == CONTROL_BATCH || exceptions == BATCH;
         let was_behind = self.backlog != Instant::NEVER;
@@ -57,6 +58,11 @@ impl Daemon<'_> {
         }
     }
 
+    fn take_exception(&mut self, head: &Exception, frame: &[u8]) {
+        let (exceptions, context) = self.exception_path();
+        exceptions.handle(context, head, frame);
+    }
+
     fn event_of<'a>(&mut self, head: &Exception, frame: &'a [u8]) -> Result<Option<Event<'a>>, Reason> {
         let port = PortId(head.ifindex);
         Ok(Some(match Cause::from_number(head.cause) {
@@ -68,13 +74,21 @@ impl Daemon<'_> {
                 let (secret, token) = overlay::parse_echo(frame).ok_or(Reason::Malformed)?;
                 Event::EchoReply { link: LinkKey { ifindex: head.ifindex, secret }, token }
             }
-            Some(Cause::Client) => {
+            Some(cause @ (Cause::Client | Cause::UnknownSource)) => {
                 let (mac, said) = client::parse(frame)?;
+                if cause == Cause::UnknownSource {
+                    self.take_exception(head, frame);
+                }
                 Event::Client { port, mac, at: Instant::from_nanos(head.at), said }
             }
+            Some(Cause::Ping) => {
+                if let Some(pong) = self.insight.take_ping(self.node.id(), frame)? {
+                    self.inject(&pong);
+                }
+                return Ok(None);
+            }
             _ => {
-                let (node, prefix, mtu) = (self.node.id(), self.config.prefix, self.writer.mesh_mtu());
-                self.exceptions.handle(Context { now: now(), node, prefix, mtu }, head, frame);
+                self.take_exception(head, frame);
                 return Ok(None);
             }
         }))

@@ -29,10 +29,13 @@ use crate::{
     exceptions::Exceptions,
     host::{
         netlink::Netlink,
+        own,
+        supervisor::Supervisor,
         system::{self, now, random},
         tap::Tap,
         watcher::{Interest, Snapshot, Watcher},
     },
+    insight::{Desk, Insight},
     lock::Lock,
     report,
     state::identity,
@@ -67,7 +70,7 @@ pub async fn run(source: &Source, config: Config, keys: Keys) -> Result<()> {
     let was_clean = pins.interfaces().is_empty();
     let started = async {
         let listener = Listener::bind(run_dir.dir())?;
-        anyhow::Ok((Daemon::start(config, keys, &pins, &netlink).await?, listener))
+        anyhow::Ok((Daemon::start(config, keys, &pins, &netlink, listener.desk.clone()).await?, listener))
     };
     let (mut daemon, mut listener) = match started.await {
         Err(error) if was_clean => {
@@ -79,13 +82,14 @@ pub async fn run(source: &Source, config: Config, keys: Keys) -> Result<()> {
     while let End::Rebuild(new) = daemon.serve(source, &mut signals, &mut listener.requests).await? {
         let old = (daemon.config.clone(), daemon.keys.clone());
         drop(daemon);
-        let rebuilt = Daemon::start(new.0, new.1, &pins, &netlink).await;
+        let rebuilt = Daemon::start(new.0, new.1, &pins, &netlink, listener.desk.clone()).await;
         reload::log_outcome(rebuilt.as_ref().map(drop));
         daemon = match rebuilt {
             Ok(daemon) => daemon,
-            Err(_) => Daemon::start(old.0, old.1, &pins, &netlink).await?,
+            Err(_) => Daemon::start(old.0, old.1, &pins, &netlink, listener.desk.clone()).await?,
         };
     }
+    drop(daemon);
     remove_all(&pins, &netlink).await?;
     info!("stopped");
     Ok(())
@@ -104,30 +108,36 @@ pub async fn unload(config: &Config) -> Result<Option<usize>> {
         return Ok(None);
     }
     let pins = Pins::open(&config.pin_dir)?;
-    let interfaces = pins.interfaces().len();
-    remove_all(&pins, &Netlink::open()?).await?;
-    Ok(Some(interfaces))
+    remove_all(&pins, &Netlink::open()?).await.map(Some)
 }
 
-async fn remove_all(pins: &Pins, netlink: &Netlink) -> Result<()> {
+/// Returns how many of the operator's interfaces it detached from.
+async fn remove_all(pins: &Pins, netlink: &Netlink) -> Result<usize> {
     let host = Snapshot::take(netlink, None).await?;
+    let mut count = 0;
     for index in pins.interfaces() {
-        attach::detach(pins, netlink, index, host.name_of(index)).await?;
+        let is_own = host.name_of(index) == Some(own::PEER);
+        if is_own {
+            own::remove(netlink, index).await?;
+        }
+        attach::detach(pins, netlink, index, host.name_of(index).filter(|_| !is_own)).await?;
+        count += usize::from(!is_own);
     }
-    pins.remove()
+    pins.remove().map(|()| count)
 }
 
 impl<'a> Daemon<'a> {
     /// All that is slow or may fail comes before the swap, while an earlier run's programs still forward.
-    async fn start(config: Config, keys: Keys, pins: &'a Pins, netlink: &'a Netlink) -> Result<Self> {
+    async fn start(config: Config, keys: Keys, pins: &'a Pins, netlink: &'a Netlink, desk: Desk) -> Result<Self> {
         config.warnings().iter().for_each(|warning| warn!("{warning}"));
         let identity = identity::load_or_create(&config.state_dir)?;
         let tap = Tap::create(netlink).await?;
-        let settings = writer::first_settings(identity.id, &config);
+        let (protocols, clients) = (config.for_protocols(keys.clone()), config.client_networks(&keys));
+        let settings = writer::first_settings(identity.id, &protocols);
         let mut programs = Programs::load(&config, pins, &settings)?;
         attach::attach_to_tap(&mut programs)?;
         let host = Snapshot::take(netlink, config.uplink_interface()).await?;
-        for roles in &config.interfaces {
+        for roles in config.interfaces.iter().chain([&super::own::roles()]) {
             match host.interface(&roles.interface) {
                 Some(interface) => {
                     Plan::new(roles, interface, &host, keys.gateway_mac())?.hooks.prepare(&mut programs)?
@@ -140,7 +150,7 @@ impl<'a> Daemon<'a> {
         let counters = Counters::new(programs.map("OUTCOMES")?, programs.map("DROPS")?);
         programs.migrate()?;
         let mut daemon = Self {
-            node: Node::new(now(), identity, config.for_protocols(keys.clone()), random()?),
+            node: Node::new(now(), identity, protocols, random()?),
             stop_by: Instant::NEVER,
             pins,
             writer: Writer::new(&programs, &config, settings)?,
@@ -154,17 +164,22 @@ impl<'a> Daemon<'a> {
             wifi: Default::default(),
             uplink: Default::default(),
             gateway: Gateway::new(config.is_gateway(), &counters),
+            own: Default::default(),
+            insight: Insight::new(desk),
+            supervisor: Supervisor::of_process(),
             tap,
             exceptions: Exceptions::new(u32::from_ne_bytes(random()?)),
-            dns: Forwarder::new(Resolvers::of_host()),
+            dns: Forwarder::new(Resolvers::of_host().without(clients.virtual_gateways.0.map(Into::into))),
             errands: Default::default(),
             counters,
             kept,
             programs,
             config,
             keys,
+            clients,
         };
         daemon.attach_all().await?;
+        daemon.attach_own().await;
         daemon.programs.commit(pins)?;
         if daemon.programs.adopted.is_some() {
             daemon.adopt();

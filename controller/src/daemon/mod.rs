@@ -6,7 +6,8 @@ mod answers;
 mod gateway;
 mod inputs;
 mod lifecycle;
-mod plan;
+mod own;
+pub(crate) mod plan;
 mod ports;
 mod radios;
 mod reload;
@@ -22,19 +23,21 @@ pub use lifecycle::{run, unload};
 use tokio::{sync::mpsc, task::JoinSet, time};
 use tracing::info;
 
-use self::{gateway::Gateway, lifecycle::Signals, ports::Ports, socket::Request, uplink::Uplink};
+use self::{gateway::Gateway, lifecycle::Signals, own::Own, ports::Ports, socket::Request, uplink::Uplink};
 use crate::{
-    config::{Config, Source},
+    config::{ClientNetworks, Config, Source},
     dataplane::{counters::Counters, kept::KeptPackets, load::Programs, pins::Pins, ring::Ring, writer::Writer},
     dns::Forwarder,
-    exceptions::Exceptions,
+    exceptions::{Context, Exceptions},
     frames::overlay::Parcel,
     host::{
         netlink::Netlink,
+        supervisor::Supervisor,
         system::now,
         tap::Tap,
         watcher::{Snapshot, Watcher},
     },
+    insight::Insight,
     wifi::Wifi,
 };
 
@@ -44,6 +47,7 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 struct Daemon<'a> {
     config: Config,
     keys: Keys,
+    clients: ClientNetworks,
     node: Node,
     /// When the node stops, whether or not it has handed everything over.
     stop_by: Instant,
@@ -65,6 +69,9 @@ struct Daemon<'a> {
     wifi: Wifi,
     uplink: Uplink,
     gateway: Gateway,
+    own: Own,
+    insight: Insight,
+    supervisor: Supervisor,
 
     tap: Tap,
     exceptions: Exceptions,
@@ -87,8 +94,11 @@ impl Daemon<'_> {
         signals: &mut Signals,
         requests: &mut mpsc::Receiver<Request>,
     ) -> Result<End> {
+        self.turn();
+        self.report_ready();
         loop {
             self.turn();
+            self.supervisor.show_life(now());
             if self.stop_by <= now() {
                 return Ok(End::Stopped);
             }
@@ -110,9 +120,11 @@ impl Daemon<'_> {
                     self.follow_host().await;
                 }
                 _ = signals.hangup.recv(), if is_running => {
+                    self.supervisor.reloading(now());
                     if let Some(end) = self.reload(source).await {
                         return Ok(end);
                     }
+                    self.report_ready();
                 }
                 _ = signals.terminate.recv() => self.stop(),
                 _ = signals.interrupt.recv() => self.stop(),
@@ -135,13 +147,25 @@ impl Daemon<'_> {
 
     fn deadline(&self) -> Instant {
         let gateway = self.gateway.deadline().min(self.writer.flows.deadline());
-        self.node.deadline().min(self.exceptions.deadline()).min(gateway).min(self.backlog).min(self.stop_by)
+        let process = self.supervisor.deadline().min(self.stop_by);
+        self.node.deadline().min(self.exceptions.deadline()).min(gateway).min(self.backlog).min(process)
+    }
+
+    fn report_ready(&self) {
+        self.supervisor.ready(&format!("node {} is running Baton {}", self.config.name, env!("CARGO_PKG_VERSION")));
+    }
+
+    /// The exception path, and what it must know.
+    fn exception_path(&mut self) -> (&mut Exceptions, Context<'_>) {
+        let (node, tables, mtu) = (self.node.id(), self.node.tables(), self.writer.mesh_mtu());
+        (&mut self.exceptions, Context { now: now(), node, clients: &self.clients, tables, mtu })
     }
 
     /// A second signal does not wait for the hand-over.
     fn stop(&mut self) {
         if self.stop_by == Instant::NEVER {
             info!("handing over, and stopping");
+            self.supervisor.stopping();
             self.stop_by = now() + STOP_TIMEOUT;
             self.node.handle(now(), Event::Stop);
         } else {

@@ -5,11 +5,10 @@ use baton_proto::{Handoff, Medium};
 use baton_schema::Mac;
 
 use crate::{
-    config::{Attach, Config, Roles},
+    config::{Attach, Config, Roles, values},
     dataplane::attach::Hooks,
     host::{
         interfaces::{Hardware, Interface},
-        tap,
         watcher::Snapshot,
     },
 };
@@ -51,7 +50,7 @@ impl Plan {
         let access = roles.access.map(|chosen| chosen.unwrap_or(handoff));
         let gateway_mac = match access {
             Some(Handoff::Association) => shared_mac,
-            Some(Handoff::Steered) => interface.mac,
+            Some(Handoff::Steered | Handoff::Beacon) => interface.mac,
             None => Mac::ZERO,
         };
         // On a virtual device, XDP costs the offloads that make it fast.
@@ -92,13 +91,15 @@ pub fn check(config: &Config, host: &Snapshot, shared_mac: Mac) -> Result<()> {
 }
 
 pub fn choices(host: &Snapshot) -> String {
-    let names: Vec<_> = host.interfaces.iter().map(|it| it.name.as_str()).filter(|name| *name != tap::NAME).collect();
+    let names: Vec<_> =
+        host.interfaces.iter().map(|it| it.name.as_str()).filter(|name| !values::is_batons(name)).collect();
     names.join(", ")
 }
 
 #[cfg(test)]
 mod tests {
     use baton_proto::UplinkFault;
+    use baton_schema::PerFamily;
 
     use super::*;
 
@@ -107,7 +108,7 @@ mod tests {
 
     fn plan(roles: &Roles, hardware: Hardware) -> Plan {
         let interface = Interface { mac: OWN, mtu: 1500, hardware, ..Interface::default() };
-        let host = Snapshot { interfaces: Vec::new(), uplink: Err(UplinkFault::NoCarrier) };
+        let host = Snapshot { interfaces: Vec::new(), uplink: PerFamily::from_fn(|_| Err(UplinkFault::NoCarrier)) };
         Plan::new(roles, &interface, &host, SHARED).unwrap()
     }
 

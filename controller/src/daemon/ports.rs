@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, io};
 
 use anyhow::{Context, Error, Result};
-use baton_proto::{Event, PortId};
+use baton_proto::{Event, Handoff, PortId};
 use baton_schema::{Mac, Port};
 use tracing::{info, warn};
 
@@ -17,6 +17,7 @@ use crate::{
     frames::control::ALL_NODES_MAC,
     host::{
         interfaces::Interface,
+        own,
         sockets::FrameSocket,
         system::{self, now},
     },
@@ -53,15 +54,27 @@ impl Ports {
         self.attached.get(&port).map_or(Mac::ZERO, |port| port.plan.gateway_mac)
     }
 
+    pub fn mtu(&self, port: PortId) -> u16 {
+        self.attached.get(&port).map_or(0, |port| port.interface.mtu)
+    }
+
     pub fn send(&self, port: PortId, frame: &[u8]) -> io::Result<()> {
         self.attached.get(&port).ok_or(io::ErrorKind::NetworkDown)?.socket.send(frame)
     }
 }
 
 impl Attached {
+    fn is_hosts(&self) -> bool {
+        self.interface.name == own::PEER
+    }
+
     fn entry(&self) -> Port {
-        let steered = if self.plan.port.access == Some(baton_proto::Handoff::Steered) { Port::STEERED } else { 0 };
-        Port { gateway_mac: self.plan.gateway_mac, flags: steered | if self.has_xdp { Port::XDP } else { 0 } }
+        let kind = match self.plan.port.access {
+            _ if self.is_hosts() => Port::HOST,
+            Some(Handoff::Steered | Handoff::Beacon) => Port::STEERED,
+            Some(Handoff::Association) | None => 0,
+        };
+        Port { gateway_mac: self.plan.gateway_mac, flags: kind | if self.has_xdp { Port::XDP } else { 0 } }
     }
 }
 
@@ -88,10 +101,13 @@ impl Daemon<'_> {
             troubles.insert(roles.interface, trouble);
         }
         self.ports.troubles = troubles;
+        let own = self.attach_own().await;
+        wanted.extend(own);
         self.ports.attached.retain(|port, _| wanted.contains(port));
         let entries = self.ports.attached.iter().map(|(id, port)| (id.0, (port.interface.mac, port.entry())));
         self.writer.set_ports(entries.collect(), self.node.tables());
         self.tell_ports();
+        self.tell_own_port(own);
         self.follow_radios();
         self.follow_uplink();
 
@@ -111,7 +127,7 @@ impl Daemon<'_> {
     }
 
     /// `None` if the interface does not exist.
-    async fn attach(&mut self, roles: &Roles) -> Result<Option<PortId>, Error> {
+    pub(super) async fn attach(&mut self, roles: &Roles) -> Result<Option<PortId>, Error> {
         let Some(interface) = self.host.interface(&roles.interface).cloned() else { return Ok(None) };
         let plan = Plan::new(roles, &interface, &self.host, self.keys.gateway_mac())?;
         let id = PortId(interface.index);
@@ -130,7 +146,9 @@ impl Daemon<'_> {
         {
             warn!("cannot bring {} up: {error}", describe(roles));
         }
-        info!("attached to {} by {}", describe(roles), if has_xdp { "XDP" } else { "TC" });
+        if roles.interface != own::PEER {
+            info!("attached to {} by {}", describe(roles), if has_xdp { "XDP" } else { "TC" });
+        }
         if self.ports.troubles.contains_key(&roles.interface) {
             system::trim_memory();
         }
@@ -140,7 +158,7 @@ impl Daemon<'_> {
 
     fn tell_ports(&mut self) {
         let up: BTreeMap<_, _> = (self.ports.attached.iter())
-            .filter(|(_, port)| port.interface.has_carrier)
+            .filter(|(_, port)| port.interface.has_carrier && !port.is_hosts())
             .map(|(id, port)| (*id, port.plan.port))
             .filter(|(_, port)| port.backbone.is_some() || port.access.is_some())
             .collect();

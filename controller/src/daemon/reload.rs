@@ -32,6 +32,8 @@ impl Daemon<'_> {
             ("node.pin_dir", new.pin_dir == old.pin_dir),
             ("clients.ipv4", new.prefix == old.prefix),
             ("the mesh that the key file belongs to", keys.mesh_id == self.keys.mesh_id),
+            ("clients.ipv6", new.ipv6 == old.ipv6),
+            ("mesh.routing", new.routing == old.routing),
         ] {
             ensure!(is_same, "{what} cannot change while the node runs; stop it and start it again");
         }
@@ -50,6 +52,7 @@ impl Daemon<'_> {
         } else {
             self.config = old;
         }
+        self.own.try_again();
         self.follow_host().await;
         system::trim_memory();
         attached

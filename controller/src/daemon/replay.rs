@@ -7,12 +7,15 @@ use baton_schema::{
     Mac, NodeId,
     overlay::{Header, kind},
 };
-use smoltcp::wire::EthernetProtocol;
 use tracing::debug;
 
 use super::Daemon;
 use crate::{
-    frames::{Ethernet, overlay::Parcel},
+    frames::{
+        Ethernet,
+        ip::{self, Packet},
+        overlay::Parcel,
+    },
     host::system::now,
 };
 
@@ -25,11 +28,12 @@ const LONGEST_GAP: Duration = Duration::from_millis(500);
 impl Daemon<'_> {
     /// These go straight out on the interface, since the kernel is still holding what comes for the client.
     pub(super) fn replay(&mut self, port: PortId, mac: Mac, age: Duration) {
-        let packets = self.kept.take_held(mac, before(now(), age));
+        let packets = self.kept.take_held(mac, now() - age);
         debug!("replaying {} packets to {mac}", packets.len());
         let source = self.ports.gateway_mac(port);
-        for payload in &packets {
-            self.send(port, &Ethernet { destination: mac, source, protocol: EthernetProtocol::Ipv4, payload }.build());
+        for packet in packets.iter().filter_map(|bytes| Packet::parse(bytes)) {
+            let (protocol, payload) = (ip::ethertype(packet.family()), packet.bytes());
+            self.send(port, &Ethernet { destination: mac, source, protocol, payload }.build());
         }
     }
 
@@ -38,13 +42,9 @@ impl Daemon<'_> {
         let Some(place) = client.servers.iter().position(|node| *node == to) else { return };
         // The header lists the whole serving set, so that no crossover makes copies for the other members.
         let header = Header { flags: 1 << place, ..Header::new(kind::TO_CLIENT, self.node.id(), client.servers) };
-        let since = before(Instant::from_nanos(client.heard), QUEUED).max(before(now(), LONGEST_GAP));
+        let since = (Instant::from_nanos(client.heard) - QUEUED).max(now() - LONGEST_GAP);
         let packets = self.kept.delivered(mac, since);
         debug!("forwarding {} packets that {mac} may have missed to {to}", packets.len());
         packets.into_iter().for_each(|payload| self.inject(&Parcel { header, payload }));
     }
-}
-
-fn before(moment: Instant, span: Duration) -> Instant {
-    Instant::from_nanos(moment.as_nanos().saturating_sub(span.as_nanos() as u64))
 }

@@ -6,12 +6,9 @@ mod tcp;
 mod tests;
 mod udp;
 
-use std::{
-    collections::BTreeMap,
-    net::{Ipv4Addr, SocketAddrV4},
-};
+use std::{collections::BTreeMap, net::SocketAddr};
 
-use baton_schema::{Reason, protocol};
+use baton_schema::{Mac, Reason, protocol};
 pub use resolvers::Resolvers;
 use tokio::{sync::mpsc, task::JoinSet};
 
@@ -34,25 +31,25 @@ struct Quota {
 }
 
 impl Quota {
-    fn admit(&self, client: &Ipv4Addr, users: impl ExactSizeIterator<Item = SocketAddrV4>) -> Result<(), Reason> {
-        let has_room = users.len() < self.in_all && users.filter(|user| user.ip() == client).count() < self.per_client;
+    fn admit(&self, client: Mac, users: impl ExactSizeIterator<Item = Mac>) -> Result<(), Reason> {
+        let has_room = users.len() < self.in_all && users.filter(|user| *user == client).count() < self.per_client;
         has_room.then_some(()).ok_or(Reason::RateLimited)
     }
 }
 
 pub struct Forwarder {
     resolvers: Resolvers,
-    questions: Vec<SocketAddrV4>,
-    connections: BTreeMap<SocketAddrV4, mpsc::Sender<Vec<u8>>>,
+    questions: Vec<Mac>,
+    connections: BTreeMap<SocketAddr, (Mac, mpsc::Sender<Vec<u8>>)>,
     tasks: JoinSet<Finished>,
     replies: (mpsc::Sender<Vec<u8>>, mpsc::Receiver<Vec<u8>>),
     /// The identification of the last answer, for its fragments.
-    last_id: u16,
+    last_id: u32,
 }
 
 enum Finished {
-    Question(SocketAddrV4),
-    Connection(SocketAddrV4),
+    Question(Mac),
+    Connection(SocketAddr),
 }
 
 impl Forwarder {
@@ -67,31 +64,30 @@ impl Forwarder {
         }
     }
 
-    /// Takes a client's IP packet. No reply will be larger than `mtu`.
-    pub fn handle(&mut self, bytes: &[u8], mtu: u16) -> Result<(), Reason> {
-        let packet = Packet::parse(bytes).filter(|packet| !packet.is_fragment()).ok_or(Reason::Malformed)?;
+    /// Takes an IP packet of the client with this MAC. No reply will be larger than `mtu`, unless IPv6 demands it.
+    pub fn handle(&mut self, bytes: &[u8], mac: Mac, mtu: u16) -> Result<(), Reason> {
+        let packet = Packet::parse(bytes).filter(|packet| packet.fragment().is_none()).ok_or(Reason::Malformed)?;
         let (client, server) = packet.endpoints().ok_or(Reason::UnsupportedProtocol)?;
         let replies = self.replies.0.clone();
         if packet.protocol() == protocol::UDP {
             let question = packet.udp_payload().filter(|it| udp::is_question(it)).ok_or(Reason::Malformed)?.to_vec();
-            QUESTIONS.admit(client.ip(), self.questions.iter().copied())?;
-            self.questions.push(client);
+            QUESTIONS.admit(mac, self.questions.iter().copied())?;
+            self.questions.push(mac);
             self.last_id = self.last_id.wrapping_add(1);
             let (resolvers, id) = (self.resolvers.current(), self.last_id);
             self.tasks.spawn(async move {
-                let mut reply = ip::build_udp(server, client, &udp::ask(&resolvers, question).await);
-                ip::allow_fragments(&mut reply, id);
-                for fragment in Packet::parse(&reply).map(|reply| reply.fragments(mtu.into())).unwrap_or_default() {
+                let reply = ip::build_udp(server, client, &udp::ask(&resolvers, question).await);
+                for fragment in ip::fragment_own(reply, id, mtu) {
                     let _ = replies.send(fragment).await;
                 }
-                Finished::Question(client)
+                Finished::Question(mac)
             });
-        } else if let Some(connection) = self.connections.get(&client) {
+        } else if let Some((_, connection)) = self.connections.get(&client) {
             connection.try_send(bytes.to_vec()).map_err(|_| Reason::RateLimited)?;
         } else if packet.tcp().is_some_and(|tcp| tcp.syn() && !tcp.ack() && !tcp.rst()) {
-            CONNECTIONS.admit(client.ip(), self.connections.keys().copied())?;
+            CONNECTIONS.admit(mac, self.connections.values().map(|(user, _)| *user))?;
             let (sender, segments) = mpsc::channel(CHANNEL_PACKETS);
-            self.connections.insert(client, sender);
+            self.connections.insert(client, (mac, sender));
             let connection = tcp::Connection { server, mtu, syn: bytes.to_vec(), segments, replies };
             let resolvers = self.resolvers.current();
             self.tasks.spawn(async move {

@@ -2,7 +2,7 @@
 
 use std::{
     io,
-    net::{Shutdown, SocketAddr, SocketAddrV4},
+    net::{Shutdown, SocketAddr},
     time::Duration,
 };
 
@@ -27,7 +27,7 @@ const QUESTION_BUFFER_BYTES: usize = 2 << 10;
 const ANSWER_BUFFER_BYTES: usize = 16 << 10;
 
 pub struct Connection {
-    pub server: SocketAddrV4,
+    pub server: SocketAddr,
     pub mtu: u16,
     pub syn: Vec<u8>,
     pub segments: mpsc::Receiver<Vec<u8>>,
@@ -53,7 +53,7 @@ impl Connection {
         config.random_seed = u64::from_ne_bytes(system::random().unwrap_or_default());
         let clock = || Instant::from_micros((system::now().as_nanos() / 1_000) as i64);
         let mut interface = Interface::new(config, &mut wire, clock());
-        interface.update_ip_addrs(|addresses| addresses.extend([IpCidr::new((*self.server.ip()).into(), 0)]));
+        interface.update_ip_addrs(|addresses| addresses.extend([IpCidr::new(self.server.ip().into(), 0)]));
         let buffer = |bytes| SocketBuffer::new(vec![0; bytes]);
         let mut socket = Socket::new(buffer(QUESTION_BUFFER_BYTES), buffer(ANSWER_BUFFER_BYTES));
         socket.set_nagle_enabled(false);

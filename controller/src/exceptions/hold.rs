@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use baton_proto::Instant;
-use baton_schema::{FlowKey, Ip, Reason};
+use baton_proto::{Instant, Missing};
+use baton_schema::{FlowKey, Ip, Mac, Reason};
 
 use crate::frames::overlay::Parcel;
 
@@ -13,13 +13,34 @@ pub const MAX_BYTES_PER_CLIENT: usize = 160 << 10;
 
 pub struct Held {
     pub until: Instant,
-    pub client: Ip,
+    pub share: Share,
     pub waits: Waits,
     pub parcel: Parcel,
 }
 
+/// Whose room a packet takes up. Each has [`MAX_BYTES_PER_CLIENT`].
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Share {
+    /// With all of its addresses.
+    Client(Mac),
+    /// A client that the tables do not list.
+    Address(Ip),
+    /// Everyone who sends from an address that is not theirs yet.
+    Newcomers,
+    /// Fragments from outside, whose client is not known yet.
+    Uplink,
+    /// Pieces and pings.
+    Nodes,
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Waits {
+    /// For the address to be given to this MAC.
+    Source {
+        address: Ip,
+        mac: Mac,
+    },
+    Found(Missing),
     /// One that cannot be injected can still be answered with a reset.
     Owner {
         flow: FlowKey,
@@ -32,18 +53,18 @@ pub enum Waits {
 pub struct Hold {
     queue: Vec<Held>,
     bytes: usize,
-    bytes_by_client: BTreeMap<Ip, usize>,
+    bytes_by_share: BTreeMap<Share, usize>,
     earliest: Option<Instant>,
 }
 
 impl Hold {
     pub fn push(&mut self, held: Held) -> Result<(), Reason> {
-        let share = self.bytes_by_client.get(&held.client).unwrap_or(&0) + held.bytes();
+        let share = self.bytes_by_share.get(&held.share).unwrap_or(&0) + held.bytes();
         if share > MAX_BYTES_PER_CLIENT || self.bytes + held.bytes() > MAX_BYTES {
             return Err(Reason::HoldFull);
         }
         self.bytes += held.bytes();
-        self.bytes_by_client.insert(held.client, share);
+        self.bytes_by_share.insert(held.share, share);
         self.earliest = Some(self.deadline().min(held.until));
         self.queue.push(held);
         Ok(())
@@ -60,11 +81,14 @@ impl Hold {
     /// In the order in which they came.
     pub fn take(&mut self, is_wanted: impl Fn(&Held) -> bool) -> Vec<Held> {
         let taken: Vec<_> = self.queue.extract_if(.., |held| is_wanted(held)).collect();
+        if taken.is_empty() {
+            return taken;
+        }
         for held in &taken {
             self.bytes -= held.bytes();
-            self.bytes_by_client.entry(held.client).and_modify(|share| *share -= held.bytes());
+            self.bytes_by_share.entry(held.share).and_modify(|share| *share -= held.bytes());
         }
-        self.bytes_by_client.retain(|_, share| *share > 0);
+        self.bytes_by_share.retain(|_, share| *share > 0);
         self.earliest = self.queue.iter().map(|held| held.until).min();
         taken
     }

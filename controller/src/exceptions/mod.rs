@@ -2,30 +2,36 @@
 //! then go back to them. It does no I/O.
 
 mod hold;
+mod misses;
 mod pieces;
 mod ration;
 #[cfg(test)]
 mod tests;
+mod too_big;
 
 use std::time::Duration;
 
-use baton_proto::{ClientPrefix, Instant};
+use baton_proto::{Instant, Missing};
 use baton_schema::{
     Cause, Exception, FlowKey, Ip, NodeId, Reason,
     overlay::{Header, kind},
     protocol,
 };
 
+pub use self::misses::Lookups;
 use self::{
-    hold::{Held, Hold, Waits},
+    hold::{Held, Hold, Share, Waits},
     pieces::Pieces,
     ration::Ration,
 };
-use crate::frames::{
-    ETHERNET_BYTES,
-    errors::{self, Icmp},
-    ip::Packet,
-    overlay::{self, Parcel},
+use crate::{
+    config::ClientNetworks,
+    frames::{
+        ETHERNET_BYTES,
+        errors::{self, Icmp},
+        ip::Packet,
+        overlay::{self, Parcel},
+    },
 };
 
 /// Longer than the protocols take to find an owner or to give up on it.
@@ -33,16 +39,32 @@ const OWNER_WAIT: Duration = Duration::from_secs(4);
 /// The waits of a fragment that has overtaken its first. Reordering is a matter of milliseconds, but the first may
 /// itself be waiting for an owner.
 const FRAGMENT_WAITS_MS: [u64; 5] = [2, 10, 50, 250, 1_000];
-const QUIC_PORT: u16 = 443;
 
 /// What the node knows at the moment.
 #[derive(Clone, Copy)]
-pub struct Context {
+pub struct Context<'a> {
     pub now: Instant,
     pub node: NodeId,
-    pub prefix: ClientPrefix,
+    pub clients: &'a ClientNetworks,
+    pub tables: &'a dyn Lookups,
     /// The largest client packet that fits every link of the mesh.
     pub mtu: u16,
+}
+
+impl Context<'_> {
+    fn is_client(&self, address: Ip) -> bool {
+        let family = address.family();
+        self.clients.prefixes[family].contains(address) && address != self.clients.virtual_gateways[family]
+    }
+
+    /// The client that a packet is from, or else for.
+    fn client_of(&self, packet: Packet<'_>) -> Ip {
+        if self.is_client(packet.source()) { packet.source() } else { packet.destination() }
+    }
+
+    fn share_of(&self, client: Ip) -> Share {
+        self.tables.owner_of(client).map_or(Share::Address(client), Share::Client)
+    }
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -50,6 +72,8 @@ pub enum Output {
     Inject(Parcel),
     /// A packet is held until the protocols say who owns this flow.
     UnknownFlow(FlowKey),
+    /// A packet is held until the protocols have found this.
+    Miss(Missing),
     /// An IP packet for the virtual gateway's name server.
     Dns(Vec<u8>),
     Dropped(Reason),
@@ -59,6 +83,8 @@ pub struct Exceptions {
     hold: Hold,
     pieces: Pieces,
     icmp: Ration,
+    /// A packet from a new address has come since the tables were last looked at.
+    has_newcomer: bool,
     outputs: Vec<Output>,
 }
 
@@ -84,7 +110,13 @@ impl Case<'_> {
 impl Exceptions {
     /// `seed` is random, so that split packets are not numbered like those of the last run.
     pub fn new(seed: u32) -> Self {
-        Self { hold: Hold::default(), pieces: Pieces::new(seed), icmp: Ration::default(), outputs: Vec::new() }
+        Self {
+            hold: Hold::default(),
+            pieces: Pieces::new(seed),
+            icmp: Ration::default(),
+            has_newcomer: false,
+            outputs: Vec::new(),
+        }
     }
 
     pub fn take_outputs(&mut self) -> Vec<Output> {
@@ -95,7 +127,7 @@ impl Exceptions {
         self.hold.deadline().min(self.pieces.deadline())
     }
 
-    pub fn handle(&mut self, context: Context, head: &Exception, frame: &[u8]) {
+    pub fn handle(&mut self, context: Context<'_>, head: &Exception, frame: &[u8]) {
         if let Err(reason) = self.dispatch(context, head, frame) {
             self.outputs.push(Output::Dropped(reason));
         }
@@ -105,7 +137,7 @@ impl Exceptions {
         for held in self.hold.take_due(now) {
             self.outputs.push(match held.waits {
                 Waits::FirstFragment => Output::Inject(held.parcel),
-                Waits::Owner { .. } => Output::Dropped(Reason::HoldExpired),
+                Waits::Owner { .. } | Waits::Source { .. } | Waits::Found(_) => Output::Dropped(Reason::HoldExpired),
             });
         }
         self.outputs.extend((0..self.pieces.expire(now)).map(|_| Output::Dropped(Reason::OrphanFragment)));
@@ -113,7 +145,7 @@ impl Exceptions {
 
     /// Injects the client's packets that wait for an owner.
     pub fn release(&mut self, client: Ip) {
-        for held in self.hold.take(|held| held.client == client && held.waits != Waits::FirstFragment) {
+        for held in self.hold.take(|held| matches!(held.waits, Waits::Owner { flow, .. } if flow.client == client)) {
             self.outputs.push(match held.waits {
                 Waits::Owner { is_injectable: true, .. } => Output::Inject(held.parcel.replayed()),
                 _ => Output::Dropped(Reason::HoldFull),
@@ -127,7 +159,7 @@ impl Exceptions {
         }
     }
 
-    fn dispatch(&mut self, context: Context, head: &Exception, frame: &[u8]) -> Result<(), Reason> {
+    fn dispatch(&mut self, context: Context<'_>, head: &Exception, frame: &[u8]) -> Result<(), Reason> {
         let cause = Cause::from_number(head.cause).ok_or(Reason::UnknownVersion)?;
         let unwrapped = || {
             let kind = if cause == Cause::EarlyFragmentFromUplink { kind::FROM_UPLINK } else { kind::TO_GATEWAY };
@@ -137,6 +169,8 @@ impl Exceptions {
             if head.wrapped != 0 { overlay::unwrap(frame) } else { unwrapped() }.ok_or(Reason::Malformed)?;
         let mtu = context.mtu.min(head.mtu).into();
         match (cause, header.kind) {
+            (Cause::UnknownSource, _) => return self.hold_for_source(context, head, frame),
+            (Cause::Miss, _) => return self.hold_for_search(context, head, header, payload),
             (Cause::Piece, _) => {
                 let whole = self.pieces.join(context.now, context.node, &header, payload)?;
                 self.outputs.extend(whole.map(Output::Inject));
@@ -151,9 +185,8 @@ impl Exceptions {
         let case = Case { head, header, packet: Packet::parse(payload).ok_or(Reason::Malformed)? };
         match cause {
             Cause::UnknownFlow => self.hold_for_owner(context, &case),
-            Cause::EarlyFragment => self.hold_fragment(context, &case, case.packet.source()),
-            // Whose it is, is not known yet: all of these share one client's room.
-            Cause::EarlyFragmentFromUplink => self.hold_fragment(context, &case, Ip::UNSPECIFIED),
+            Cause::EarlyFragment => self.hold_fragment(context, &case, context.share_of(case.packet.source())),
+            Cause::EarlyFragmentFromUplink => self.hold_fragment(context, &case, Share::Uplink),
             Cause::Oversize => self.split(context, &case),
             Cause::OversizeForUplink => self.fragment(context, &case),
             Cause::TimeExceeded => {
@@ -168,7 +201,7 @@ impl Exceptions {
         }
     }
 
-    fn hold_for_owner(&mut self, context: Context, case: &Case<'_>) -> Result<(), Reason> {
+    fn hold_for_owner(&mut self, context: Context<'_>, case: &Case<'_>) -> Result<(), Reason> {
         let flow = case.packet.flow().ok_or(Reason::NoFlow)?;
         if case.header.kind == kind::TO_OWNER && flow.protocol == protocol::TCP {
             // Another gateway takes this one for the owner, so nobody else has the connection either.
@@ -178,13 +211,13 @@ impl Exceptions {
         self.outputs.push(Output::UnknownFlow(flow));
         self.hold.push(Held {
             until: context.now + OWNER_WAIT,
-            client: flow.client,
+            share: context.share_of(flow.client),
             waits: Waits::Owner { flow, is_injectable: case.is_injectable() },
             parcel: case.for_this_node(context.node, case.packet.with_checksum()),
         })
     }
 
-    fn hold_fragment(&mut self, context: Context, case: &Case<'_>, client: Ip) -> Result<(), Reason> {
+    fn hold_fragment(&mut self, context: Context<'_>, case: &Case<'_>, share: Share) -> Result<(), Reason> {
         let attempts = u16::from_be(case.header.reserved);
         let wait = FRAGMENT_WAITS_MS.get(usize::from(attempts)).ok_or(Reason::OrphanFragment)?;
         if !case.is_injectable() {
@@ -196,51 +229,18 @@ impl Exceptions {
             parcel = parcel.replayed();
         }
         let until = context.now + Duration::from_millis(*wait);
-        self.hold.push(Held { until, client, waits: Waits::FirstFragment, parcel })
-    }
-
-    /// A sender that may be deaf to ICMP gets its packet through all the same. Bulk senders find the MTU for themselves,
-    /// and must not settle on this slow path.
-    fn split(&mut self, context: Context, case: &Case<'_>) -> Result<(), Reason> {
-        let mtu = context.mtu.min(case.head.mtu);
-        let forbids_fragments = case.packet.header().dont_frag();
-        if forbids_fragments {
-            self.complain(context, case, Icmp::FragmentationNeeded { mtu });
-        }
-        let is_quic = case.packet.protocol() == protocol::UDP
-            && case.packet.endpoints().is_some_and(|(from, to)| from.port() == QUIC_PORT || to.port() == QUIC_PORT);
-        if !case.is_injectable() || (forbids_fragments && is_quic) {
-            return Err(Reason::TooBig);
-        }
-        let pieces = self.pieces.split(&case.header, &case.packet.with_checksum(), mtu.into())?;
-        self.outputs.extend(pieces.into_iter().map(Output::Inject));
-        Ok(())
-    }
-
-    fn fragment(&mut self, context: Context, case: &Case<'_>) -> Result<(), Reason> {
-        if case.packet.header().dont_frag() || !case.is_injectable() {
-            self.complain(context, case, Icmp::FragmentationNeeded { mtu: case.head.mtu });
-            return Err(Reason::TooBig);
-        }
-        let whole = case.packet.with_checksum();
-        let fragments = Packet::parse(&whole).ok_or(Reason::Malformed)?.fragments(case.head.mtu.into());
-        if fragments.iter().any(|fragment| fragment.len() > case.head.mtu.into()) {
-            return Err(Reason::TooBig);
-        }
-        self.outputs.extend(fragments.into_iter().map(|bytes| Output::Inject(case.for_this_node(context.node, bytes))));
-        Ok(())
+        self.hold.push(Held { until, share, waits: Waits::FirstFragment, parcel })
     }
 
     /// Sends the packet's sender an ICMP error. One for the outside is sent in the client's name, through the gateway
     /// that the packet came from, which translates it.
-    fn complain(&mut self, context: Context, case: &Case<'_>, error: Icmp) {
-        let (sender, router) = (case.packet.source(), context.prefix.virtual_gateway());
-        let is_from_client = context.prefix.as_prefix().contains(sender);
-        let client = if is_from_client { sender } else { case.packet.destination() };
+    fn complain(&mut self, context: Context<'_>, case: &Case<'_>, error: Icmp) {
+        let (sender, client) = (case.packet.source(), context.client_of(case.packet));
+        let router = context.clients.virtual_gateways[sender.family()];
         if sender == router || !self.icmp.allows(context.now, client) {
             return;
         }
-        let parcel = if is_from_client {
+        let parcel = if sender == client {
             errors::icmp(router, error, case.packet).map(|error| Parcel::to_client(context.node, error))
         } else {
             let owner = NodeId(u32::from_be(case.header.source));

@@ -1,57 +1,85 @@
 //! The conversation with clients: their frames become [`Said`], and each [`Tell`] becomes a frame.
 
-use std::net::Ipv4Addr;
-
 use baton_proto::{ClientPrefix, Said, Tell};
-use baton_schema::{Ip, Mac, Reason, protocol};
+use baton_schema::{Family, Ip, Mac, Reason, protocol};
 use smoltcp::wire::{ArpOperation, ArpPacket, ArpRepr, EthernetAddress, EthernetProtocol};
 
-use super::{Ethernet, dhcp, ip::Packet};
+use super::{
+    Ethernet, dhcp, discovery,
+    ip::{self, Packet},
+};
 
 /// How this node appears to the clients of one interface.
 pub struct Gateway<'a> {
     pub mac: Mac,
     pub prefix: ClientPrefix,
-    pub dns: &'a [Ipv4Addr],
+    /// Of both families.
+    pub dns: &'a [Ip],
+    /// The largest packet that crosses this interface and the mesh in one piece.
+    pub mtu: u16,
 }
 
-/// Anything but ARP and DHCP may be cut short.
+impl Gateway<'_> {
+    /// Those that the operator has listed in the family of this virtual gateway, or else itself.
+    pub(super) fn name_servers(&self, virtual_gateway: Ip) -> Vec<Ip> {
+        let listed: Vec<_> = self.dns.iter().copied().filter(|it| it.family() == virtual_gateway.family()).collect();
+        if listed.is_empty() { vec![virtual_gateway] } else { listed }
+    }
+}
+
+/// Anything but ARP, neighbour discovery and DHCP may be cut short.
 pub fn parse(frame: &[u8]) -> Result<(Mac, Said), Reason> {
     let ethernet = Ethernet::parse(frame).ok_or(Reason::Malformed)?;
     let (mac, broadcast) = (ethernet.source, ethernet.destination.is_group());
     if mac.is_group() || mac == Mac::ZERO {
         return Err(Reason::SpoofedSource);
     }
-    let said = match (ethernet.protocol, Packet::parse(ethernet.payload)) {
-        (EthernetProtocol::Arp, _) => parse_arp(ethernet.payload, broadcast).ok_or(Reason::Malformed)?,
-        (EthernetProtocol::Ipv4, Some(packet)) if is_dhcp(packet) => {
+    let said = match ethernet.packet() {
+        Some(packet) if discovery::is_discovery(packet) => discovery::parse(packet, broadcast)?,
+        Some(packet) if is_dhcp(packet) => {
             Said::Dhcp(dhcp::parse(packet.udp_payload().ok_or(Reason::Malformed)?, mac, broadcast)?)
         }
-        (EthernetProtocol::Ipv4, Some(packet)) => {
-            Said::Other { source: Some(packet.source()).filter(|source| *source != Ip::UNSPECIFIED) }
+        Some(packet) => Said::Other { source: Some(packet.source()).filter(|source| !source.is_unspecified()) },
+        None if ethernet.protocol == EthernetProtocol::Arp => {
+            parse_arp(ethernet.payload, broadcast).ok_or(Reason::Malformed)?
         }
-        _ => Said::Other { source: None },
+        None => Said::Other { source: None },
     };
     Ok((mac, said))
 }
 
-/// Every frame goes to the client's own MAC, even one for the broadcast address: a radio retries only unicast.
+/// A frame goes to the client's own MAC even if its packet is for everyone: a radio retries only unicast. With
+/// [`Mac::BROADCAST`] for `client`, it goes to all whom its packet is for.
 pub fn build(gateway: &Gateway<'_>, client: Mac, what: &Tell) -> Option<Vec<u8>> {
-    let router = gateway.prefix.virtual_gateway();
+    let in_ip = |family, packet| Some((ip::ethertype(family), packet));
+    // `address` is at the gateway's MAC.
+    let announce = |address: Ip, listener: Mac, asker: Option<Ip>| match address.family() {
+        Family::V4 => arp(ArpOperation::Reply, (gateway.mac, address), (listener, asker.unwrap_or(address))),
+        Family::V6 => in_ip(Family::V6, discovery::announce(address, gateway.mac, asker)),
+    };
     let (protocol, payload) = match *what {
-        Tell::Steer => arp(ArpOperation::Reply, (gateway.mac, router), (gateway.mac, router)),
-        Tell::ArpReply { address, asker } => arp(ArpOperation::Reply, (gateway.mac, address), (client, asker)),
+        Tell::Steer(router) => announce(router, gateway.mac, None),
+        Tell::Answer { address, asker } => announce(address, client, Some(asker)),
+        Tell::Defend(address) => announce(address, client, None),
         Tell::Probe { address, for_all } => {
             let sender = if for_all { Mac::BROADCAST } else { gateway.mac };
-            arp(ArpOperation::Request, (sender, gateway.prefix.prober()), (Mac::ZERO, address))
+            match address.family() {
+                Family::V4 => arp(ArpOperation::Request, (sender, gateway.prefix.prober()), (Mac::ZERO, address)),
+                Family::V6 => in_ip(Family::V6, discovery::solicit(address, sender, !client.is_group())),
+            }
         }
-        Tell::Dhcp { ref request, answer } => (EthernetProtocol::Ipv4, dhcp::build(gateway, client, request, answer)?),
-    };
-    Some(Ethernet { destination: client, source: gateway.mac, protocol, payload: &payload }.build())
+        Tell::Advertise(ref advertisement) => in_ip(Family::V6, discovery::advertise(gateway, advertisement)),
+        Tell::Dhcp { ref request, answer } => in_ip(Family::V4, dhcp::build(gateway, client, request, answer)?),
+    }?;
+    let destination = discovery::group_mac(&payload)
+        .filter(|_| client.is_group() && protocol == EthernetProtocol::Ipv6)
+        .unwrap_or(client);
+    Some(Ethernet { destination, source: gateway.mac, protocol, payload: &payload }.build())
 }
 
 fn is_dhcp(packet: Packet<'_>) -> bool {
-    packet.protocol() == protocol::UDP && packet.endpoints().is_some_and(|(_, to)| to.port() == dhcp::SERVER_PORT)
+    packet.protocol() == protocol::UDP
+        && packet.endpoints().is_some_and(|(_, to)| to.is_ipv4() && to.port() == dhcp::SERVER_PORT)
 }
 
 fn parse_arp(bytes: &[u8], broadcast: bool) -> Option<Said> {
@@ -63,21 +91,21 @@ fn parse_arp(bytes: &[u8], broadcast: bool) -> Option<Said> {
             ..
         } => {
             let request = operation == ArpOperation::Request;
-            Some(Said::Arp { request, broadcast, sender: sender.into(), target: target.into() })
+            Some(Said::Neighbour { request, broadcast, sender: sender.into(), target: target.into() })
         }
         _ => None,
     }
 }
 
-fn arp(operation: ArpOperation, sender: (Mac, Ip), target: (Mac, Ip)) -> (EthernetProtocol, Vec<u8>) {
+fn arp(operation: ArpOperation, sender: (Mac, Ip), target: (Mac, Ip)) -> Option<(EthernetProtocol, Vec<u8>)> {
     let arp = ArpRepr::EthernetIpv4 {
         operation,
         source_hardware_addr: EthernetAddress(sender.0.0),
-        source_protocol_addr: sender.1.into(),
+        source_protocol_addr: sender.1.as_v4()?,
         target_hardware_addr: EthernetAddress(target.0.0),
-        target_protocol_addr: target.1.into(),
+        target_protocol_addr: target.1.as_v4()?,
     };
     let mut packet = ArpPacket::new_unchecked(vec![0; arp.buffer_len()]);
     arp.emit(&mut packet);
-    (EthernetProtocol::Arp, packet.into_inner())
+    Some((EthernetProtocol::Arp, packet.into_inner()))
 }

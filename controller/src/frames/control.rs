@@ -3,13 +3,12 @@
 
 use std::net::Ipv6Addr;
 
-use baton_schema::{Mac, NodeId, overlay::UDP_PORT};
-use smoltcp::wire::{EthernetProtocol, IpProtocol, Ipv6Packet, Ipv6Repr, UdpPacket};
+use baton_schema::{Mac, NodeId, overlay::UDP_PORT, protocol};
+use smoltcp::wire::{EthernetProtocol, IpProtocol, Ipv6Packet, UdpPacket};
 
-use super::{Ethernet, ip};
+use super::{Ethernet, discovery::ALL_NODES, ip};
 
 pub const ALL_NODES_MAC: Mac = Mac([0x33, 0x33, 0, 0, 0, 1]);
-const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 /// Network control (RFC 4594): a radio sends it ahead of clients' traffic.
 const TRAFFIC_CLASS: u8 = 0xc0;
 
@@ -20,15 +19,10 @@ pub fn build(node: NodeId, source: Mac, destination: Mac, message: &[u8]) -> Vec
     };
     let (destination, to) = match destination {
         Mac::ZERO | Mac::BROADCAST => (ALL_NODES_MAC, ALL_NODES),
-        mac => (mac, link_local(mac)),
+        mac => (mac, link_local(mac).into()),
     };
-    let mut udp = ip::datagram(UDP_PORT, UDP_PORT, message);
-    udp.fill_checksum(&from.into(), &to.into());
-    let udp = udp.into_inner();
-    let header =
-        Ipv6Repr { src_addr: from, dst_addr: to, next_header: IpProtocol::Udp, payload_len: udp.len(), hop_limit: 255 };
-    let mut packet = Ipv6Packet::new_unchecked([&vec![0; header.buffer_len()], &udp[..]].concat());
-    header.emit(&mut packet);
+    let udp = ip::datagram(UDP_PORT, UDP_PORT, message);
+    let mut packet = Ipv6Packet::new_unchecked(ip::build_with_hops(from.into(), to, protocol::UDP, u8::MAX, &udp));
     packet.set_traffic_class(TRAFFIC_CLASS);
     Ethernet { destination, source, protocol: EthernetProtocol::Ipv6, payload: &packet.into_inner() }.build()
 }

@@ -1,6 +1,6 @@
 //! DHCP messages (RFC 2131 and 2132).
 
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::Ipv4Addr;
 
 use baton_proto::{DhcpAnswer, DhcpKind, DhcpRequest};
 use baton_schema::{Ip, Mac, Reason};
@@ -29,7 +29,7 @@ pub fn parse(bytes: &[u8], source: Mac, broadcast: bool) -> Result<DhcpRequest, 
     if message.chaddr() != source.0 {
         return Err(Reason::SpoofedSource);
     }
-    let address = |code| option(bytes, code).and_then(|value| value.try_into().ok()).map(Ip);
+    let address = |code| option(bytes, code).and_then(|value| value.try_into().ok()).map(Ip::v4);
     let kind = match option(bytes, OptionCode::MessageType).and_then(|value| value.first().map(|kind| (*kind).into())) {
         Some(MessageType::Discover) => DhcpKind::Discover,
         Some(MessageType::Request) => DhcpKind::Request,
@@ -42,7 +42,7 @@ pub fn parse(bytes: &[u8], source: Mac, broadcast: bool) -> Result<DhcpRequest, 
     Ok(DhcpRequest {
         kind,
         broadcast,
-        current: Some(message.ciaddr().into()).filter(|current| *current != Ip::UNSPECIFIED),
+        current: Some(Ip::from(message.ciaddr())).filter(|current| !current.is_unspecified()),
         requested: address(OptionCode::RequestedIpAddress),
         server: address(OptionCode::ServerIdentifier),
         host_name: host_name.map(|name| String::from_utf8_lossy(&name).trim_end_matches('\0').into()),
@@ -87,7 +87,7 @@ fn parts(mut area: &[u8], wanted: OptionCode) -> impl Iterator<Item = &[u8]> {
 /// The IP packet of an answer. It has no MTU option: a client that obeys one may refuse the full-size packets of a
 /// client that does not, and some reset their link to apply it.
 pub fn build(gateway: &Gateway<'_>, client: Mac, request: &DhcpRequest, answer: DhcpAnswer) -> Option<Vec<u8>> {
-    let server = Ipv4Addr::from(gateway.prefix.virtual_gateway());
+    let server = gateway.prefix.virtual_gateway().as_v4()?;
     let (kind, lease, mask) = match answer {
         DhcpAnswer::Offer(lease) => (MessageType::Offer, Some(lease), Some(lease.mask)),
         DhcpAnswer::Ack(lease) => (MessageType::Ack, Some(lease), Some(lease.mask)),
@@ -95,8 +95,8 @@ pub fn build(gateway: &Gateway<'_>, client: Mac, request: &DhcpRequest, answer: 
         DhcpAnswer::Nak => (MessageType::Nak, None, None),
     };
     let none = Ipv4Addr::UNSPECIFIED;
-    let current = request.current.filter(|_| kind == MessageType::Ack).map_or(none, Ipv4Addr::from);
-    let yours = lease.map_or(none, |lease| lease.address.into());
+    let current = request.current.filter(|_| kind == MessageType::Ack).and_then(Ip::as_v4).unwrap_or(none);
+    let yours = lease.and_then(|lease| lease.address.as_v4()).unwrap_or(none);
     let mut message = Message::new_with_id(request.transaction, current, yours, none, none, &client.0);
     message.set_opcode(Opcode::BootReply);
     if request.wants_broadcast {
@@ -110,9 +110,11 @@ pub fn build(gateway: &Gateway<'_>, client: Mac, request: &DhcpRequest, answer: 
         add(DhcpOption::ClientIdentifier(id.clone()));
     }
     if let Some(mask) = mask {
-        add(DhcpOption::SubnetMask(mask.into()));
+        add(DhcpOption::SubnetMask(mask.as_v4()?));
         add(DhcpOption::Router(vec![server]));
-        add(DhcpOption::DomainNameServer(if gateway.dns.is_empty() { vec![server] } else { gateway.dns.to_vec() }));
+        add(DhcpOption::DomainNameServer(
+            gateway.name_servers(server.into()).into_iter().filter_map(Ip::as_v4).collect(),
+        ));
     }
     if let Some(lease) = lease {
         add(DhcpOption::AddressLeaseTime(lease.duration.as_secs() as u32));
@@ -125,10 +127,9 @@ pub fn build(gateway: &Gateway<'_>, client: Mac, request: &DhcpRequest, answer: 
     // RFC 2131, 4.1.
     let destination = match request.current {
         _ if kind == MessageType::Nak => Ipv4Addr::BROADCAST,
-        Some(current) => current.into(),
+        Some(current) => current.as_v4()?,
         None if request.wants_broadcast || lease.is_none() => Ipv4Addr::BROADCAST,
         None => yours,
     };
-    let (from, to) = (SocketAddrV4::new(server, SERVER_PORT), SocketAddrV4::new(destination, v4::CLIENT_PORT));
-    Some(ip::build_udp(from, to, &bytes))
+    Some(ip::build_udp((server, SERVER_PORT).into(), (destination, v4::CLIENT_PORT).into(), &bytes))
 }

@@ -3,6 +3,7 @@
 pub mod client;
 pub mod control;
 mod dhcp;
+mod discovery;
 pub mod errors;
 pub mod ip;
 pub mod overlay;
@@ -28,6 +29,11 @@ impl<'a> Ethernet<'a> {
         let (protocol, payload) = rest.split_first_chunk()?;
         let protocol = u16::from_be_bytes(*protocol).into();
         Some(Self { destination: Mac(*destination), source: Mac(*source), protocol, payload })
+    }
+
+    /// The IP packet, if the frame says that it has one of that family.
+    pub fn packet(&self) -> Option<ip::Packet<'a>> {
+        ip::Packet::parse(self.payload).filter(|packet| ip::ethertype(packet.family()) == self.protocol)
     }
 
     pub fn build(&self) -> Vec<u8> {

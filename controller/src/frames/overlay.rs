@@ -1,13 +1,12 @@
 //! Overlay packets, as the controller gets them from the programs and gives them back.
 
 use baton_schema::{
-    Link, NodeId, limits,
+    Family, Ip, Link, NodeId, limits,
     overlay::{self, Header, flag, kind},
     protocol,
 };
-use smoltcp::wire::EthernetProtocol;
 
-use super::{ETHERNET_BYTES, Ethernet, ip};
+use super::{Ethernet, ip};
 use crate::dataplane::plain;
 
 /// An overlay header and what follows it.
@@ -35,21 +34,40 @@ impl Parcel {
         self
     }
 
+    pub fn source(&self) -> NodeId {
+        NodeId(u32::from_be(self.header.source))
+    }
+
+    /// The destinations that this copy has still to reach.
+    pub fn pending(&self) -> impl Iterator<Item = NodeId> {
+        let places = self.header.destinations.into_iter().enumerate();
+        places.filter(|(place, _)| self.header.flags & 1 << place != 0).map(|(_, node)| NodeId(u32::from_be(node)))
+    }
+
     /// The frame to write to the tap.
     pub fn for_injection(&self) -> Vec<u8> {
-        self.over(&Link { destination_port: overlay::UDP_PORT, ..Link::default() })
+        let nobody = Ip::v4([0; 4]);
+        self.over(&Link {
+            source_ip: nobody,
+            destination_ip: nobody,
+            destination_port: overlay::UDP_PORT,
+            ..Link::default()
+        })
     }
 
     fn over(&self, link: &Link) -> Vec<u8> {
         let header = Header { secret: link.secret, ..self.header };
         let content = [plain::bytes_of(&header), &self.payload].concat();
-        let udp = ip::datagram(overlay::UDP_PORT, link.destination_port, &content).into_inner();
-        let payload = &ip::build(link.source_ip.into(), link.destination_ip.into(), protocol::UDP, &udp);
+        let (outer, udp) =
+            (link.destination_ip.family(), ip::datagram(overlay::UDP_PORT, link.destination_port, &content));
+        let mut packet = ip::build(link.source_ip, link.destination_ip, protocol::UDP, &udp);
+        // Like the programs' packets, it has no UDP checksum (RFC 6935), so an echo fails wherever they would.
+        packet[outer.header_bytes()..].copy_from_slice(&udp);
         Ethernet {
             destination: link.destination_mac,
             source: link.source_mac,
-            protocol: EthernetProtocol::Ipv4,
-            payload,
+            protocol: ip::ethertype(outer),
+            payload: &packet,
         }
         .build()
     }
@@ -57,13 +75,23 @@ impl Parcel {
 
 /// The header of a wrapped frame, and what follows it.
 pub fn unwrap(frame: &[u8]) -> Option<(Header, &[u8])> {
-    plain::split(frame.get(ETHERNET_BYTES + ip::HEADER_BYTES + ip::UDP_BYTES..)?)
+    plain::split(udp_payload(frame)?)
+}
+
+/// It goes by no length in the outer headers: in a batch of segments, those mean nothing.
+pub fn udp_payload(frame: &[u8]) -> Option<&[u8]> {
+    let ethernet = Ethernet::parse(frame)?;
+    let outer = Family::ALL.into_iter().find(|family| ip::ethertype(*family) == ethernet.protocol)?;
+    ethernet.payload.get(outer.header_bytes() + ip::UDP_BYTES..)
 }
 
 /// An echo request, in an outer IP packet of at least `size` bytes.
 pub fn echo(source: NodeId, link: &Link, token: u64, size: u16) -> Vec<u8> {
     let mut payload = token.to_be_bytes().to_vec();
-    payload.resize(usize::from(size).saturating_sub(overlay::OVERHEAD).max(payload.len()), 0);
+    payload.resize(
+        usize::from(size).saturating_sub(overlay::overhead(link.destination_ip.family())).max(payload.len()),
+        0,
+    );
     Parcel::to_node(kind::ECHO_REQUEST, source, link.peer, payload).over(link)
 }
 

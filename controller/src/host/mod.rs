@@ -2,7 +2,10 @@
 
 pub mod interfaces;
 pub mod netlink;
+pub mod own;
+mod routes;
 pub mod sockets;
+pub mod supervisor;
 pub mod system;
 pub mod tap;
 pub mod uplink;

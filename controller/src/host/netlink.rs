@@ -1,15 +1,15 @@
 //! The few changes that Baton makes to the host's network, by rtnetlink.
 
-use std::io;
+use std::{io, net::IpAddr};
 
-use baton_schema::Mac;
+use baton_schema::{Family, Ip, Mac};
 use futures_util::StreamExt;
 use rtnetlink::{
     Handle, LinkUnspec,
     packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload},
     packet_route::{
         AddressFamily, RouteNetlinkMessage,
-        neighbour::{NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState},
+        neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState},
         tc::{TcAttribute, TcHandle, TcMessage},
     },
 };
@@ -68,6 +68,25 @@ impl Netlink {
         }
         Ok(())
     }
+}
+
+pub(super) fn family_of(family: Family) -> AddressFamily {
+    match family {
+        Family::V4 => AddressFamily::Inet,
+        Family::V6 => AddressFamily::Inet6,
+    }
+}
+
+/// Names an entry of the kernel's table of neighbours.
+pub(super) fn neighbour(index: u32, address: Ip) -> NeighbourMessage {
+    let mut message = NeighbourMessage::default();
+    message.header.family = family_of(address.family());
+    message.header.ifindex = index;
+    message.attributes.push(NeighbourAttribute::Destination(match address.into() {
+        IpAddr::V4(address) => NeighbourAddress::Inet(address),
+        IpAddr::V6(address) => NeighbourAddress::Inet6(address),
+    }));
+    message
 }
 
 fn filter_entry(index: u32, mac: Mac) -> NeighbourMessage {

@@ -1,13 +1,13 @@
 //! The sockets that the controller sends from.
 
-use std::{io, net::SocketAddrV4, os::fd::AsRawFd, time::Duration};
+use std::{io, net::SocketAddr, os::fd::AsRawFd, time::Duration};
 
 use baton_schema::{Mac, overlay::UDP_PORT};
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpSocket, UdpSocket};
 
 use super::{interfaces::Interface, system::checked, uplink::Way};
-use crate::frames::Ethernet;
+use crate::frames::{Ethernet, ip};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 /// `TC_PRIO_CONTROL`: ahead of clients' traffic in the interface's queue.
@@ -65,18 +65,19 @@ impl FrameSocket {
 
 /// The socket for control messages across the uplink.
 pub fn open_wire(way: &Way) -> io::Result<UdpSocket> {
-    let socket = Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None)?;
+    let address = ip::endpoint(way.address, UDP_PORT);
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
     socket.bind_device(Some(way.interface.name.as_bytes()))?;
-    socket.bind(&SocketAddrV4::new(way.address.into(), UDP_PORT).into())?;
+    socket.bind(&address.into())?;
     UdpSocket::from_std(socket.into())
 }
 
 /// Whether `remote` answers a TCP connection through this interface. A refusal is an answer too.
-pub async fn answers(interface: &str, remote: SocketAddrV4) -> bool {
+pub async fn answers(interface: &str, remote: SocketAddr) -> bool {
     let connect = async {
-        let socket = TcpSocket::new_v4()?;
+        let socket = if remote.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.bind_device(Some(interface.as_bytes()))?;
-        socket.connect(remote.into()).await
+        socket.connect(remote).await
     };
     match tokio::time::timeout(CONNECT_TIMEOUT, connect).await {
         Ok(Ok(_)) => true,

@@ -12,7 +12,7 @@ use baton_schema::limits;
 use super::{interfaces, netlink::Netlink, system::checked};
 use crate::patience;
 
-pub const NAME: &str = "baton0";
+pub const NAME: &str = "baton-tap";
 
 pub struct Tap(File);
 

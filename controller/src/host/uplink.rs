@@ -1,30 +1,30 @@
-//! The host's view of the uplink: its address, its default route, and its neighbours.
+//! The host's view of the uplink in each family: its address, its default route, and its neighbours.
 //!
-//! The programs send to a MAC without asking the kernel, so the kernel never learns that its ARP entries are in use.
+//! The programs send to a MAC without asking the kernel, so the kernel never learns that its neighbours are in use.
 //! [`Way::verify`] tells it.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    net::{IpAddr, Ipv4Addr},
-};
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 use baton_proto::{PortId, UplinkFault};
-use baton_schema::{Ip, Mac, Prefix};
+use baton_schema::{Family, Ip, Mac, PerFamily, Prefix};
 use futures_util::TryStreamExt;
 use rtnetlink::{
-    RouteMessageBuilder,
     packet_core::{NLM_F_CREATE, NLM_F_REPLACE},
     packet_route::{
-        AddressFamily, RouteNetlinkMessage,
-        address::AddressAttribute,
+        RouteNetlinkMessage,
         neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState},
-        route::{RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteType},
     },
 };
 
-use super::{interfaces::Interface, netlink::Netlink};
+use super::{
+    interfaces::Interface,
+    netlink::{self, Netlink},
+    routes::{self, Address, Route},
+};
 use crate::config::Network;
+
+pub type Ways = PerFamily<Result<Way, UplinkFault>>;
 
 /// The way out through the uplink.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,45 +34,62 @@ pub struct Way {
     pub on_link: Prefix,
     /// `None` on a point-to-point link.
     pub router: Option<Ip>,
-    /// The kernel's own limit on its ARP table bounds this.
+    /// The kernel's own limit on its table bounds this.
     neighbours: BTreeMap<Ip, (NeighbourState, Option<Mac>)>,
     /// Stays set while the kernel tries again.
     router_failed: bool,
 }
 
 impl Way {
-    pub async fn find(netlink: &Netlink, interface: &Interface) -> Result<Result<Self, UplinkFault>> {
-        if !interface.has_carrier {
-            return Ok(Err(UplinkFault::NoCarrier));
-        }
-        let networks = networks(netlink, interface.index).await?;
-        let Some(first) = networks.first() else { return Ok(Err(UplinkFault::NoAddress)) };
-        let Some(route) = default_route(netlink, interface.index).await? else { return Ok(Err(UplinkFault::NoRoute)) };
-        let preferred = networks.iter().find(|network| Some(network.address.into()) == route.source);
-        let beside_router =
-            networks.iter().find(|network| route.router.is_some_and(|r| network.as_prefix().contains(r)));
-        let network = preferred.or(beside_router).unwrap_or(first);
-        let mut way = Self {
-            interface: interface.clone(),
-            address: network.address.into(),
-            // A default route without a router says that the whole world is on the link.
-            on_link: if route.router.is_some() { network.as_prefix() } else { Prefix::default() },
-            router: route.router,
-            neighbours: BTreeMap::new(),
-            router_failed: false,
-        };
+    pub async fn find(netlink: &Netlink, interface: &Interface) -> Result<Ways> {
+        let addresses = routes::addresses(netlink, interface.index).await?;
+        let routes = routes::through(netlink, interface.index).await?;
+        let mut ways = PerFamily::from_fn(|family| Self::new(interface, family, &addresses, &routes));
         let mut entries = std::pin::pin!(netlink.0.neighbours().get().execute());
         while let Some(entry) = entries.try_next().await? {
-            way.note(&entry, true);
+            ways.0.iter_mut().flatten().for_each(|way| way.note(&entry, true));
         }
-        Ok(Ok(way))
+        Ok(ways)
     }
 
-    pub fn health(&self) -> Result<baton_proto::Uplink, UplinkFault> {
+    fn new(
+        interface: &Interface,
+        family: Family,
+        addresses: &[Address],
+        routes: &[Route],
+    ) -> Result<Self, UplinkFault> {
+        let addresses = addresses.iter().filter(|found| found.network.address.family() == family);
+        addresses.clone().next().ok_or(UplinkFault::NoAddress)?;
+        let defaults = routes.iter().filter(|route| route.destination == Network::all(family));
+        let default = defaults.min().ok_or(UplinkFault::NoRoute)?;
+        let address = choose(addresses, default).ok_or(UplinkFault::NoAddress)?;
+        // In IPv6 an address's own prefix says nothing of this (RFC 5942). A default route without a router says that
+        // the whole world is on the link.
+        let direct =
+            routes.iter().filter(|route| route.router.is_none() && (route.destination.length > 0 || *route == default));
+        let around = direct
+            .map(|route| route.destination)
+            .filter(|to| to.address.family() == family && to.as_prefix().contains(address));
+        Ok(Self {
+            interface: interface.clone(),
+            address,
+            on_link: around.min_by_key(|network| network.length).unwrap_or(Network::host(address)).as_prefix(),
+            router: default.router,
+            neighbours: BTreeMap::new(),
+            router_failed: false,
+        })
+    }
+
+    pub fn health(&self, is_exit: bool) -> Result<baton_proto::Uplink, UplinkFault> {
         if self.router_failed {
             return Err(UplinkFault::NoNextHop);
         }
-        Ok(baton_proto::Uplink { port: PortId(self.interface.index), address: self.address, mtu: self.interface.mtu })
+        Ok(baton_proto::Uplink {
+            port: PortId(self.interface.index),
+            address: self.address,
+            mtu: self.interface.mtu,
+            is_exit,
+        })
     }
 
     pub fn router_mac(&self) -> Option<Mac> {
@@ -93,17 +110,22 @@ impl Way {
             .filter_map(|(address, (_, mac))| Some((*address, (*mac)?)))
     }
 
-    /// Takes in a change of the kernel's ARP table.
+    /// Takes in a change of the kernel's table of neighbours.
     pub(super) fn note(&mut self, entry: &NeighbourMessage, exists: bool) {
         let (mut address, mut mac) = (None, None);
         for attribute in &entry.attributes {
             match attribute {
                 NeighbourAttribute::Destination(NeighbourAddress::Inet(found)) => address = Some(Ip::from(*found)),
+                NeighbourAttribute::Destination(NeighbourAddress::Inet6(found)) => address = Some(Ip::from(*found)),
                 NeighbourAttribute::LinkLayerAddress(bytes) => mac = bytes[..].try_into().ok().map(Mac),
                 _ => {}
             }
         }
-        let Some(address) = address.filter(|_| entry.header.ifindex == self.interface.index) else { return };
+        let Some(address) =
+            address.filter(|address| entry.header.ifindex == self.interface.index && self.may_send_to(*address))
+        else {
+            return;
+        };
         if !exists || mac.is_some_and(Mac::is_group) {
             self.neighbours.remove(&address);
             return;
@@ -126,19 +148,21 @@ impl Way {
 
     /// Has the kernel check the router and the `used` neighbours, unless it did so lately.
     pub(super) async fn verify(&self, netlink: &Netlink, used: &BTreeSet<Ip>) {
-        let on_link = used.iter().filter(|used| self.on_link.contains(**used) && **used != self.address);
+        let on_link = used.iter().filter(|used| self.may_send_to(**used) && **used != self.address);
         for address in self.router.iter().chain(on_link).filter(|_| self.interface.uses_arp) {
             let state = self.neighbours.get(address).map(|(state, _)| *state);
             if matches!(state, None | Some(NeighbourState::None | NeighbourState::Stale | NeighbourState::Failed)) {
-                let mut entry = NeighbourMessage::default();
-                entry.header.family = AddressFamily::Inet;
-                entry.header.ifindex = self.interface.index;
+                let mut entry = netlink::neighbour(self.interface.index, *address);
                 entry.header.flags = NeighbourFlags::Use;
-                entry.attributes.push(NeighbourAttribute::Destination(NeighbourAddress::Inet((*address).into())));
                 // It fails only if the interface has just gone, and an event is on its way that says so.
                 let _ = netlink.request(RouteNetlinkMessage::NewNeighbour(entry), NLM_F_CREATE | NLM_F_REPLACE).await;
             }
         }
+    }
+
+    fn may_send_to(&self, neighbour: Ip) -> bool {
+        neighbour.family() == self.address.family()
+            && (self.on_link.contains(neighbour) || Some(neighbour) == self.router)
     }
 
     fn is_verified(&self, address: Ip, used: &BTreeSet<Ip>) -> bool {
@@ -150,51 +174,59 @@ impl Way {
     }
 }
 
-async fn networks(netlink: &Netlink, index: u32) -> Result<Vec<Network>> {
-    let addresses: Vec<_> = netlink.0.address().get().set_link_index_filter(index).execute().try_collect().await?;
-    let networks = addresses.iter().flat_map(|message| {
-        message.attributes.iter().filter_map(|attribute| match attribute {
-            AddressAttribute::Local(IpAddr::V4(address)) if !address.is_link_local() => {
-                Some(Network { address: *address, length: message.header.prefix_len })
-            }
-            _ => None,
-        })
-    });
-    Ok(networks.collect())
+/// The address to translate to. Among equals it is the oldest, so neither a new one nor a restart changes it. One that
+/// is deprecated gives way, since a provider that renumbers stops routing it long before it expires (RFC 9096).
+fn choose<'a>(addresses: impl Iterator<Item = &'a Address>, route: &Route) -> Option<Ip> {
+    let rank = |found: &&Address| {
+        let Network { address, .. } = found.network;
+        let is_beside_router = route.router.is_some_and(|router| found.network.as_prefix().contains(router));
+        let is_unique_local = address.as_v6().is_some_and(|address| address.is_unique_local());
+        let is_named = Some(address) == route.source;
+        (found.is_deprecated, !is_named, is_unique_local, !is_beside_router, found.is_temporary, found.made_at, address)
+    };
+    addresses.min_by_key(rank).map(|found| found.network.address)
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-struct DefaultRoute {
-    in_other_table: bool,
-    metric: u32,
-    router: Option<Ip>,
-    source: Option<Ip>,
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::values::network;
 
-/// The best one through this interface, even if the host prefers another interface for itself.
-async fn default_route(netlink: &Netlink, index: u32) -> Result<Option<DefaultRoute>> {
-    let routes = netlink.0.route().get(RouteMessageBuilder::<Ipv4Addr>::new().build()).execute();
-    let through = routes.try_filter_map(|route| std::future::ready(Ok(default_through(&route, index))));
-    Ok(through.try_collect::<Vec<_>>().await?.into_iter().min())
-}
-
-fn default_through(message: &RouteMessage, index: u32) -> Option<DefaultRoute> {
-    if message.header.destination_prefix_length != 0 || message.header.kind != RouteType::Unicast {
-        return None;
+    fn address(text: &str, made_at: u32) -> Address {
+        let network = Network { length: 64, ..network(text).unwrap() };
+        Address { network, is_deprecated: false, is_temporary: false, made_at }
     }
-    let branch = message.attributes.iter().find_map(|attribute| match attribute {
-        RouteAttribute::MultiPath(branches) => branches.iter().find(|branch| branch.interface_index == index),
-        _ => None,
-    });
-    let in_other_table = message.header.table != RouteHeader::RT_TABLE_MAIN;
-    let mut route = DefaultRoute { in_other_table, ..DefaultRoute::default() };
-    for attribute in message.attributes.iter().chain(branch.iter().flat_map(|branch| &branch.attributes)) {
-        match *attribute {
-            RouteAttribute::Priority(metric) => route.metric = metric,
-            RouteAttribute::Gateway(RouteAddress::Inet(router)) => route.router = Some(router.into()),
-            RouteAttribute::PrefSource(RouteAddress::Inet(source)) => route.source = Some(source.into()),
-            _ => {}
+
+    fn route(to: Network, router: Option<Ip>) -> Route {
+        Route { destination: to, in_other_table: false, metric: 0, reluctance: 1, router, source: None }
+    }
+
+    #[test]
+    fn the_oldest_stable_global_address_is_used_until_it_is_deprecated() {
+        let mut addresses = vec![
+            address("2001:db8:1::9", 40),
+            address("2001:db8:1::1", 50),
+            Address { is_temporary: true, ..address("2001:db8:1::7", 30) },
+            address("fd00::1", 20),
+            Address { is_deprecated: true, ..address("2001:db8:2::1", 10) },
+        ];
+        let default = route(Network::all(Family::V6), Some(Ip::ROUTER));
+        while !addresses.is_empty() {
+            assert_eq!(choose(addresses.iter().rev(), &default), Some(addresses[0].network.address));
+            addresses.remove(0);
         }
     }
-    (branch.is_some() || message.attributes.contains(&RouteAttribute::Oif(index))).then_some(route)
+
+    #[test]
+    fn only_what_the_host_routes_directly_is_on_the_link() {
+        let (addresses, prefix) = ([address("2001:db8:1::9", 0)], network("2001:db8:1::/64").unwrap());
+        let on_link = |routes: &[Route]| {
+            Way::new(&Interface::default(), Family::V6, &addresses, routes).map(|way| way.on_link.to_string())
+        };
+        let (default, direct) = (route(Network::all(Family::V6), Some(Ip::ROUTER)), route(prefix, None));
+        assert_eq!(on_link(&[direct, default]), Ok("2001:db8:1::/64".into()));
+        assert_eq!(on_link(&[default]), Ok("2001:db8:1::9/128".into()));
+        assert_eq!(on_link(&[Route { router: None, ..default }]), Ok("::/0".into()));
+        assert_eq!(on_link(&[direct, route(Network::all(Family::V4), None)]), Err(UplinkFault::NoRoute));
+    }
 }

@@ -1,4 +1,4 @@
-//! Follows the host's network by rtnetlink events, and publishes it as snapshots.
+//! Follows the host's network by rtnetlink events, publishes it as snapshots, and keeps the node's own addresses.
 //!
 //! It has a thread of its own: a netlink request waits for the kernel's routing lock, which another program can hold
 //! for longer than a link may go without an echo.
@@ -7,12 +7,12 @@ use std::{collections::BTreeSet, time::Duration};
 
 use anyhow::{Context, Result};
 use baton_proto::UplinkFault;
-use baton_schema::Ip;
+use baton_schema::{Ip, PerFamily};
 use futures_util::{FutureExt, StreamExt};
 use rtnetlink::{
     MulticastGroup,
     packet_core::{NetlinkMessage, NetlinkPayload},
-    packet_route::RouteNetlinkMessage,
+    packet_route::{RouteNetlinkMessage, route::RouteAttribute},
 };
 use tokio::{sync::watch, time};
 use tracing::warn;
@@ -20,7 +20,8 @@ use tracing::warn;
 use super::{
     interfaces::{self, Interface},
     netlink::Netlink,
-    uplink::Way,
+    own::{self, Membership},
+    uplink::{Way, Ways},
 };
 
 /// The time between tries at a neighbour that does not answer, and at a snapshot that failed.
@@ -29,7 +30,7 @@ const RETRY: Duration = Duration::from_secs(1);
 #[derive(Clone, Debug, PartialEq)]
 pub struct Snapshot {
     pub interfaces: Vec<Interface>,
-    pub uplink: Result<Way, UplinkFault>,
+    pub uplink: Ways,
 }
 
 /// What the node wants to have watched.
@@ -38,14 +39,16 @@ pub struct Interest {
     pub uplink: Option<String>,
     /// The addresses beyond the uplink that the programs send to.
     pub neighbours: BTreeSet<Ip>,
+    /// What the host should have on its own interface to the mesh; `None` to leave that as it is.
+    pub memberships: Option<Vec<Membership>>,
 }
 
 impl Snapshot {
     pub async fn take(netlink: &Netlink, uplink: Option<&str>) -> Result<Self> {
         let interfaces = interfaces::list(netlink).await?;
-        let uplink = match interfaces.iter().find(|interface| Some(interface.name.as_str()) == uplink) {
+        let uplink = match interfaces.iter().find(|it| Some(it.name.as_str()) == uplink && it.has_carrier) {
             Some(interface) => Way::find(netlink, interface).await.context("cannot read the uplink's routes")?,
-            None => Err(UplinkFault::NoCarrier),
+            None => PerFamily::from_fn(|_| Err(UplinkFault::NoCarrier)),
         };
         Ok(Self { interfaces, uplink })
     }
@@ -80,25 +83,37 @@ impl Watcher {
 }
 
 async fn follow(mut wanted: watch::Receiver<Interest>, published: watch::Sender<Snapshot>) -> Result<()> {
-    use MulticastGroup::{Ipv4Ifaddr, Ipv4Route, Link, Neigh};
-    let (connection, _, mut events) = rtnetlink::new_multicast_connection(&[Link, Ipv4Ifaddr, Ipv4Route, Neigh])?;
+    use MulticastGroup::{Ipv4Ifaddr, Ipv4Route, Ipv6Ifaddr, Ipv6Route, Link, Neigh};
+    let groups = [Link, Ipv4Ifaddr, Ipv4Route, Ipv6Ifaddr, Ipv6Route, Neigh];
+    let (connection, _, mut events) = rtnetlink::new_multicast_connection(&groups)?;
     tokio::spawn(connection);
     let netlink = Netlink::open()?;
     let mut snapshot = published.borrow().clone();
     let mut interest = wanted.borrow_and_update().clone();
     let mut is_outdated = true;
+    let mut last_complaint = None;
     let mut retry = time::interval(RETRY);
     retry.set_missed_tick_behavior(time::MissedTickBehavior::Delay);
     loop {
         let was_outdated = is_outdated;
         if is_outdated && let Ok(mut fresh) = Snapshot::take(&netlink, interest.uplink.as_deref()).await {
-            if let (Ok(new), Ok(old)) = (&mut fresh.uplink, &snapshot.uplink) {
-                new.inherit(old);
+            for sides in fresh.uplink.0.iter_mut().zip(&snapshot.uplink.0) {
+                if let (Ok(new), Ok(old)) = sides {
+                    new.inherit(old);
+                }
             }
             (snapshot, is_outdated) = (fresh, false);
         }
         if *published.borrow() != snapshot {
             published.send_replace(snapshot.clone());
+        }
+        if was_outdated
+            && let (Some(own), Some(wanted)) =
+                (snapshot.interface(own::NAME).filter(|own| own.is_up), &interest.memberships)
+        {
+            let complaint = own::configure(&netlink, own.index, wanted).await.err().map(|error| format!("{error:#}"));
+            complaint.iter().filter(|_| complaint != last_complaint).for_each(|complaint| warn!("{complaint}"));
+            last_complaint = complaint;
         }
         // A new snapshot is verified at once.
         if !was_outdated || is_outdated {
@@ -115,12 +130,12 @@ async fn follow(mut wanted: watch::Receiver<Interest>, published: watch::Sender<
                         return Ok(());
                     }
                     let old = std::mem::replace(&mut interest, wanted.borrow_and_update().clone());
-                    is_outdated |= old.uplink != interest.uplink;
+                    is_outdated |= old.uplink != interest.uplink || old.memberships != interest.memberships;
                 }
-                _ = retry.tick(), if is_outdated || snapshot.uplink.is_ok() => {}
+                _ = retry.tick(), if is_outdated || snapshot.uplink.0.iter().any(Result::is_ok) => {}
             }
         }
-        if let Ok(way) = &snapshot.uplink {
+        for way in snapshot.uplink.0.iter().flatten() {
             way.verify(&netlink, &interest.neighbours).await;
         }
     }
@@ -130,11 +145,22 @@ async fn follow(mut wanted: watch::Receiver<Interest>, published: watch::Sender<
 fn absorb(snapshot: &mut Snapshot, event: NetlinkMessage<RouteNetlinkMessage>) -> bool {
     use RouteNetlinkMessage::{DelNeighbour, DelRoute, NewNeighbour, NewRoute};
     let NetlinkPayload::InnerMessage(event) = event.payload else { return true };
-    match (&event, &mut snapshot.uplink) {
-        (NewNeighbour(entry), Ok(way)) => way.note(entry, true),
-        (DelNeighbour(entry), Ok(way)) => way.note(entry, false),
-        (NewNeighbour(_) | DelNeighbour(_), Err(_)) => {}
-        (NewRoute(route) | DelRoute(route), _) => return route.header.destination_prefix_length == 0,
+    let ways = snapshot.uplink.0.iter_mut().flatten();
+    match &event {
+        NewNeighbour(entry) => ways.for_each(|way| way.note(entry, true)),
+        DelNeighbour(entry) => ways.for_each(|way| way.note(entry, false)),
+        // A routing daemon on the host may change many others.
+        NewRoute(route) | DelRoute(route) => {
+            let has = |wanted: fn(&RouteAttribute) -> bool| route.attributes.iter().any(wanted);
+            return route.header.destination_prefix_length == 0
+                || has(|attribute| *attribute == RouteAttribute::Priority(own::METRIC))
+                || !has(|attribute| {
+                    matches!(
+                        attribute,
+                        RouteAttribute::Gateway(_) | RouteAttribute::Via(_) | RouteAttribute::MultiPath(_)
+                    )
+                });
+        }
         _ => return true,
     }
     false

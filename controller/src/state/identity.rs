@@ -36,7 +36,7 @@ pub fn store(state_dir: &Path, identity: &Identity) -> Result<()> {
     })
 }
 
-pub(super) fn parse(text: &str) -> Result<Identity> {
+pub fn parse(text: &str) -> Result<Identity> {
     let record = Record::parse(text, FORMAT, &["id", "secret"])?;
     let id = NodeId(u32::from_be_bytes(record.required("id")?));
     ensure!(!id.is_none(), "its id is zero");

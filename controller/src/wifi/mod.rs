@@ -3,9 +3,9 @@
 //!
 //! The work has a thread of its own, since a driver may take its time over a request. A node with no radio has none.
 
-mod hostapd;
-mod netlink;
-mod nl80211;
+pub mod hostapd;
+pub mod netlink;
+pub mod nl80211;
 mod pacing;
 mod reporter;
 #[cfg(test)]

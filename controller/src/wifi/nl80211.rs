@@ -89,7 +89,7 @@ impl Nl80211 {
     }
 
     /// Whether an 802.11s interface relays frames by itself.
-    pub(super) fn mesh_forwards(&self, port: PortId) -> bool {
+    pub fn mesh_forwards(&self, port: PortId) -> bool {
         let answer = self.0.ask(CMD_GET_MESH_CONFIG, Scope::One, &name(port)).unwrap_or_default().concat();
         Attributes(&answer).nested(ATTR_MESH_CONFIG).array(MESHCONF_FORWARDING).is_some_and(|[on]| on != 0)
     }

@@ -1,6 +1,9 @@
-use std::net::SocketAddrV4;
+mod misses;
 
-use baton_schema::overlay::flag;
+use std::{collections::BTreeMap, net::SocketAddr};
+
+use baton_proto::{ClientPrefix, Ipv6Prefix};
+use baton_schema::{Family, Mac, limits::SERVING_SET, overlay::flag};
 use proptest::prelude::*;
 
 use super::*;
@@ -10,13 +13,20 @@ const HERE: NodeId = NodeId(1);
 const THERE: NodeId = NodeId(2);
 const PHONE: &str = "10.224.3.4:5000";
 const SERVER: &str = "203.0.113.9:5001";
+const PHONE_6: &str = "[fd00::4]:5000";
+const SERVER_6: &str = "[2001:db8::9]:5001";
 
-fn at(text: &str) -> SocketAddrV4 {
+fn address(endpoint: &str) -> Ip {
+    at(endpoint).ip().into()
+}
+
+fn at(text: &str) -> SocketAddr {
     text.parse().unwrap()
 }
 
 fn udp(from: &str, to: &str, length: usize) -> Vec<u8> {
-    ip::build_udp(at(from), at(to), &(0..length - 28).map(|i| i as u8).collect::<Vec<_>>())
+    let headers = address(from).family().header_bytes() + ip::UDP_BYTES;
+    ip::build_udp(at(from), at(to), &(0..length - headers).map(|i| i as u8).collect::<Vec<_>>())
 }
 
 fn ack() -> Vec<u8> {
@@ -27,7 +37,33 @@ fn parcel(kind: u8, packet: Vec<u8>) -> Parcel {
     Parcel::to_node(kind, THERE, HERE, packet)
 }
 
+#[derive(Default)]
+struct Known {
+    owners: BTreeMap<Ip, Mac>,
+    servers: BTreeMap<Mac, NodeId>,
+    routes: Vec<NodeId>,
+}
+
+impl Lookups for Known {
+    fn owner_of(&self, address: Ip) -> Option<Mac> {
+        self.owners.get(&address).copied()
+    }
+
+    fn servers_of(&self, client: Mac) -> [NodeId; SERVING_SET] {
+        [self.servers.get(&client).copied().unwrap_or_default(), NodeId::NONE, NodeId::NONE]
+    }
+
+    fn nearest_gateway(&self, _: Family) -> Option<NodeId> {
+        None
+    }
+
+    fn has_route(&self, node: NodeId) -> bool {
+        self.routes.contains(&node)
+    }
+}
+
 struct Bench {
+    known: Known,
     path: Exceptions,
     now: Instant,
     mtu: u16,
@@ -35,7 +71,7 @@ struct Bench {
 
 impl Bench {
     fn new() -> Self {
-        Self { path: Exceptions::new(0), now: Instant::default(), mtu: 1440 }
+        Self { known: Known::default(), path: Exceptions::new(0), now: Instant::default(), mtu: 1440 }
     }
 
     fn raise(&mut self, cause: Cause, parcel: &Parcel) -> Vec<Output> {
@@ -43,9 +79,19 @@ impl Bench {
     }
 
     fn raise_frame(&mut self, cause: Cause, frame: &[u8]) -> Vec<Output> {
-        let head = Exception { cause: cause as u8, wrapped: 1, mtu: self.mtu, ..Exception::default() };
-        let context = Context { now: self.now, node: HERE, prefix: ClientPrefix::default(), mtu: self.mtu };
-        self.path.handle(context, &head, frame);
+        let head = Exception {
+            cause: cause as u8,
+            wrapped: (cause != Cause::UnknownSource).into(),
+            mtu: self.mtu,
+            ..Exception::default()
+        };
+        self.step(|path, context| path.handle(context, &head, frame))
+    }
+
+    fn step(&mut self, step: impl FnOnce(&mut Exceptions, Context<'_>)) -> Vec<Output> {
+        let clients =
+            &ClientNetworks::new(ClientPrefix::default(), Ipv6Prefix::new("fd00::".parse().unwrap(), 64).ok());
+        step(&mut self.path, Context { now: self.now, node: HERE, clients, tables: &self.known, mtu: self.mtu });
         self.path.take_outputs()
     }
 
@@ -67,8 +113,7 @@ fn injected(outputs: Vec<Output>) -> Vec<Parcel> {
 fn packets_wait_for_their_owner_and_leave_in_order() {
     let mut bench = Bench::new();
     let packets = [100, 200].map(|length| parcel(kind::TO_GATEWAY, udp(PHONE, SERVER, length)));
-    let flow =
-        FlowKey { client: Ip([10, 224, 3, 4]), client_port: 5000, protocol: protocol::UDP, ..FlowKey::default() };
+    let flow = FlowKey { client: address(PHONE), client_port: 5000, protocol: protocol::UDP, ..FlowKey::default() };
     for packet in &packets {
         assert_eq!(bench.raise(Cause::UnknownFlow, packet), [Output::UnknownFlow(flow)]);
     }
@@ -108,8 +153,7 @@ fn a_connection_without_an_owner_is_reset() {
 #[test]
 fn an_early_fragment_is_tried_at_growing_intervals_and_then_given_up() {
     let mut bench = Bench::new();
-    let mut fragment =
-        parcel(kind::FROM_UPLINK, Packet::parse(&udp(SERVER, PHONE, 900)).unwrap().fragments(600).remove(1));
+    let mut fragment = parcel(kind::FROM_UPLINK, ip::fragment_own(udp(SERVER_6, PHONE_6, 2000), 1, 1280).remove(1));
     let mut tries = Vec::new();
     while fragment.header.flags & flag::REPLAYED == 0 {
         assert_eq!(bench.raise(Cause::EarlyFragmentFromUplink, &fragment), []);
@@ -128,10 +172,33 @@ fn an_oversize_packet_is_split_or_answered_as_its_sender_needs() {
         (parcel(kind::TO_GATEWAY, udp(PHONE, SERVER, 1500)), &[kind::TO_CLIENT, kind::PIECE, kind::PIECE]),
         (parcel(kind::TO_GATEWAY, udp(PHONE, "203.0.113.9:443", 1500)), &[kind::TO_CLIENT]),
         (parcel(kind::TO_CLIENT, udp("203.0.113.9:443", PHONE, 1500)), &[kind::TO_OWNER]),
+        (parcel(kind::TO_GATEWAY, udp(PHONE_6, SERVER_6, 1281)), &[kind::TO_CLIENT, kind::PIECE, kind::PIECE]),
+        (parcel(kind::TO_GATEWAY, udp(PHONE_6, "[2001:db8::9]:443", 1280)), &[kind::PIECE, kind::PIECE]),
+        (parcel(kind::TO_CLIENT, udp("[2001:db8::9]:443", PHONE_6, 1281)), &[kind::TO_OWNER]),
     ] {
-        let sent = injected(Bench::new().raise(Cause::Oversize, &packet));
+        let sent = injected(Bench { mtu: 1216, ..Bench::new() }.raise(Cause::Oversize, &packet));
         assert_eq!(sent.iter().map(|parcel| parcel.header.kind).collect::<Vec<_>>(), kinds);
     }
+}
+
+#[test]
+fn an_ipv6_packet_is_never_fragmented_for_the_uplink() {
+    let sent =
+        injected(Bench::new().raise(Cause::OversizeForUplink, &parcel(kind::TO_GATEWAY, udp(PHONE_6, SERVER_6, 1500))));
+    let [error] = &sent[..] else { panic!("{sent:?}") };
+    let error = Packet::parse(&error.payload).unwrap();
+    assert_eq!((error.source(), error.destination()), (address("[fd00::1]:0"), address(PHONE_6)));
+    assert_eq!((error.payload()[0], &error.payload()[4..8]), (2, &1440u32.to_be_bytes()[..]));
+}
+
+#[test]
+fn a_clients_addresses_share_its_room() {
+    let mut bench = Bench::new();
+    bench.known.owners = [PHONE, PHONE_6].map(|it| (address(it), Mac([2; 6]))).into();
+    let packet = parcel(kind::TO_GATEWAY, udp(PHONE, SERVER, 1400));
+    while bench.raise(Cause::UnknownFlow, &packet).len() == 1 {}
+    let refused = bench.raise(Cause::UnknownFlow, &parcel(kind::TO_GATEWAY, udp(PHONE_6, SERVER_6, 1400)));
+    assert_eq!(refused.last(), Some(&Output::Dropped(Reason::HoldFull)));
 }
 
 #[test]
@@ -178,9 +245,9 @@ proptest! {
     }
 
     #[test]
-    fn a_damaged_exception_leaves_nothing_behind(cause in 4..=11u8, which in 0..3usize, mtu in 0..1500u16, edits in edits()) {
+    fn a_damaged_exception_leaves_nothing_behind(cause in 4..=13u8, which in 0..4usize, mtu in 0..1500u16, edits in edits()) {
         let piece = [&[1, kind::TO_CLIENT, 0, 0, 0, 4, 0, 8, 0, 0, 0, 1][..], b"data"].concat();
-        let sound = [parcel(kind::TO_GATEWAY, ack()), parcel(kind::TO_CLIENT, udp(SERVER, PHONE, 40)), parcel(kind::PIECE, piece)];
+        let sound = [parcel(kind::TO_GATEWAY, ack()), parcel(kind::TO_CLIENT, udp(SERVER, PHONE, 40)), parcel(kind::PIECE, piece), parcel(kind::FROM_CLIENT, udp(PHONE_6, SERVER_6, 60))];
         let frame = sound[which].for_injection();
         let (outer, inner) = frame.split_at(frame.len() - sound[which].payload.len());
         let mut bench = Bench { mtu, ..Bench::new() };

@@ -1,27 +1,37 @@
-use std::{net::SocketAddrV4, time::Duration};
+mod discovery;
+mod packets;
+
+use std::{net::SocketAddr, time::Duration};
 
 use baton_proto::{ClientPrefix, DhcpAnswer, DhcpKind, DhcpRequest, Lease, Said, Tell};
-use baton_schema::{Ip, Link, NodeId, Reason, protocol};
+use baton_schema::{Ip, Link, NodeId, Reason};
 use dhcproto::{
     Decodable,
     v4::{DhcpOption, Message, MessageType, OptionCode},
 };
 use proptest::prelude::*;
-use smoltcp::wire::{Icmpv4Packet, TcpSeqNumber};
 
-use super::{errors::Icmp, ip::Packet, *};
+use super::{ip::Packet, *};
 use crate::damage::*;
 
 const PHONE: Mac = Mac([2, 0, 0, 0, 0, 7]);
 const ROUTER: Mac = Mac([2, 0, 0, 0, 0, 1]);
-const ADDRESS: Ip = Ip([10, 224, 3, 4]);
+const ADDRESS: Ip = Ip::v4([10, 224, 3, 4]);
 
-fn at(text: &str) -> SocketAddrV4 {
+fn at(text: &str) -> SocketAddr {
     text.parse().unwrap()
 }
 
+fn ip(text: &str) -> Ip {
+    text.parse::<std::net::IpAddr>().unwrap().into()
+}
+
+fn gateway() -> client::Gateway<'static> {
+    client::Gateway { mac: ROUTER, prefix: ClientPrefix::default(), dns: &[], mtu: 1436 }
+}
+
 fn tell(what: Tell) -> Vec<u8> {
-    client::build(&client::Gateway { mac: ROUTER, prefix: ClientPrefix::default(), dns: &[] }, PHONE, &what).unwrap()
+    client::build(&gateway(), PHONE, &what).unwrap()
 }
 
 /// A broadcast from `PHONE` in the name of `chaddr`.
@@ -55,7 +65,7 @@ fn a_request_in_anothers_name_is_refused() {
 #[test]
 fn an_answer_goes_where_rfc_2131_says() {
     let [duration, renew_after, rebind_after] = [600, 300, 525].map(Duration::from_secs);
-    let lease = Lease { address: ADDRESS, mask: Ip([255; 4]), duration, renew_after, rebind_after };
+    let lease = Lease { address: ADDRESS, mask: Ip::v4([255; 4]), duration, renew_after, rebind_after };
     let plain = request(&[53, 1, 3, 61, 2, 1, 9, 255]);
     let answer = |request: &DhcpRequest, answer| {
         let frame = tell(Tell::Dhcp { request: request.clone(), answer });
@@ -63,10 +73,13 @@ fn an_answer_goes_where_rfc_2131_says() {
         (packet.destination(), Message::from_bytes(packet.udp_payload().unwrap()).unwrap())
     };
     let renewing = DhcpRequest { current: Some(ADDRESS), wants_broadcast: true, ..plain.clone() };
-    assert_eq!(answer(&DhcpRequest { wants_broadcast: true, ..plain.clone() }, DhcpAnswer::Ack(lease)).0, Ip([255; 4]));
+    assert_eq!(
+        answer(&DhcpRequest { wants_broadcast: true, ..plain.clone() }, DhcpAnswer::Ack(lease)).0,
+        Ip::v4([255; 4])
+    );
     assert_eq!(answer(&renewing, DhcpAnswer::Ack(lease)).0, ADDRESS);
     let (to, nak) = answer(&renewing, DhcpAnswer::Nak);
-    assert_eq!((to, nak.opts().msg_type(), nak.opts().len()), (Ip([255; 4]), Some(MessageType::Nak), 3));
+    assert_eq!((to, nak.opts().msg_type(), nak.opts().len()), (Ip::v4([255; 4]), Some(MessageType::Nak), 3));
 
     let (to, ack) = answer(&plain, DhcpAnswer::Ack(lease));
     assert_eq!((to, ack.yiaddr().into(), ack.xid()), (ADDRESS, ADDRESS, 42));
@@ -80,49 +93,16 @@ fn an_answer_goes_where_rfc_2131_says() {
 fn arp_has_the_forms_that_clients_obey() {
     let body = |what| tell(what)[ETHERNET_BYTES + 6..].to_vec();
     let gateway = [10, 224, 0, 1];
-    assert_eq!(body(Tell::Steer), [&[0, 2][..], &ROUTER.0, &gateway, &ROUTER.0, &gateway].concat());
+    assert_eq!(body(Tell::Steer(Ip::v4(gateway))), [&[0, 2][..], &ROUTER.0, &gateway, &ROUTER.0, &gateway].concat());
     assert_eq!(
         body(Tell::Probe { address: ADDRESS, for_all: true }),
-        [&[0, 1][..], &[0xff; 6], &[10, 239, 255, 254], &[0; 6], &ADDRESS.0].concat()
+        [&[0, 1][..], &[0xff; 6], &[10, 239, 255, 254], &[0; 6], &ADDRESS.0[12..]].concat()
     );
-    let heard = client::parse(&tell(Tell::ArpReply { address: Ip(gateway), asker: ADDRESS }));
+    let heard = client::parse(&tell(Tell::Answer { address: Ip::v4(gateway), asker: ADDRESS }));
     assert_eq!(
         heard,
-        Ok((ROUTER, Said::Arp { request: false, broadcast: false, sender: Ip(gateway), target: ADDRESS }))
+        Ok((ROUTER, Said::Neighbour { request: false, broadcast: false, sender: Ip::v4(gateway), target: ADDRESS }))
     );
-}
-
-#[test]
-fn only_an_unfinished_checksum_is_finished() {
-    let sound = ip::build_udp(at("10.224.3.4:5000"), at("203.0.113.9:5001"), b"hello");
-    let with = |sum: u16| [&sound[..26], &sum.to_be_bytes(), &sound[28..]].concat();
-    // 0x0ae0 + 0x0304 + 0xcb00 + 0x7109 + 17 + 13, folded.
-    assert_eq!(Packet::parse(&with(0x4a0c)).unwrap().with_checksum(), sound);
-    assert_eq!(Packet::parse(&with(0x1234)).unwrap().with_checksum(), with(0x1234));
-}
-
-#[test]
-fn a_reset_fits_the_segment_and_never_answers_a_reset() {
-    let ack = errors::segment(at("10.224.3.4:5000"), at("203.0.113.9:443"), |tcp| {
-        tcp.set_ack(true);
-        tcp.set_ack_number(TcpSeqNumber(77));
-    });
-    let reset = errors::reset(Packet::parse(&ack).unwrap()).unwrap();
-    let packet = Packet::parse(&reset).unwrap();
-    assert_eq!(packet.endpoints(), Some((at("203.0.113.9:443"), at("10.224.3.4:5000"))));
-    assert_eq!(packet.tcp().map(|tcp| (tcp.rst(), tcp.ack(), tcp.seq_number().0)), Some((true, false, 77)));
-    assert_eq!(errors::reset(packet), None);
-}
-
-#[test]
-fn an_icmp_error_quotes_its_cause_and_gets_no_error_itself() {
-    let large = ip::build_udp(at("10.224.3.4:5000"), at("203.0.113.9:443"), &[7; 1400]);
-    let error = errors::icmp(ADDRESS, Icmp::FragmentationNeeded { mtu: 1220 }, Packet::parse(&large).unwrap()).unwrap();
-    let packet = Packet::parse(&error).unwrap();
-    assert!(Icmpv4Packet::new_checked(packet.payload()).unwrap().verify_checksum());
-    assert_eq!((error.len(), &error[20..22], &error[26..28]), (576, &[3, 4][..], &1220u16.to_be_bytes()[..]));
-    assert_eq!(error[28..], large[..548]);
-    assert_eq!(errors::icmp(ADDRESS, Icmp::TimeExceeded, packet), None);
 }
 
 proptest! {
@@ -132,23 +112,12 @@ proptest! {
     fn a_control_message_or_an_echo_comes_back_as_it_went(message: Vec<u8>, token: u64, size in 0..1500u16) {
         let frame = control::build(NodeId(1), ROUTER, Mac::BROADCAST, &message);
         prop_assert_eq!(control::parse(&frame), Some((ROUTER, &message[..])));
-        let echo = overlay::echo(NodeId(1), &Link { secret: [5, 6], ..Link::default() }, token, size);
-        prop_assert_eq!(overlay::parse_echo(&echo), Some(([5, 6], token)));
-        prop_assert_eq!(echo.len() - ETHERNET_BYTES, usize::from(size).max(baton_schema::overlay::OVERHEAD + 8));
-    }
-
-    #[test]
-    fn fragments_fit_and_make_up_the_packet(payload in prop::collection::vec(any::<u8>(), 1..4000), mtu in 68..1500usize) {
-        let whole = ip::build(ADDRESS.into(), ADDRESS.into(), protocol::UDP, &payload);
-        let mut joined = Vec::new();
-        for bytes in Packet::parse(&whole).unwrap().fragments(mtu) {
-            let fragment = Packet::parse(&bytes).unwrap();
-            prop_assert!(bytes.len() <= mtu && fragment.is_whole() && fragment.header().verify_checksum());
-            prop_assert_eq!(usize::from(fragment.header().frag_offset()), joined.len());
-            joined.extend_from_slice(fragment.payload());
-            prop_assert_eq!(fragment.header().more_frags(), joined.len() < payload.len());
+        for (end, least) in [(ADDRESS, 72), (ip("2001:db8::7"), 92)] {
+            let link = Link { secret: [5, 6], source_ip: end, destination_ip: end, ..Link::default() };
+            let echo = overlay::echo(NodeId(1), &link, token, size);
+            prop_assert_eq!(overlay::parse_echo(&echo), Some(([5, 6], token)));
+            prop_assert_eq!(Ethernet::parse(&echo).unwrap().packet().unwrap().length(), usize::from(size).max(least));
         }
-        prop_assert_eq!(joined, payload);
     }
 
     #[test]
@@ -160,7 +129,7 @@ proptest! {
 
     #[test]
     fn a_damaged_frame_is_refused_or_comes_from_its_source(which in 0..3usize, edits in edits()) {
-        let sound = [dhcp_frame(PHONE, &[53, 1, 1, 255]), tell(Tell::Steer), control::build(NodeId(1), ROUTER, PHONE, b"hi")];
+        let sound = [dhcp_frame(PHONE, &[53, 1, 1, 255]), tell(Tell::Steer(ADDRESS)), control::build(NodeId(1), ROUTER, PHONE, b"hi")];
         let frame = damage(&sound[which], &edits);
         for source in [client::parse(&frame).ok().map(|it| it.0), control::parse(&frame).map(|it| it.0)].iter().flatten() {
             prop_assert_eq!(&source.0, &frame[6..12]);
