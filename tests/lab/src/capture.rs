@@ -1,7 +1,7 @@
 //! Packet capture at one member's port of a medium, and the little parsing that scenarios need.
 
 use std::io::ErrorKind;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::os::fd::AsRawFd;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
@@ -50,17 +50,42 @@ impl Frame {
         self.payload(libc::ETH_P_IP)
     }
 
-    /// The destination port and payload, if this is UDP over IPv4 and no later fragment.
-    pub fn udp(&self) -> Option<(u16, &[u8])> {
-        let packet = self.ipv4()?;
-        let header = packet.get(..20)?;
-        let fragment_offset = u16::from_be_bytes([header[6], header[7]]) & 0x1fff;
-        let (udp, payload) = packet.get(usize::from(header[0] & 0xf) * 4..)?.split_at_checked(8)?;
-        (i32::from(header[9]) == libc::IPPROTO_UDP && fragment_offset == 0)
-            .then(|| (u16::from_be_bytes([udp[2], udp[3]]), payload))
+    /// The IPv6 packet, if this is one.
+    pub fn ipv6(&self) -> Option<&[u8]> {
+        self.payload(libc::ETH_P_IPV6)
     }
 
-    /// Whether this is an overlay packet over IPv4.
+    /// The source and destination of the IP packet, if this is one.
+    pub fn addresses(&self) -> Option<[IpAddr; 2]> {
+        match (self.ipv4(), self.ipv6()) {
+            (Some(ip), _) => {
+                Some([(*ip.get(12..)?.first_chunk::<4>()?).into(), (*ip.get(16..)?.first_chunk::<4>()?).into()])
+            }
+            (_, Some(ip)) => {
+                Some([(*ip.get(8..)?.first_chunk::<16>()?).into(), (*ip.get(24..)?.first_chunk::<16>()?).into()])
+            }
+            _ => None,
+        }
+    }
+
+    /// What directly follows the IP header, if it is of this protocol and no later fragment.
+    pub fn transport(&self, protocol: i32) -> Option<&[u8]> {
+        if let Some(packet) = self.ipv6() {
+            return packet.get(40..).filter(|_| i32::from(packet[6]) == protocol);
+        }
+        let packet = self.ipv4()?;
+        let header = packet.get(..20)?;
+        let is_first = u16::from_be_bytes([header[6], header[7]]) & 0x1fff == 0;
+        packet.get(usize::from(header[0] & 0xf) * 4..).filter(|_| i32::from(header[9]) == protocol && is_first)
+    }
+
+    /// The destination port and payload, if this is UDP.
+    pub fn udp(&self) -> Option<(u16, &[u8])> {
+        let (udp, payload) = self.transport(libc::IPPROTO_UDP)?.split_at_checked(8)?;
+        Some((u16::from_be_bytes([udp[2], udp[3]]), payload))
+    }
+
+    /// Whether this is an overlay packet.
     pub fn is_overlay(&self) -> bool {
         self.udp().is_some_and(|(port, _)| port == OVERLAY_PORT)
     }

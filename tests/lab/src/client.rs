@@ -1,6 +1,6 @@
 //! Clients: machines that know nothing of Baton and run a stock DHCP client with its stock scripts.
 
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::ops::Deref;
 
 use nix::sys::signal::Signal::SIGUSR1;
@@ -57,12 +57,12 @@ impl ClientBuilder {
         client
     }
 
-    /// Starts the DHCP client, and waits until it has set an address and a default route.
+    /// Waits until the client has an address and a default route in each family of the lab. For IPv4 it starts the DHCP
+    /// client; IPv6 is the kernel's work.
     #[track_caller]
     pub fn lease(self, dhcp: Dhcp) -> Client {
         let mut client = self.without_dhcp();
-        client.start_dhcp(dhcp);
-        client.address();
+        client.go_online(dhcp);
         client
     }
 
@@ -86,18 +86,61 @@ impl Client {
         self.mac
     }
 
-    /// The address that the client would now use towards the Internet.
+    /// See [`ClientBuilder::lease`].
+    #[track_caller]
+    pub fn go_online(&mut self, dhcp: Dhcp) {
+        if self.stack().has_ipv4() {
+            self.start_dhcp(dhcp);
+            self.address();
+        }
+        self.own_address();
+    }
+
+    /// The IPv4 address that the client would now use towards the Internet.
     pub fn current_address(&self) -> Option<Ipv4Addr> {
-        let socket = self.enter(|| UdpSocket::bind("0.0.0.0:0")).expect("a UDP socket");
-        // Connecting a UDP socket only looks up the route.
-        socket.connect((Internet::SERVERS[0], 9)).ok()?;
-        match socket.local_addr() {
-            Ok(SocketAddr::V4(local)) => Some(*local.ip()).filter(|ip| !ip.is_link_local() && !ip.is_unspecified()),
-            _ => None,
+        match self.source_towards(Internet::SERVERS[0].into())? {
+            IpAddr::V4(ip) => Some(ip).filter(|ip| !ip.is_link_local() && !ip.is_unspecified()),
+            IpAddr::V6(_) => None,
         }
     }
 
-    /// The client's address, as soon as it has one.
+    /// The same for IPv6.
+    pub fn current_ipv6(&self) -> Option<Ipv6Addr> {
+        match self.source_towards(Internet::IPV6_SERVERS[0].into())? {
+            IpAddr::V6(ip) => Some(ip).filter(|ip| !ip.is_unicast_link_local() && !ip.is_loopback()),
+            IpAddr::V4(_) => None,
+        }
+    }
+
+    fn source_towards(&self, remote: IpAddr) -> Option<IpAddr> {
+        let any = if remote.is_ipv6() { "[::]:0" } else { "0.0.0.0:0" };
+        let socket = self.enter(|| UdpSocket::bind(any)).expect("a UDP socket");
+        // Connecting a UDP socket only looks up the route.
+        socket.connect(SocketAddr::new(remote, 9)).ok()?;
+        Some(socket.local_addr().ok()?.ip())
+    }
+
+    /// The client's IPv6 address, as soon as it has one and a default route.
+    #[track_caller]
+    pub fn ipv6(&self) -> Ipv6Addr {
+        wait_for(&format!("{} has IPv6", self.name()), || self.current_ipv6())
+    }
+
+    /// Its address in the family that the lab's traffic uses.
+    #[track_caller]
+    pub fn own_address(&self) -> IpAddr {
+        if self.stack().has_ipv6() { self.ipv6().into() } else { self.address().into() }
+    }
+
+    /// The virtual gateway's address in that family.
+    pub fn virtual_gateway(&self) -> IpAddr {
+        match self.own_address() {
+            IpAddr::V4(_) => self.router().into(),
+            IpAddr::V6(own) => Ipv6Addr::from_bits(own.to_bits() >> 64 << 64 | 1).into(),
+        }
+    }
+
+    /// The client's IPv4 address, as soon as it has one.
     #[track_caller]
     pub fn address(&self) -> Ipv4Addr {
         wait_for(&format!("{} has a lease", self.name()), || self.current_address())
@@ -105,7 +148,7 @@ impl Client {
 
     /// The client as the far end of another client's traffic.
     pub fn endpoint(&self) -> Endpoint<'_> {
-        Endpoint { host: self, address: self.address() }
+        Endpoint { host: self, address: self.own_address() }
     }
 
     /// The router that DHCP gave.

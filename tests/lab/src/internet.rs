@@ -1,12 +1,13 @@
-//! The lab's Internet, in the address ranges reserved for documentation (RFC 5737).
+//! The lab's Internet, in the address ranges reserved for documentation (RFC 5737 and RFC 3849).
 //!
 //! ```text
 //! gateway ── modem ── core ── server
 //! ```
 //! Uplink number *n* has 198.51.100.16*n*/28: its lower half lies between gateway and modem, its upper half between
-//! modem and core. A modem that translates uses 192.168.1.0/24 on the inside, whichever uplink it is.
+//! modem and core. A modem that translates uses 192.168.1.0/24 on the inside, whichever uplink it is. The IPv6
+//! networks are 2001:db8:*n*:1::/64 and 2001:db8:*n*:2::/64, and no modem translates those.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::atomic::{AtomicU8, Ordering};
 
 use crate::{Host, Lab, Medium, traffic::Endpoint};
@@ -26,26 +27,41 @@ pub struct Internet {
 impl Internet {
     /// The addresses of the server. It has several, to stand for several remotes.
     pub const SERVERS: [Ipv4Addr; 4] = [server(10), server(11), server(12), server(13)];
+    pub const IPV6_SERVERS: [Ipv6Addr; 4] =
+        [ipv6(0xff, 0, 10), ipv6(0xff, 0, 11), ipv6(0xff, 0, 12), ipv6(0xff, 0, 13)];
 
     pub(crate) fn new(lab: &Lab) -> Self {
-        let (core, server, server_cable) = (lab.host("core"), lab.host("server"), lab.cable("lan0"));
-        core.sysctl("net/ipv4/ip_forward", "1");
+        let (core, server, server_cable) = (router(lab, "core"), lab.host("server"), lab.cable("lan0"));
+        server.sysctl("net/ipv6/conf/default/accept_dad", "0");
         server_cable.join(&core);
         server_cable.join(&server);
         core.ip("address add 203.0.113.1/24 dev lan0");
         server.ip(&Self::SERVERS.map(|address| format!("address add {address}/24 dev lan0\n")).concat());
         server.ip("route add default via 203.0.113.1");
+        if lab.stack().has_ipv6() {
+            core.ip("address add 2001:db8:ff::1/64 dev lan0");
+            server.ip(&Self::IPV6_SERVERS.map(|address| format!("address add {address}/64 dev lan0\n")).concat());
+            server.ip("route add default via 2001:db8:ff::1");
+        }
         Self { lab: lab.clone(), core, server, server_cable, uplinks: AtomicU8::new(0) }
     }
 
-    /// The server at its first address.
+    /// The server at its first address of the family that the lab's traffic uses.
     pub fn server(&self) -> Endpoint<'_> {
-        self.server_at(Self::SERVERS[0])
+        self.nth_server(0)
     }
 
-    /// The server at one of [`Internet::SERVERS`].
-    pub fn server_at(&self, address: Ipv4Addr) -> Endpoint<'_> {
-        Endpoint { host: &self.server, address }
+    pub fn nth_server(&self, number: usize) -> Endpoint<'_> {
+        if self.lab.stack().has_ipv6() {
+            self.server_at(Self::IPV6_SERVERS[number])
+        } else {
+            self.server_at(Self::SERVERS[number])
+        }
+    }
+
+    /// The server at one of [`Internet::SERVERS`] or [`Internet::IPV6_SERVERS`].
+    pub fn server_at(&self, address: impl Into<IpAddr>) -> Endpoint<'_> {
+        Endpoint { host: &self.server, address: address.into() }
     }
 
     /// The cable between the core and the server, for captures.
@@ -70,6 +86,19 @@ impl Internet {
 
 const fn server(host: u8) -> Ipv4Addr {
     Ipv4Addr::new(203, 0, 113, host)
+}
+
+const fn ipv6(site: u16, network: u16, host: u16) -> Ipv6Addr {
+    Ipv6Addr::new(0x2001, 0xdb8, site, network, 0, 0, 0, host)
+}
+
+/// A machine that forwards, and whose addresses work at once.
+fn router(lab: &Lab, name: &str) -> Host {
+    let host = lab.host(name);
+    host.sysctl("net/ipv4/ip_forward", "1");
+    host.sysctl("net/ipv6/conf/all/forwarding", "1");
+    host.sysctl("net/ipv6/conf/default/accept_dad", "0");
+    host
 }
 
 /// One provider's line: a modem with a cable for a gateway.
@@ -97,8 +126,8 @@ impl Uplink {
         let Internet { lab, core, .. } = internet;
         let number = internet.uplinks.fetch_add(1, Ordering::Relaxed);
         assert!(number < MAX_UPLINKS, "the lab's Internet has addresses for {MAX_UPLINKS} uplinks");
-        let (modem, cable, trunk) = (lab.host(&format!("modem{number}")), lab.cable("wan0"), format!("trunk{number}"));
-        modem.sysctl("net/ipv4/ip_forward", "1");
+        let (modem, cable, trunk) =
+            (router(lab, &format!("modem{number}")), lab.cable("wan0"), format!("trunk{number}"));
         cable.join(&modem);
         let trunk_cable = lab.cable(&trunk);
         trunk_cable.join(&modem);
@@ -107,10 +136,20 @@ impl Uplink {
         let renumberings = AtomicU8::new(0);
         let uplink = Self { modem, core: core.clone(), cable, trunk, block: number * 16, translates, renumberings };
         let Self { modem, trunk, .. } = &uplink;
-        let [block, near, far] = [0, Self::MODEM_OUTSIDE, Self::CORE].map(|position| uplink.public(position));
+        let [block, near, far] = [0, Self::MODEM_OUTSIDE, Self::CORE].map(|position| uplink.in_block(position));
         core.ip(&format!("address add {far}/29 dev {trunk}\nroute add {block}/29 via {near}"));
         modem.ip(&format!("address add {}/29 dev wan0", uplink.inside(Self::MODEM_INSIDE)));
         modem.ip(&format!("address add {near}/29 dev {trunk}\nroute add default via {far}"));
+        if lab.stack().has_ipv6() {
+            let [inside, near, far] =
+                [(1, 1), (2, 2), (2, 1)].map(|(network, host)| ipv6(number.into(), network, host));
+            core.ip(&format!(
+                "address add {far}/64 dev {trunk}\nroute add {}/64 via {near}",
+                ipv6(number.into(), 1, 0)
+            ));
+            modem.ip(&format!("address add {inside}/64 dev wan0\naddress add fe80::1/64 dev wan0"));
+            modem.ip(&format!("address add {near}/64 dev {trunk}\nroute add default via {far}"));
+        }
         if translates {
             // Like a home router, it lets nothing in unasked; an accepted stray would also take the port it was sent to.
             modem.nft(&format!(
@@ -132,7 +171,23 @@ impl Uplink {
     /// The address at which the rest of the Internet sees this line.
     pub fn address(&self) -> Ipv4Addr {
         let first = if self.translates { Self::MODEM_OUTSIDE } else { Self::GATEWAY };
-        self.public(first + self.renumberings.load(Ordering::Relaxed))
+        self.in_block(first + self.renumberings.load(Ordering::Relaxed))
+    }
+
+    /// The gateway's IPv6 address, in a lab that has IPv6.
+    pub fn ipv6(&self) -> Ipv6Addr {
+        ipv6((self.block / 16).into(), 1, (Self::GATEWAY + self.renumberings.load(Ordering::Relaxed)).into())
+    }
+
+    /// One of those two: that of the family that the lab's traffic uses.
+    pub fn public(&self) -> IpAddr {
+        if self.modem.stack().has_ipv6() { self.ipv6().into() } else { self.address().into() }
+    }
+
+    /// Has the provider route an IPv6 prefix to the gateway.
+    pub fn delegate(&self, prefix: &str) {
+        self.core.ip(&format!("route add {prefix} via {}", ipv6((self.block / 16).into(), 2, 2)));
+        self.modem.ip(&format!("route add {prefix} via {}", self.ipv6()));
     }
 
     /// Gives the line another public address. Behind a NAT, `gateway` is told nothing.
@@ -140,12 +195,12 @@ impl Uplink {
         let before = self.renumberings.fetch_add(1, Ordering::Relaxed);
         assert!(before < Self::MAX_RENUMBERINGS, "this uplink has run out of addresses");
         if self.translates {
-            let (trunk, address, core) = (&self.trunk, self.address(), self.public(Self::CORE));
+            let (trunk, address, core) = (&self.trunk, self.address(), self.in_block(Self::CORE));
             self.modem.ip(&format!(
                 "address flush dev {trunk}\naddress add {address}/29 dev {trunk}\nroute add default via {core}"
             ));
         } else {
-            gateway.run("ip -4 address flush dev wan0");
+            gateway.run("ip address flush dev wan0 scope global");
             self.configure(gateway);
         }
     }
@@ -155,16 +210,16 @@ impl Uplink {
         self.filter("drop");
     }
 
-    /// Makes the provider drop all ICMP, its modem's own included.
+    /// Makes the provider drop all ICMP but neighbour discovery, its modem's own included.
     pub fn drop_icmp(&self) {
-        self.filter("meta l4proto icmp drop");
+        self.filter("meta l4proto icmp drop; icmpv6 type < 130 drop");
         self.modem
-            .nft("table ip faults { chain out { type filter hook output priority 0; meta l4proto icmp drop; }; }");
+            .nft("table inet faults { chain out { type filter hook output priority 0; meta l4proto icmp drop; icmpv6 type < 130 drop; }; }");
     }
 
     /// Undoes [`Uplink::go_hollow`] and [`Uplink::drop_icmp`].
     pub fn repair(&self) {
-        self.modem.nft("delete table ip faults");
+        self.modem.nft("delete table inet faults");
     }
 
     /// Lowers the MTU beyond the modem, where the gateway cannot see it.
@@ -185,22 +240,30 @@ impl Uplink {
 
     fn filter(&self, rule: &str) {
         self.modem
-            .nft(&format!("table ip faults {{ chain through {{ type filter hook forward priority 0; {rule}; }}; }}"));
+            .nft(&format!("table inet faults {{ chain through {{ type filter hook forward priority 0; {rule}; }}; }}"));
     }
 
     fn configure(&self, host: &Host) {
         let address = if self.translates { self.inside(Self::GATEWAY) } else { self.address() };
-        host.ip(&format!(
-            "address add {address}/29 dev wan0\nroute add default via {}",
-            self.inside(Self::MODEM_INSIDE)
-        ));
+        if host.stack().has_ipv4() {
+            host.ip(&format!(
+                "address add {address}/29 dev wan0\nroute add default via {}",
+                self.inside(Self::MODEM_INSIDE)
+            ));
+        }
+        if host.stack().has_ipv6() {
+            host.ip(&format!(
+                "address add {}/64 dev wan0 nodad\nroute replace default via fe80::1 dev wan0",
+                self.ipv6()
+            ));
+        }
     }
 
-    fn public(&self, position: u8) -> Ipv4Addr {
+    fn in_block(&self, position: u8) -> Ipv4Addr {
         Ipv4Addr::new(198, 51, 100, self.block + position)
     }
 
     fn inside(&self, position: u8) -> Ipv4Addr {
-        if self.translates { Ipv4Addr::new(192, 168, 1, position) } else { self.public(position) }
+        if self.translates { Ipv4Addr::new(192, 168, 1, position) } else { self.in_block(position) }
     }
 }

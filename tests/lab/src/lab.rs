@@ -19,12 +19,32 @@ pub enum Attach {
     Xdp,
 }
 
+/// The versions of IP that a lab's clients and uplinks have. Where there is IPv6, traffic uses it unless told otherwise.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stack {
+    /// Clients still run IPv6, as real ones do, but no uplink has it.
+    Ipv4,
+    Dual,
+    Ipv6,
+}
+
+impl Stack {
+    pub fn has_ipv4(self) -> bool {
+        self != Self::Ipv6
+    }
+
+    pub fn has_ipv6(self) -> bool {
+        self != Self::Ipv4
+    }
+}
+
 /// One isolated world. Labs do not see each other, so any number may run at once.
 #[derive(Clone)]
 pub struct Lab(Arc<Shared>);
 
 struct Shared {
     attach: Attach,
+    stack: Stack,
     reaper: Arc<Reaper>,
     /// The hidden machine that holds the bridge behind each medium.
     ether: Host,
@@ -43,18 +63,22 @@ impl Lab {
 
     /// A lab whose nodes use the given hook on every interface.
     pub fn attached(attach: Attach) -> Self {
+        Self::with(attach, Stack::Ipv4)
+    }
+
+    pub fn with(attach: Attach, stack: Stack) -> Self {
         assert!(nix::unistd::geteuid().is_root(), "the lab needs root to make namespaces; `cargo xtask` arranges that");
         // Threads and processes started from here inherit it.
         set_niceness(0, NICENESS);
         let reaper = Arc::new(Reaper::start());
-        let ether = Host::new("ether", reaper.clone());
+        let ether = Host::new("ether", stack, reaper.clone());
         ether.sysctl("net/ipv6/conf/default/disable_ipv6", "1");
         // Where bridge netfilter is loaded it inspects IP headers, which a wire does not.
         for family in ["ip", "ip6", "arp"] {
             ether.enter(|| std::fs::write(format!("/proc/sys/net/bridge/bridge-nf-call-{family}tables"), "0").ok());
         }
         let (serial, key, settings) = (AtomicU16::new(1), OnceLock::new(), Mutex::default());
-        Self(Arc::new(Shared { attach, reaper, ether, hosts: Mutex::default(), serial, key, settings }))
+        Self(Arc::new(Shared { attach, stack, reaper, ether, hosts: Mutex::default(), serial, key, settings }))
     }
 
     /// Sets a config key, such as `"clients.lease_s"`, for every node made from now on.
@@ -64,7 +88,7 @@ impl Lab {
 
     /// A plain Linux machine with no interface but its loopback.
     pub fn host(&self, name: &str) -> Host {
-        let host = Host::new(name, self.0.reaper.clone());
+        let host = Host::new(name, self.0.stack, self.0.reaper.clone());
         self.0.hosts.lock().unwrap().push(host.clone());
         host
     }
@@ -109,6 +133,10 @@ impl Lab {
         self.0.attach
     }
 
+    pub fn stack(&self) -> Stack {
+        self.0.stack
+    }
+
     /// The contents of the key file that this lab's nodes share.
     pub fn key(&self) -> &str {
         self.0.key.get_or_init(|| {
@@ -133,6 +161,12 @@ impl Lab {
     pub(crate) fn fresh_mac(&self) -> Mac {
         let [high, low] = self.serial().to_be_bytes();
         Mac([0x02, 0x1a, 0xb0, 0, high, low])
+    }
+}
+
+impl From<Attach> for Lab {
+    fn from(attach: Attach) -> Self {
+        Self::attached(attach)
     }
 }
 

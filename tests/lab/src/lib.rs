@@ -37,7 +37,7 @@ pub use client::{Client, ClientBuilder, Dhcp};
 pub use delay::SlowCable;
 pub use host::{Host, Mac, Process};
 pub use internet::{Internet, Uplink};
-pub use lab::{Attach, Lab, baton_binary};
+pub use lab::{Attach, Lab, Stack, baton_binary};
 pub use medium::Medium;
 pub use mesh::{Handoff, Mesh};
 pub use node::{CONFIG_FILE, ClientRow, FlowRow, KEY_FILE, Node, NodeBuilder, NodeRow, PIN_DIR, Status, wait_for_mesh};

@@ -52,7 +52,7 @@ impl Mesh {
             if plan.island_of(first).contains(name) {
                 return node.install();
             }
-            node.set("uplink.peers", vec![uplinks[first].address().to_string()]).install()
+            node.set("uplink.peers", vec![uplinks[first].public().to_string()]).install()
         });
         let mesh = Self { nodes: nodes.collect(), uplinks, lab: lab.clone(), internet, backbone, access };
         plan.links.iter().for_each(|&(a, b)| mesh.backbone.link(&mesh[a], &mesh[b]));
@@ -72,7 +72,8 @@ impl Mesh {
 
     /// The gateway that the server knows by the address of `source`.
     pub fn gateway_of(&self, source: std::net::SocketAddr) -> &str {
-        let gateway = self.uplinks.iter().find(|(_, uplink)| uplink.address() == source.ip());
+        let gateway =
+            self.uplinks.iter().find(|(_, uplink)| uplink.address() == source.ip() || uplink.ipv6() == source.ip());
         gateway.unwrap_or_else(|| panic!("{source} is not the address of a gateway")).0
     }
 

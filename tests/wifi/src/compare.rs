@@ -4,7 +4,7 @@ use std::fmt;
 use std::thread::sleep;
 use std::time::Duration;
 
-use baton_lab::{Call, Connection, Download};
+use baton_lab::{Call, Connection, Download, Stack};
 use serde::Serialize;
 
 use crate::batman::BatmanHouse;
@@ -53,18 +53,18 @@ pub struct Comparison {
 }
 
 pub fn both(security: Security, roams: usize) -> Comparison {
-    Comparison { batman: batman(security, roams), baton: baton(security, roams) }
+    Comparison { batman: batman(security, roams), baton: baton(security, Stack::Ipv4, roams) }
 }
 
-pub fn baton(security: Security, roams: usize) -> Figures {
+pub fn baton(security: Security, stack: Stack, roams: usize) -> Figures {
     eprintln!("Baton: {roams} roams");
-    let mesh = BatonHouse::new(security);
+    let mesh = BatonHouse::with(security, stack, "");
     let phone = mesh.house.phone();
     tour(&mesh.house, &phone, roams, |place| {
         // The gateway has really changed: a new flow leaves by the nearest, while the call and the download go on.
         let nearest = [Some(&mesh.cellar_uplink), None, Some(&mesh.roof_uplink)][place];
         let source = Connection::open(&phone, mesh.house.internet.server()).source();
-        assert!(nearest.is_none_or(|uplink| uplink.address() == source.ip()), "{}: left by {source}", NAMES[place]);
+        assert!(nearest.is_none_or(|uplink| uplink.public() == source.ip()), "{}: left by {source}", NAMES[place]);
     })
 }
 

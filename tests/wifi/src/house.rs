@@ -4,7 +4,9 @@
 //! Internet ── cellar ~~ hall ~~ roof ── Internet
 //! ```
 
-use baton_lab::{Host, Internet, Lab, Node, NodeBuilder, Process, Uplink, wait_for_mesh, wait_until};
+use baton_lab::{
+    Attach, Host, Internet, Lab, Node, NodeBuilder, OVERLAY_PORT, Process, Stack, Uplink, wait_for_mesh, wait_until,
+};
 
 use crate::air::Air;
 use crate::phone::Phone;
@@ -59,15 +61,18 @@ pub struct BatonHouse {
 
 impl BatonHouse {
     pub fn new(security: Security) -> Self {
-        Self::with(security, "")
+        Self::with(security, Stack::Ipv4, "")
     }
 
-    pub fn with(security: Security, hostapd_extra: &str) -> Self {
-        let lab = Lab::new();
+    pub fn with(security: Security, stack: Stack, hostapd_extra: &str) -> Self {
+        let lab = Lab::with(Attach::Tc, stack);
         let [cellar, hall, roof] = NAMES.map(|name| node(&lab, name, "mesh0", "wlan0"));
         let house = House::new(&lab, [cellar.host(), hall.host(), roof.host()], security, hostapd_extra);
-        // Behind NAT the gateways cannot link up across the Internet, so the radios carry everything.
+        // Behind a NAT and a firewall the gateways cannot link up across the Internet, so the radios carry everything.
         let (cellar_uplink, roof_uplink) = (house.internet.uplink_behind_nat(), house.internet.uplink_behind_nat());
+        for uplink in [&cellar_uplink, &roof_uplink] {
+            uplink.modem().nft(&format!("table ip6 provider {{ chain through {{ type filter hook forward priority 0; udp dport {OVERLAY_PORT} drop; }}; }}"));
+        }
         let nodes = [cellar.uplink(&cellar_uplink), hall, roof.uplink(&roof_uplink)].map(NodeBuilder::start);
         wait_for_mesh(&nodes.each_ref());
         Self { nodes, cellar_uplink, roof_uplink, house }

@@ -23,11 +23,10 @@ impl Phone {
         Self { radio, supplicant: Supplicant::start(&client, security, PASSPHRASE, first), client }
     }
 
-    /// Waits until it has joined, and has a lease.
+    /// Waits until it has joined, and has its addresses.
     pub fn online(mut self) -> Self {
         wait_until("the phone has joined", || self.supplicant.log().contains("CTRL-EVENT-CONNECTED"));
-        self.client.start_dhcp(Dhcp::Udhcpc);
-        self.client.address();
+        self.client.go_online(Dhcp::Udhcpc);
         self
     }
 
@@ -75,10 +74,13 @@ impl Deref for Phone {
     }
 }
 
-/// A client with a radio called `wlan0`. It has no IPv6, so that it speaks only when a scenario wants it to.
+/// A client with a radio called `wlan0`. In a lab without IPv6 it has none, so that it speaks only when a
+/// scenario wants it to.
 pub fn client_with_radio(lab: &Lab, air: &Air, name: &str, mac: Option<Mac>) -> (Client, Radio) {
     let builder = lab.client(name);
-    builder.host().sysctl("net/ipv6/conf/default/disable_ipv6", "1");
+    if !lab.stack().has_ipv6() {
+        builder.host().sysctl("net/ipv6/conf/default/disable_ipv6", "1");
+    }
     let radio = match mac {
         Some(mac) => air.radio_as(builder.host(), "wlan0", mac),
         None => air.radio(builder.host(), "wlan0"),

@@ -17,5 +17,5 @@ fn phones_roam_on_debians_kernel() {
 
 #[test]
 fn strangers_steering_and_backbones_work_on_debians_kernel() {
-    check(&["wrong-passphrase", "ask-to-move", "steered", "wireguard"]);
+    check(&["wrong-passphrase", "ask-to-move", "steered", "wireguard", "ipv6-only"]);
 }

@@ -13,6 +13,7 @@ use std::{fmt, panic, thread};
 
 use nix::sched::{CloneFlags, setns, unshare};
 
+use crate::Stack;
 pub use process::Process;
 pub(crate) use process::{Reaper, set_niceness};
 
@@ -38,6 +39,7 @@ pub struct Host(Arc<Machine>);
 
 struct Machine {
     name: String,
+    stack: Stack,
     network: File,
     mounts: File,
     host_name: File,
@@ -64,7 +66,7 @@ impl Plug {
 }
 
 impl Host {
-    pub(crate) fn new(name: &str, reaper: Arc<Reaper>) -> Self {
+    pub(crate) fn new(name: &str, stack: Stack, reaper: Arc<Reaper>) -> Self {
         let [network, mounts, host_name] = on_own_thread(|| {
             unshare(CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_NEWNS | CloneFlags::CLONE_NEWUTS)
                 .expect("making namespaces, which needs CAP_SYS_ADMIN");
@@ -73,7 +75,7 @@ impl Host {
             ["net", "mnt", "uts"].map(|kind| File::open(format!("/proc/thread-self/ns/{kind}")).expect("a namespace"))
         });
         let name = name.to_owned();
-        let host = Self(Arc::new(Machine { name, network, mounts, host_name, reaper, plugs: Mutex::default() }));
+        let host = Self(Arc::new(Machine { name, stack, network, mounts, host_name, reaper, plugs: Mutex::default() }));
         host.ip("link set lo up");
         // A new namespace copies these from the real machine.
         for setting in ["ip_forward", "conf/all/rp_filter", "conf/default/rp_filter"] {
@@ -84,6 +86,11 @@ impl Host {
 
     pub fn name(&self) -> &str {
         &self.0.name
+    }
+
+    /// That of its lab.
+    pub fn stack(&self) -> Stack {
+        self.0.stack
     }
 
     /// Runs `work` on this machine. Sockets and files that it opens stay there, whichever thread uses them later.

@@ -105,6 +105,22 @@ impl Node {
         self.controller(Process::id)
     }
 
+    /// The controller's resident memory.
+    pub fn resident_kb(&self) -> u64 {
+        self.memory_kb("VmRSS:")
+    }
+
+    /// The part of that which it has written to, and so without its code.
+    pub fn written_kb(&self) -> u64 {
+        self.memory_kb("RssAnon:")
+    }
+
+    fn memory_kb(&self, label: &str) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).expect("a running controller");
+        let figure = status.lines().find_map(|line| line.strip_prefix(label)?.split_whitespace().next()?.parse().ok());
+        figure.expect("a process has a resident size")
+    }
+
     /// What this node's controllers have logged. `$BATON_LOG` reaches them.
     pub fn log(&self) -> String {
         self.controllers.lock().unwrap().iter().map(Process::log).collect()

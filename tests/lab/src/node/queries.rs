@@ -1,7 +1,7 @@
 //! What a node says about itself, read as any outside script would: from the JSON of `baton`'s commands.
 
 use std::collections::BTreeMap;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -13,6 +13,7 @@ use crate::{Client, wait_until};
 pub struct Status {
     pub name: String,
     pub gateway: Option<String>,
+    pub gateway6: Option<String>,
     pub nodes: usize,
     pub clients: usize,
 }
@@ -29,6 +30,8 @@ pub struct NodeRow {
 pub struct ClientRow {
     pub mac: String,
     pub ipv4: Option<Ipv4Addr>,
+    #[serde(default)]
+    pub ipv6: Vec<Ipv6Addr>,
     pub served_by: Vec<String>,
 }
 
@@ -102,11 +105,16 @@ impl Node {
         wait_until(&what, || self.serving_set(client) == [server.name()]);
     }
 
-    /// Waits until this node's nearest working gateway is `gateway`.
+    /// The nearest working gateway for the family that the lab's traffic uses.
+    pub fn gateway(&self) -> Option<String> {
+        if self.stack().has_ipv6() { self.status().gateway6 } else { self.status().gateway }
+    }
+
+    /// Waits until that is `gateway`.
     #[track_caller]
     pub fn wait_for_gateway(&self, gateway: &Node) {
         let what = format!("{} uses the gateway {}", self.name(), gateway.name());
-        wait_until(&what, || self.status().gateway.as_deref() == Some(gateway.name()));
+        wait_until(&what, || self.gateway().as_deref() == Some(gateway.name()));
     }
 }
 
@@ -119,7 +127,8 @@ pub fn wait_for_mesh(nodes: &[&Node]) {
             format!("{} knows {} nodes{}", node.name(), nodes.len(), if has_gateway { " and a gateway" } else { "" });
         wait_until(&what, || {
             let status = node.status();
-            status.nodes == nodes.len() && status.gateway.is_some() == has_gateway
+            let wanted = [node.stack().has_ipv4(), node.stack().has_ipv6()].map(|has_family| has_family && has_gateway);
+            status.nodes == nodes.len() && [status.gateway.is_some(), status.gateway6.is_some()] == wanted
         });
     }
 }

@@ -75,7 +75,7 @@ impl Call {
     /// A call that falls silent after `packets` each way.
     #[track_caller]
     pub fn up_to(packets: usize, caller: &Host, callee: Endpoint) -> Self {
-        let (near, far) = (Udp::open(caller), Udp::listen(callee, 0));
+        let (near, far) = (Udp::towards(caller, callee.address), Udp::listen(callee, 0));
         let (_, seen_as) = wait_within(PATIENCE, &format!("{} hears {} ring", callee.name(), caller.name()), || {
             near.send(b"ring", far.address());
             far.receive_within(TICK)

@@ -6,7 +6,7 @@ mod dns;
 mod download;
 mod udp;
 
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 use std::ops::Deref;
 use std::panic;
 use std::sync::{Arc, OnceLock};
@@ -27,7 +27,7 @@ pub(crate) const TICK: Duration = Duration::from_millis(50);
 #[derive(Clone, Copy)]
 pub struct Endpoint<'a> {
     pub host: &'a Host,
-    pub address: Ipv4Addr,
+    pub address: IpAddr,
 }
 
 impl Deref for Endpoint<'_> {

@@ -1,6 +1,6 @@
 //! Single UDP datagrams, for scenarios about addresses, sizes and errors.
 
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use super::Endpoint;
@@ -16,9 +16,19 @@ pub struct Udp {
 }
 
 impl Udp {
-    /// A socket on a free port of `host`.
+    /// A socket on a free port of `host`, for the family that its lab's traffic uses.
     pub fn open(host: &Host) -> Self {
-        Self::listen(Endpoint { host, address: Ipv4Addr::UNSPECIFIED }, 0)
+        Self::of_family(host, host.stack().has_ipv6())
+    }
+
+    /// A socket on a free port of `host`, from which `peer` can be reached.
+    pub fn towards(host: &Host, peer: IpAddr) -> Self {
+        Self::of_family(host, peer.is_ipv6())
+    }
+
+    fn of_family(host: &Host, is_ipv6: bool) -> Self {
+        let address = if is_ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() };
+        Self::listen(Endpoint { host, address }, 0)
     }
 
     /// A socket at `endpoint`; port 0 picks a free one.

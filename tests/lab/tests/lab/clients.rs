@@ -8,7 +8,7 @@ use baton_lab::*;
 use baton_proto::ClientPrefix;
 
 pub fn preferred_address(prefix: ClientPrefix, mac: Mac) -> Ipv4Addr {
-    prefix.preferred_address(baton_schema::Mac(mac.0)).into()
+    prefix.preferred_address(baton_schema::Mac(mac.0)).as_v4().unwrap()
 }
 
 fn any_node_gives_and_renews_the_same_lease(handoff: Handoff, prefix_length: u8) {
@@ -106,7 +106,7 @@ fn a_packet_from_anothers_address_is_dropped_and_counted(attach: Attach) {
     let before = mesh["edge"].dropped("spoofed_source");
 
     muddled.ip(&format!("address add {}/32 dev wlan0", honest.address()));
-    Udp::listen(Endpoint { host: &muddled, address: honest.address() }, 0).send(b"not mine", server.address());
+    Udp::listen(Endpoint { host: &muddled, address: honest.address().into() }, 0).send(b"not mine", server.address());
 
     wait_until("the drop is counted", || mesh["edge"].dropped("spoofed_source") > before);
     // The server's next datagram is this one, not the forged one.

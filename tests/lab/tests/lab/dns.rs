@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use baton_lab::*;
 
-const ANSWER: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 99);
+pub const ANSWER: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 99);
 
 fn assert_resolves(client: &Client) {
     wait_until("DHCP has named a resolver", || client.read("/etc/resolv.conf").contains("nameserver"));
@@ -14,7 +14,7 @@ fn assert_resolves(client: &Client) {
 
 fn clients_use_the_gateways_loopback_stub(handoff: Handoff, attach: Attach) {
     let mesh = Mesh::new(&Lab::attached(attach), handoff, "gate* - relay - edge");
-    let _stub = Resolver::start(Endpoint { host: &mesh["gate"], address: Ipv4Addr::new(127, 0, 0, 53) }, ANSWER);
+    let _stub = Resolver::start(Endpoint { host: &mesh["gate"], address: Ipv4Addr::new(127, 0, 0, 53).into() }, ANSWER);
     mesh["gate"].write("/etc/resolv.conf", "nameserver 127.0.0.53\n");
 
     assert_resolves(&mesh.client("far", "edge", Dhcp::Dhclient));

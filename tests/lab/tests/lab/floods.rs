@@ -10,7 +10,7 @@ use socket2::{Domain, Socket, Type};
 use crate::restarts::Busy;
 
 /// The resident memory that an ordinary node may have.
-const MEMORY_LIMIT_KIB: usize = 15_000;
+const MEMORY_LIMIT_KIB: u64 = 15_000;
 
 fn frame_socket(host: &Host, interface: &str) -> Socket {
     host.enter(|| {
@@ -41,13 +41,6 @@ fn open_flows(client: &Client, server: Endpoint, ports: std::ops::Range<u16>) {
             std::net::UdpSocket::bind(("0.0.0.0", port)).unwrap().send_to(b"", (server.address, 123)).unwrap();
         }
     });
-}
-
-/// The memory that the process has written to, which leaves out its code.
-fn memory_kib(node: &Node) -> usize {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", node.pid())).unwrap();
-    let line = status.lines().find(|line| line.starts_with("RssAnon:")).expect("RssAnon");
-    line.split_whitespace().nth(1).unwrap().parse().unwrap()
 }
 
 fn flow_count(gateway: &Node) -> u64 {
@@ -82,7 +75,7 @@ fn a_client_that_floods_costs_the_others_nothing() {
     wait_until("the log names the limit", || mesh["gate"].log().contains("limits.flows_per_client"));
     Connection::open(&mesh.client("newcomer", "edge", Dhcp::Udhcpc), mesh.server()).exchange(100);
     for node in mesh.nodes() {
-        assert!(memory_kib(node) < MEMORY_LIMIT_KIB, "{} has {} KiB", node.name(), memory_kib(node));
+        assert!(node.written_kb() < MEMORY_LIMIT_KIB, "{} has {} KiB", node.name(), node.written_kb());
     }
     busy.assert_undisturbed();
 }

@@ -15,15 +15,15 @@ pub fn connect_anew(mesh: &Mesh, client: &Client) -> Connection {
     wait_for("a new connection works", || Connection::try_open(client, mesh.server(), Duration::from_millis(100)).ok())
 }
 
-fn travel(handoff: Handoff, mesh: &Mesh, client: &Client, route: &[&str], call: &Call) {
+pub fn travel(handoff: Handoff, mesh: &Mesh, client: &Client, route: &[&str], call: &Call) {
     match handoff {
         Handoff::Steered => walk_without_loss(mesh, client, route, call),
         Handoff::Association => jump_with_little_loss(mesh, client, route, call),
     }
 }
 
-fn flows_survive_a_walk_past_three_gateways(handoff: Handoff, attach: Attach) {
-    let mesh = Mesh::new(&Lab::attached(attach), handoff, "one* - first - second - two*, second - third - three*");
+pub fn flows_survive_a_walk_past_three_gateways(handoff: Handoff, lab: impl Into<Lab>) {
+    let mesh = Mesh::new(&lab.into(), handoff, "one* - first - second - two*, second - third - three*");
     let phone = mesh.client("phone", "first", Dhcp::Dhclient);
     let (call, download) = (Call::start(&phone, mesh.server()), Download::start(&phone, mesh.server()));
     let idle = Connection::open(&phone, mesh.server());
@@ -57,8 +57,8 @@ fn flows_survive_a_walk_past_three_gateways(handoff: Handoff, attach: Attach) {
 }
 in_every_mode!(flows_survive_a_walk_past_three_gateways);
 
-fn a_client_crosses_between_islands(handoff: Handoff, attach: Attach) {
-    let mesh = Mesh::new(&Lab::attached(attach), handoff, "town* - shore, island* - beach");
+pub fn a_client_crosses_between_islands(handoff: Handoff, lab: impl Into<Lab>) {
+    let mesh = Mesh::new(&lab.into(), handoff, "town* - shore, island* - beach");
     let (walker, friend) = (mesh.client("walker", "shore", Dhcp::Udhcpc), mesh.client("friend", "town", Dhcp::Udhcpc));
     let (call, download) = (Call::start(&walker, friend.endpoint()), Download::start(&walker, mesh.server()));
     let idle = Connection::open(&walker, mesh.server());
@@ -75,18 +75,19 @@ variants!(a_client_crosses_between_islands {
 });
 
 /// A client at west, the side of the gateway "old". East is on the side of "new".
-fn two_sides(attach: Attach) -> (Mesh, Client) {
-    let mesh = Mesh::new(&Lab::attached(attach), Handoff::Association, "old* - west - east - new*");
+fn two_sides(lab: impl Into<Lab>) -> (Mesh, Client) {
+    let mesh = Mesh::new(&lab.into(), Handoff::Association, "old* - west - east - new*");
     let phone = mesh.client("phone", "west", Dhcp::Udhcpc);
     (mesh, phone)
 }
 
-fn fragments_and_icmp_follow_their_flow_to_its_owner(attach: Attach) {
-    let (mesh, phone) = two_sides(attach);
+pub fn fragments_and_icmp_follow_their_flow_to_its_owner(lab: impl Into<Lab>) {
+    let (mesh, phone) = two_sides(lab);
     let socket = Udp::open(&phone);
     let outside = socket.round_trip(100, &Udp::listen(mesh.server(), 0));
     let capture = mesh.internet.server_cable().capture(&mesh.server());
-    let ping = phone.spawn(&["ping", "-n", "-i", "0.05", "-w", "60", &Internet::SERVERS[1].to_string()]);
+    let remote = mesh.internet.nth_server(1).address;
+    let ping = phone.spawn(&["ping", "-n", "-i", "0.05", "-w", "60", &remote.to_string()]);
     let answers = || ping.log().matches("bytes from").count();
     wait_until("the ping is answered", || answers() > 0);
 
@@ -96,10 +97,10 @@ fn fragments_and_icmp_follow_their_flow_to_its_owner(attach: Attach) {
 
     assert_eq!(assert_fragments_and_errors_pass(&mesh, &phone, socket), outside);
     let frames = capture.finish();
-    let requests = frames.iter().filter_map(Frame::ipv4).filter(|ip| ip[16..20] == Internet::SERVERS[1].octets());
-    let mut sources: Vec<_> = requests.map(|ip| &ip[12..16]).collect();
+    let requests = frames.iter().filter_map(Frame::addresses).filter(|[_, destination]| *destination == remote);
+    let mut sources: Vec<_> = requests.map(|[source, _]| source).collect();
     sources.dedup();
-    assert_eq!(sources, [mesh.uplink("old").address().octets()]);
+    assert_eq!(sources, [mesh.uplink("old").public()]);
 }
 on_both_hooks!(fragments_and_icmp_follow_their_flow_to_its_owner);
 
@@ -131,8 +132,8 @@ fn flows_can_be_filtered_by_client_and_by_owner() {
     assert_eq!(listed(&["--client", &laptop.address().to_string()]), [new.near.local_addr().unwrap()]);
 }
 
-fn dead_gateway_is_replaced_and_its_connections_are_reset(attach: Attach) {
-    let (mesh, phone) = two_sides(attach);
+pub fn dead_gateway_is_replaced_and_its_connections_are_reset(lab: impl Into<Lab>) {
+    let (mesh, phone) = two_sides(lab);
     let (call, waiting) = (Call::start(&phone, mesh.server()), Connection::open(&phone, mesh.server()));
     call.talk(50);
     let dhcp_log = phone.dhcp_log();

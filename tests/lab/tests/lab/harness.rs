@@ -18,7 +18,7 @@ fn pair(lab: &Lab) -> (Medium, Host, Host) {
 }
 
 fn second(host: &Host) -> Endpoint<'_> {
-    Endpoint { host, address: Ipv4Addr::new(192, 0, 2, 2) }
+    Endpoint { host, address: Ipv4Addr::new(192, 0, 2, 2).into() }
 }
 
 #[test]

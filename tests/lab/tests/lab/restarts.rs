@@ -40,8 +40,8 @@ fn program_on(node: &Node, interface: &str) -> String {
     ))
 }
 
-fn restart_of_each_controller_loses_nothing(handoff: Handoff, attach: Attach) {
-    let mesh = Mesh::new(&Lab::attached(attach), handoff, "gate* - relay - edge");
+pub fn restart_of_each_controller_loses_nothing(handoff: Handoff, lab: impl Into<Lab>) {
+    let mesh = Mesh::new(&lab.into(), handoff, "gate* - relay - edge");
     let busy = Busy::at(&mesh, "edge");
     for node in mesh.nodes() {
         node.kill();
@@ -51,7 +51,9 @@ fn restart_of_each_controller_loses_nothing(handoff: Handoff, attach: Attach) {
         wait_for_mesh(&mesh.nodes());
         node.wait_for_server(&busy.phone, &mesh["edge"]);
     }
-    assert_eq!(mesh["edge"].clients()[0].ipv4, Some(busy.phone.address()));
+    let listed = mesh["edge"].clients().remove(0);
+    assert_eq!(listed.ipv4, busy.phone.current_address());
+    assert!(busy.phone.current_ipv6().is_none_or(|address| listed.ipv6 == [address]), "{listed:?}");
     assert_eq!(mesh["gate"].flows().len(), 3);
     Udp::open(&busy.phone).round_trip(100, &Udp::listen(mesh.server(), 0));
     busy.assert_undisturbed();
@@ -79,30 +81,6 @@ fn an_upgrade_with_new_table_sizes_loses_nothing() {
         wait_until("it has relearned", || adoptions(node) == 1);
     }
     busy.assert_undisturbed();
-}
-
-#[test]
-fn maps_of_another_layout_are_migrated_or_named() {
-    let lab = Lab::new();
-    let (internet, returns) = (lab.internet(), format!("{PIN_DIR}/returns"));
-    let uplink = internet.uplink();
-    let node = lab.node("gate").uplink(&uplink).start();
-
-    // An older version, whose values ended after the client's address.
-    node.kill();
-    let key = "key 1 2 3 4 5 6 7 8 9 0 0 0";
-    node.run(&format!("rm {returns}; bpftool map create {returns} type hash key 12 value 4 entries 9 name old"));
-    node.run(&format!("bpftool map update pinned {returns} {key} value 10 224 3 4"));
-    node.start();
-    let entry = node.run(&format!("bpftool --json map lookup pinned {returns} {key}"));
-    assert!(entry.contains("[10,224,3,4]") && entry.contains("\"client_port\":0"), "{entry}");
-
-    node.kill();
-    let settings = "0 ".repeat(size_of::<baton_schema::Settings>() - 4);
-    node.run(&format!("bpftool map update pinned {PIN_DIR}/settings key 0 0 0 0 value 9 9 9 9 {settings}"));
-    node.start();
-    assert!(node.log().contains("the pinned maps have layout 151587081"), "{}", node.log());
-    assert_eq!(node.run(&format!("bpftool --json map dump pinned {returns}")).trim(), "[]");
 }
 
 #[test]
@@ -167,7 +145,8 @@ fn late_radio_is_awaited_and_comes_back_with_a_new_index(attach: Attach) {
         wait_for_mesh(&[&node]);
         radio.join(&node);
         wait_for_mesh(&[&node, &other]);
-        assert_eq!(node.run(&format!("ls {PIN_DIR}/attached")).lines().count(), 2);
+        // The cable, the radio, and the port of the node's own host.
+        assert_eq!(node.run(&format!("ls {PIN_DIR}/attached")).lines().count(), 3);
         radio.leave(&node);
     }
 }

@@ -35,10 +35,10 @@ pub fn jump_with_little_loss(mesh: &Mesh, client: &Client, route: &[&str], call:
     }
 }
 
-fn steered_walk_loses_nothing(dhcp: Dhcp, attach: Attach) {
-    let mesh = Mesh::new(&Lab::attached(attach), Handoff::Steered, FORK);
+pub fn steered_walk_loses_nothing(dhcp: Dhcp, lab: impl Into<Lab>) {
+    let mesh = Mesh::new(&lab.into(), Handoff::Steered, FORK);
     let phone = mesh.client("phone", "left", dhcp);
-    let address = phone.address();
+    let address = phone.own_address();
     let captures: Vec<_> = mesh.nodes().iter().map(|node| mesh.backbone.capture(node)).collect();
     let (call, download) = (Call::start(&phone, mesh.server()), Download::start(&phone, mesh.server()));
 
@@ -48,7 +48,7 @@ fn steered_walk_loses_nothing(dhcp: Dhcp, attach: Attach) {
     let report = call.hang_up();
     assert_eq!((report.lost(), report.up.sources.len()), (0, 1), "{report:?}");
     download.finish().expect("the download");
-    assert_eq!(phone.address(), address);
+    assert_eq!(phone.own_address(), address);
 
     let mut carried = HashSet::new();
     for frame in captures.into_iter().flat_map(Capture::finish).filter(|frame| frame.sent && frame.is_overlay()) {
@@ -68,8 +68,8 @@ variants!(steered_walk_loses_nothing {
     udhcpc_xdp(Dhcp::Udhcpc, Attach::Xdp),
 });
 
-fn association_roam_loses_at_most_two_packets(dhcp: Dhcp, attach: Attach) {
-    let mesh = Mesh::new(&Lab::attached(attach), Handoff::Association, FORK);
+pub fn association_roam_loses_at_most_two_packets(dhcp: Dhcp, lab: impl Into<Lab>) {
+    let mesh = Mesh::new(&lab.into(), Handoff::Association, FORK);
     let phone = mesh.client("phone", "left", dhcp);
     let (call, download) = (Call::start(&phone, mesh.server()), Download::start(&phone, mesh.server()));
 
@@ -108,8 +108,8 @@ fn roaming_works_over_a_backbone_of_cables(attach: Attach) {
 }
 on_both_hooks!(roaming_works_over_a_backbone_of_cables);
 
-fn traffic_flows_with_every_controller_paused(handoff: Handoff, attach: Attach) {
-    let mesh = Mesh::new(&Lab::attached(attach), handoff, "gate* - relay - edge");
+pub fn traffic_flows_with_every_controller_paused(handoff: Handoff, lab: impl Into<Lab>) {
+    let mesh = Mesh::new(&lab.into(), handoff, "gate* - relay - edge");
     let phone = mesh.client("phone", "edge", Dhcp::Udhcpc);
     let call = Call::start(&phone, mesh.server());
 

@@ -8,7 +8,7 @@ use baton_proto::ClientPrefix;
 
 use crate::clients::preferred_address;
 
-const SILENCE: Duration = Duration::from_millis(300);
+pub const SILENCE: Duration = Duration::from_millis(300);
 
 fn impostor_changes_nothing_for_the_others(attach: Attach) {
     let mesh = Mesh::new(&Lab::attached(attach), Handoff::Association, "gate* - edge");
@@ -19,7 +19,7 @@ fn impostor_changes_nothing_for_the_others(attach: Attach) {
     for stolen in [phone.address(), phone.router()] {
         let before = mesh["edge"].dropped("spoofed_source");
         impostor.sysctl("net/ipv4/ip_nonlocal_bind", "1");
-        let socket = Udp::listen(Endpoint { host: &impostor, address: stolen }, 0);
+        let socket = Udp::listen(Endpoint { host: &impostor, address: stolen.into() }, 0);
         socket2::SockRef::from(socket.socket()).set_ip_transparent_v4(true).unwrap();
         socket.send(b"impostor", server.address());
         wait_until("the forged packet is counted", || mesh["edge"].dropped("spoofed_source") > before);
@@ -47,7 +47,7 @@ fn squatter_works_and_keeps_its_address(handoff: Handoff) {
     let laptop = mesh.lab.client("laptop").mac(mac).near(&mesh.access, &mesh["gate"]).lease(Dhcp::Udhcpc);
 
     assert_ne!(laptop.address(), address);
-    Connection::open(&laptop, Endpoint { host: &printer, address }).exchange(100_000);
+    Connection::open(&laptop, Endpoint { host: &printer, address: address.into() }).exchange(100_000);
 }
 variants!(squatter_works_and_keeps_its_address { association(Handoff::Association), steered(Handoff::Steered) });
 

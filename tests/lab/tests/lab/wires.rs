@@ -5,6 +5,8 @@ use std::mem::offset_of;
 use baton_lab::*;
 use baton_schema::overlay::Header;
 
+use crate::packets::filling;
+
 #[test]
 fn a_wire_beats_one_more_radio_hop() {
     // From "a" to "b" it is three hops by radio, or two and a wire.
@@ -36,12 +38,12 @@ struct Islands {
 }
 
 impl Islands {
-    fn new(attach: Attach, island_line: impl FnOnce(&Internet) -> Uplink) -> Self {
-        let lab = Lab::attached(attach);
+    fn new(lab: impl Into<Lab>, island_line: impl FnOnce(&Internet) -> Uplink) -> Self {
+        let lab = lab.into();
         let (wifi, internet) = (lab.access_points("wlan0"), lab.internet());
         let (town_line, island_line) = (internet.uplink(), island_line(&internet));
         let town = lab.node("town").access(&wifi).uplink(&town_line).start();
-        let peers = vec![town_line.address().to_string()];
+        let peers = vec![town_line.public().to_string()];
         let island = lab.node("island").access(&wifi).uplink(&island_line).set("uplink.peers", peers).start();
         wait_for_mesh(&[&town, &island]);
         let alice = lab.client("alice").near(&wifi, &town).lease(Dhcp::Udhcpc);
@@ -51,12 +53,12 @@ impl Islands {
 
     fn assert_full_size_traffic_passes(&self) {
         Connection::open(&self.alice, self.bob.endpoint()).exchange(500_000);
-        Udp::open(&self.alice).round_trip(1472, &Udp::listen(self.bob.endpoint(), 0));
+        Udp::open(&self.alice).round_trip(filling(&self.alice, 1500), &Udp::listen(self.bob.endpoint(), 0));
     }
 }
 
-fn a_wire_follows_a_changed_address(attach: Attach, island_line: fn(&Internet) -> Uplink) {
-    let islands = Islands::new(attach, island_line);
+pub fn a_wire_follows_a_changed_address(lab: impl Into<Lab>, island_line: fn(&Internet) -> Uplink) {
+    let islands = Islands::new(lab, island_line);
     islands.assert_full_size_traffic_passes();
     let call = Call::start(&islands.alice, islands.bob.endpoint());
 
@@ -71,8 +73,8 @@ variants!(a_wire_follows_a_changed_address {
     behind_nat_xdp(Attach::Xdp, Internet::uplink_behind_nat),
 });
 
-fn a_wire_respects_the_path_mtu(attach: Attach, icmp_is_dropped: bool) {
-    let islands = Islands::new(attach, |internet| {
+pub fn a_wire_respects_the_path_mtu(lab: impl Into<Lab>, icmp_is_dropped: bool) {
+    let islands = Islands::new(lab, |internet| {
         let line = internet.uplink();
         line.narrow_to(1300);
         if icmp_is_dropped {

@@ -8,6 +8,7 @@ use std::panic;
 use std::process::ExitCode;
 use std::time::Instant;
 
+use baton_lab::Stack;
 use clap::ValueEnum;
 
 use crate::stock::Security;
@@ -16,10 +17,12 @@ use crate::stock::Security;
 pub enum Check {
     /// WPA2 roams lose at most a tenth of what batman-adv loses
     Wpa2,
-    /// Roams with 802.11r
+    /// A dual-stack phone roams with 802.11r
     Wpa2Ft,
     /// Roams with WPA3
     Wpa3,
+    /// A phone that has only IPv6 roams with WPA2
+    Ipv6Only,
     /// A phone that roams and says nothing is found, with nl80211 alone
     Silent,
     /// A failed authentication takes nothing away, and is shown nothing
@@ -36,8 +39,9 @@ impl Check {
     fn run(self) {
         match self {
             Self::Wpa2 => roams::beside_batman(),
-            Self::Wpa2Ft => roams::with(Security::Wpa2Ft),
-            Self::Wpa3 => roams::with(Security::Wpa3),
+            Self::Wpa2Ft => roams::with(Security::Wpa2Ft, Stack::Dual),
+            Self::Wpa3 => roams::with(Security::Wpa3, Stack::Ipv4),
+            Self::Ipv6Only => roams::with(Security::Wpa2, Stack::Ipv6),
             Self::Silent => roams::silent(),
             Self::WrongPassphrase => roams::wrong_passphrase(),
             Self::AskToMove => steering::ask_to_move(),

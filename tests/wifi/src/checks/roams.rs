@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::time::{Duration, Instant};
 
-use baton_lab::{Call, Frame, Host, Udp, wait_until};
+use baton_lab::{Call, Frame, Host, Stack, Udp, wait_until};
 use socket2::{Domain, Socket, Type};
 
 use crate::compare::{self, Comparison, Figures};
@@ -26,8 +26,8 @@ pub fn beside_batman() {
     assert!(baton.lost_up <= batman.lost_up + ROAMS, "{baton:?} beside {batman:?}");
 }
 
-pub fn with(security: Security) {
-    assert_seamless(&compare::baton(security, ROAMS));
+pub fn with(security: Security, stack: Stack) {
+    assert_seamless(&compare::baton(security, stack, ROAMS));
 }
 
 fn assert_seamless(figures: &Figures) {
@@ -39,7 +39,8 @@ fn assert_seamless(figures: &Figures) {
 }
 
 pub fn silent() {
-    let BatonHouse { nodes, house, .. } = &BatonHouse::with(Security::Wpa2, "ctrl_interface=/run/elsewhere");
+    let BatonHouse { nodes, house, .. } =
+        &BatonHouse::with(Security::Wpa2, Stack::Ipv4, "ctrl_interface=/run/elsewhere");
     let phone = house.phone();
     let (near, far) = (Udp::open(&phone), Udp::listen(house.internet.server(), 0));
     near.send(b"hello", far.address());

@@ -57,7 +57,7 @@ pub fn run(options: Options) {
         .collect();
 
     // A restart resets a controller's memory, so the odd nodes are never restarted, and are the ones measured.
-    let memory = || (1..NODES).step_by(2).map(|odd| resident_kb(node(odd))).collect::<Vec<u64>>();
+    let memory = || (1..NODES).step_by(2).map(|odd| node(odd).resident_kb()).collect::<Vec<u64>>();
     let entries = || mesh.nodes().into_iter().map(table_entries).max().unwrap_or_default();
     let (start, length) = (Instant::now(), Duration::from_secs(60 * options.minutes));
     let (mut baseline, mut rounds, mut reopened) = (None, 0, 0);
@@ -157,12 +157,6 @@ fn open_udp(mesh: &Mesh, client: &Client) -> (Udp, Udp, SocketAddr) {
         far.receive_within(Duration::from_millis(100)).map(|(_, source)| source)
     });
     (near, far, source)
-}
-
-fn resident_kb(node: &Node) -> u64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", node.pid())).expect("a running controller");
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).expect("a resident size");
-    line.trim().trim_end_matches(" kB").parse().expect("a number")
 }
 
 /// Flows are left out: those of dead owners rightly stay until they expire.
