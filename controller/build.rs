@@ -37,7 +37,9 @@ fn build() -> Result<PathBuf, String> {
     let is_big_endian = variable("CARGO_CFG_TARGET_ENDIAN")? == "big";
     let target = if is_big_endian { "bpfeb-unknown-none" } else { "bpfel-unknown-none" };
     // Beside the profiles' directories and not inside one, so that they all share one build.
-    let target_dir = out_dir.ancestors().find(|dir| dir.join("CACHEDIR.TAG").exists()).unwrap_or(&out_dir).join("ebpf");
+    let triple = variable("TARGET")?;
+    let is_top = |dir: &&Path| dir.join("CACHEDIR.TAG").exists() && !dir.ends_with(&triple);
+    let target_dir = out_dir.ancestors().find(is_top).unwrap_or(&out_dir).join("ebpf");
 
     if Command::new("bpf-linker").arg("--version").output().is_err() {
         return Err(format!("bpf-linker is not installed; {SET_UP} `cargo install bpf-linker@0.10.4 --locked`"));

@@ -119,16 +119,16 @@ fn receive_ip<P: Packet>(
         parcel.edits |= rewrite::MSS;
     }
     let destination = datagram.destination;
-    if destination.is(settings.virtual_gateway) {
+    if destination.is(settings.virtual_gateway.0[0]) {
         if datagram.is_whole_ping() {
             return ping::answer(packet, parcel);
         }
         ensure(datagram.is_dns(), Reason::ForbiddenDestination)?;
-    } else if settings.clients.contains(destination) {
+    } else if settings.clients.0[0].contains(destination) {
         return recipient::address(parcel, destination);
     }
-    ensure(!settings.nearest_gateway.is_none(), Reason::NoGateway)?;
+    ensure(!settings.nearest_gateway.0[0].is_none(), Reason::NoGateway)?;
     parcel.header =
-        Header::new(kind::TO_GATEWAY, settings.node, [settings.nearest_gateway, NodeId::NONE, NodeId::NONE]);
+        Header::new(kind::TO_GATEWAY, settings.node, [settings.nearest_gateway.0[0], NodeId::NONE, NodeId::NONE]);
     Ok(())
 }

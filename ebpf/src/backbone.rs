@@ -86,8 +86,8 @@ pub fn open<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
     let Header { kind, .. } = parcel.header;
     ensure(matches!(kind, kind::TO_CLIENT | kind::TO_GATEWAY | kind::TO_OWNER | kind::PIECE), Reason::UnknownVersion)?;
     ensure(parcel.pending() != 0, Reason::Malformed)?;
-    let &Settings { node, diverting, .. } = maps::settings()?;
-    let may_divert = diverting != 0 && kind == kind::TO_CLIENT;
+    let &Settings { node, flags, .. } = maps::settings()?;
+    let may_divert = flags & Settings::DIVERTING != 0 && kind == kind::TO_CLIENT;
     // The size of a batch's segments is found inside it too.
     if kind != kind::PIECE && (parcel.is_pending_for(node) || may_divert || packet.segment_size() != 0) {
         datagram::parse(packet, parcel)?;

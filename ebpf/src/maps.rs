@@ -30,14 +30,14 @@ pub static PORTS: Table<u32, Port, { limits::PORTS as usize }> = Table::new();
 #[btf_map]
 pub static LINKS: Table<LinkKey, Link, { limits::LINKS as usize }> = Table::new();
 #[btf_map]
-pub static ROUTES: Table<NodeId, LinkKey> = Table::new();
+pub static ROUTES: Table<NodeId, baton_schema::Route> = Table::new();
 #[btf_map]
 pub static ADDRESSES: Table<Ip, Mac> = Table::new();
 #[btf_map]
 pub static CLIENTS: Table<Mac, Client> = Table::new();
 
 #[btf_map]
-static UPLINK: Array<Uplink, 1> = Array::new();
+static UPLINK: Array<Uplink, 2> = Array::new();
 #[btf_map]
 pub static NEIGHBOURS: Table<Ip, Mac> = Table::new();
 #[btf_map]
@@ -66,6 +66,8 @@ pub static KEPT: LruHashMap<KeptKey, Kept, { limits::KEPT }> = LruHashMap::new()
 
 // The programs' own maps, which hold nothing worth pinning.
 
+#[btf_map]
+pub static EDITION: Array<u64, 1> = Array::new();
 #[btf_map]
 pub static FRAGMENTS: LruHashMap<FragmentKey, Fate, 2048> = LruHashMap::new();
 #[btf_map]

@@ -59,7 +59,8 @@ pub fn plan<P: Packet>(parcel: &mut Parcel) -> Step {
 
 #[inline(always)]
 fn add(parcel: &mut Parcel, destination: NodeId, bit: u8) {
-    let route = maps::ROUTES.find(&destination).and_then(|key| Some((key.ifindex, maps::LINKS.find(key)?)));
+    let route =
+        maps::ROUTES.find(&destination).and_then(|route| Some((route.link.ifindex, maps::LINKS.find(&route.link)?)));
     let Some((ifindex, link)) = route else {
         parcel.shortfall = Some(Reason::NoRoute);
         return;

@@ -33,7 +33,7 @@ macro_rules! plain {
         unsafe impl Plain for $type {}
     )*};
 }
-plain!(u8, u16, u32, Ip, Mac, overlay::Header);
+plain!(u8, u16, u32, Mac, overlay::Header);
 
 // SAFETY: an array adds no padding.
 unsafe impl<T: Plain, const N: usize> Plain for [T; N] {}
@@ -101,7 +101,7 @@ pub trait Address: Copy {
 impl Address for Ip {
     #[inline(always)]
     fn bits(self) -> u64 {
-        self.word().into()
+        self.words()[3].into()
     }
 }
 

@@ -1,6 +1,6 @@
 //! A gateway's tables: its uplink, and each flow's owner and translation.
 
-use crate::{Ip, Mac, NodeId, Prefix, Stamp, limits};
+use crate::{Family, Ip, Mac, NodeId, Prefix, RoughStamp, limits};
 
 /// IP protocol numbers.
 pub mod protocol {
@@ -17,12 +17,15 @@ pub mod tcp_seen {
     pub const ACK: u8 = 0x10;
 }
 
-/// `UPLINK`, by [`Family`](crate::Family). `NEIGHBOURS` leads from an [`Ip`] on the uplink's own network to its [`Mac`].
+/// `UPLINK`, by [`Family`]. `NEIGHBOURS` leads from an [`Ip`] on the uplink's own network to its [`Mac`].
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Uplink {
     /// 0 while this node has no usable uplink.
     pub ifindex: u32,
+    /// `FLOW_COUNTS` leads from a client's [`Ip`] to the flows that it has here. The programs add one for each claim,
+    /// and refuse it past this number; the controller writes the true count after flows have expired.
+    pub flows_per_client: u32,
     pub address: Ip,
     /// The addresses that are reached without the router.
     pub on_link: Prefix,
@@ -35,9 +38,6 @@ pub struct Uplink {
     /// The ports that translation may use.
     pub first_port: u16,
     pub port_count: u16,
-    /// `FLOW_COUNTS` leads from a client's [`Ip`] to the flows that it has here. The programs add one for each claim,
-    /// and refuse it past this number; the controller writes the true count after flows have expired.
-    pub flows_per_client: u32,
     /// Filled up with 0.
     pub connectionless_ports: [u16; limits::CONNECTIONLESS_PORTS],
     /// Private networks that clients may reach, filled up with [`Prefix::EMPTY`].
@@ -47,6 +47,31 @@ pub struct Uplink {
 impl Uplink {
     /// The clients' prefix is routed to this uplink: nothing is translated, and there are no flows.
     pub const ROUTED: u16 = 0x100;
+
+    /// Whether a client may reach `address` through this uplink.
+    #[inline(always)]
+    pub fn reaches(&self, address: Ip) -> bool {
+        /// `64:ff9b::/96`, where a provider's NAT64 shows the IPv4 Internet (RFC 6052).
+        const NAT64: [u32; 3] = [0x0064_ff9b_u32.to_be(), 0, 0];
+        let [a, b, c, last] = address.words();
+        if address.family() == Family::V4 || a == NAT64[0] && b == NAT64[1] && c == NAT64[2] {
+            match last.to_ne_bytes() {
+                // "This network", loopback, multicast and reserved.
+                [0 | 127 | 224.., ..] => return false,
+                // RFC 1918, carrier-grade NAT (RFC 6598) and link-local.
+                [10, ..] | [172, 16..=31, ..] | [192, 168, ..] | [100, 64..=127, ..] | [169, 254, ..] => {}
+                _ => return true,
+            }
+        } else {
+            match a.to_ne_bytes()[0] {
+                // Global unicast, unique local, and all the rest.
+                0x20..=0x3f => return true,
+                0xfc | 0xfd => {}
+                _ => return false,
+            }
+        }
+        self.allowed.iter().any(|prefix| prefix.contains(address))
+    }
 }
 
 /// A flow, as its client sees it.
@@ -85,15 +110,15 @@ impl FlowKey {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Flow {
-    /// [`NodeId::NONE`] for a flow that this node owns.
-    pub owner: NodeId,
     /// Where the flow's first packet went.
     pub remote: Ip,
+    /// [`NodeId::NONE`] for a flow that this node owns.
+    pub owner: NodeId,
     pub remote_port: u16,
     pub public_port: u16,
     pub tcp_seen: u8,
-    pub padding: [u8; 7],
-    pub used: Stamp,
+    pub padding: [u8; 3],
+    pub used: RoughStamp,
 }
 
 /// A flow, as the far end sees it. The remote is 0 for all UDP, and the remote port is 0 for ICMP too.
@@ -104,7 +129,7 @@ pub struct ReturnKey {
     pub public_port: u16,
     pub remote_port: u16,
     pub protocol: u8,
-    /// A [`Family`](crate::Family), since each has ports of its own.
+    /// A [`Family`], since each has ports of its own.
     pub family: u8,
     pub padding: [u8; 2],
 }
@@ -125,8 +150,8 @@ pub struct Return {
     pub client: Ip,
     pub client_port: u16,
     pub tcp_seen: u8,
-    pub padding: [u8; 5],
-    pub used: Stamp,
+    pub padding: u8,
+    pub used: RoughStamp,
 }
 
 /// An entry of `JOURNAL`, the ring in which the programs note each claim without waking the controller.

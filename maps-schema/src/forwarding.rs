@@ -16,6 +16,7 @@ pub struct Settings {
     /// The largest TCP segment over IPv4 that fits every link of the mesh, so that no roam makes it too large.
     pub mss: u16,
     pub flags: u16,
+    pub padding: u32,
 }
 
 impl Settings {
@@ -41,6 +42,8 @@ impl Port {
     pub const XDP: u16 = 2;
     /// The one client here is this node's own host.
     pub const HOST: u16 = 4;
+    /// Set besides `STEERED` where a client chooses its server, by sending to it.
+    pub const BEACON: u16 = 8;
 }
 
 /// `CLIENTS`, by MAC: every client of the mesh. `ADDRESSES` leads here from an [`Ip`].

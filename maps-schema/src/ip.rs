@@ -8,7 +8,8 @@ use core::{
 use crate::Family;
 
 /// An IPv6 address, or an IPv4 one in the mapped form `::ffff:a.b.c.d`.
-#[repr(C, align(4))]
+// The alignment lets the programs move it in two instructions.
+#[repr(C, align(8))]
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize), serde(from = "Short", into = "Short"))]
 pub struct Ip(pub [u8; 16]);
@@ -35,10 +36,16 @@ impl Ip {
         unsafe { core::mem::transmute(self) }
     }
 
+    /// The same in two halves, for comparisons.
+    #[inline(always)]
+    pub const fn halves(self) -> [u64; 2] {
+        // SAFETY: both are 16 bytes, for which any value is valid.
+        unsafe { core::mem::transmute(self) }
+    }
+
     #[inline(always)]
     pub const fn family(self) -> Family {
-        let [a, b, c, _] = self.words();
-        if a | b == 0 && c == 0xffff_u32.to_be() { Family::V4 } else { Family::V6 }
+        if self.halves()[0] == 0 && self.words()[2] == 0xffff_u32.to_be() { Family::V4 } else { Family::V6 }
     }
 
     pub fn as_v4(self) -> Option<Ipv4Addr> {
@@ -153,8 +160,8 @@ impl Prefix {
 
     #[inline(always)]
     pub const fn contains(self, address: Ip) -> bool {
-        let (a, m, n) = (address.words(), self.mask.words(), self.network.words());
-        ((a[0] & m[0]) ^ n[0]) | ((a[1] & m[1]) ^ n[1]) | ((a[2] & m[2]) ^ n[2]) | ((a[3] & m[3]) ^ n[3]) == 0
+        let (a, m, n) = (address.halves(), self.mask.halves(), self.network.halves());
+        ((a[0] & m[0]) ^ n[0]) | ((a[1] & m[1]) ^ n[1]) == 0
     }
 }
 

@@ -41,6 +41,24 @@ pub const LAYOUT_VERSION: u32 = 1;
 /// it has changed, so that cores do not fight over its cache line.
 pub type Stamp = u64;
 
+/// A [`Stamp`] rounded down to 0.27 s, for the tables in which every byte counts. It lasts for 36 years.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RoughStamp(pub u32);
+
+impl RoughStamp {
+    const SHIFT: u32 = 28;
+
+    #[inline(always)]
+    pub const fn of(stamp: Stamp) -> Self {
+        Self((stamp >> Self::SHIFT) as u32)
+    }
+
+    pub const fn stamp(self) -> Stamp {
+        (self.0 as Stamp) << Self::SHIFT
+    }
+}
+
 #[cfg(feature = "aya")]
 macro_rules! plain_old_data {
     ($($type:ty),*) => {$(

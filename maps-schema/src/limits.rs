@@ -29,7 +29,7 @@ pub const KEPT_PER_CLIENT: u16 = 64;
 pub const KEPT: usize = 768;
 
 /// Bytes of a kept frame: a full packet and its overlay headers.
-pub const KEPT_BYTES: usize = 1_584;
+pub const KEPT_BYTES: usize = 1_600;
 
 /// Bytes of a packet that an exception carries: a jumbo frame and its overlay headers.
 pub const EXCEPTION_BYTES: usize = 9_216;

@@ -32,7 +32,8 @@ pub fn claim<P: Packet>(packet: &mut P, parcel: &mut Parcel, key: &FlowKey, upli
     reserve_port(packet, parcel, key, uplink)?;
     let public_port = parcel.translated.source.port;
     let Endpoint { address: remote, port: remote_port } = parcel.datagram.ends.destination;
-    let flow = Flow { remote, remote_port, public_port, used: parcel.now, ..Flow::default() };
+    let flow =
+        Flow { remote, remote_port, public_port, used: baton_schema::RoughStamp::of(parcel.now), ..Flow::default() };
     if let Err(error) = maps::FLOWS.insert(key, flow, BPF_NOEXIST.into()) {
         // It cannot fail: the entry was made a moment ago, and nobody else knows of it.
         let _ = maps::RETURNS.remove(ReturnKey::of(key, public_port));
@@ -58,7 +59,7 @@ fn flows_of(client: &Ip) -> Option<&'static mut u32> {
 }
 
 /// Takes a free port in `RETURNS`, and leaves it in the parcel's translated source.
-#[inline(never)]
+#[inline(always)]
 fn reserve_port<P: Packet>(packet: &mut P, parcel: &mut Parcel, key: &FlowKey, uplink: &Uplink) -> Step {
     ensure(uplink.port_count != 0, Reason::NatPortsExhausted)?;
     parcel.cursor = EEXIST;
@@ -67,8 +68,12 @@ fn reserve_port<P: Packet>(packet: &mut P, parcel: &mut Parcel, key: &FlowKey, u
         // A UDP flow takes everything that arrives on its port, so it must leave the host's alone.
         let (remote, local) = (parcel.datagram.ends.destination, Endpoint { address: uplink.address, port });
         if key.protocol != protocol::UDP || !host::has_socket::<false>(packet, remote, local) {
-            let entry =
-                Return { client: key.client, client_port: key.client_port, used: parcel.now, ..Return::default() };
+            let entry = Return {
+                client: key.client,
+                client_port: key.client_port,
+                used: baton_schema::RoughStamp::of(parcel.now),
+                ..Return::default()
+            };
             parcel.translated.source.port = port;
             parcel.cursor =
                 maps::RETURNS.insert(ReturnKey::of(key, port), entry, BPF_NOEXIST.into()).err().unwrap_or(0);
@@ -87,7 +92,7 @@ fn reserve_port<P: Packet>(packet: &mut P, parcel: &mut Parcel, key: &FlowKey, u
 #[inline(always)]
 fn port_to_try(key: &FlowKey, uplink: &Uplink, attempt: u32) -> u16 {
     // Fibonacci hashing: the multiplier is 2^64 over the golden ratio.
-    let endpoint = u64::from(u32::from_be_bytes(key.client.0)) << 16 | u64::from(key.client_port);
+    let endpoint = u64::from(u32::from_be(key.client.words()[3])) << 16 | u64::from(key.client_port);
     let hash = (endpoint.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32;
     // 65,537, 65,539, 65,543 or 65,551: primes above any number of ports, so no port is tried twice.
     let stride = 65_535 + (2 << (hash & 3));

@@ -25,12 +25,14 @@ pub struct FragmentKey {
     id: u16,
     protocol: u8,
     direction: u8,
+    padding: u32,
 }
 
 #[repr(C)]
 pub struct Fate {
     /// Going out: the gateway that it was redirected to, or none if it was translated here.
     pub owner: NodeId,
+    padding: u32,
     /// Coming in: the client that it was for, or 0 if it was the host's.
     pub client: Ip,
     at: Stamp,
@@ -41,7 +43,7 @@ pub struct Fate {
 pub fn record(parcel: &Parcel, direction: Direction, owner: NodeId, client: Ip) {
     if parcel.datagram.part == Part::First {
         // If this fails, the later fragments are counted as orphans.
-        let _ = maps::FRAGMENTS.insert(key(parcel, direction), Fate { owner, client, at: parcel.now }, 0);
+        let _ = maps::FRAGMENTS.insert(key(parcel, direction), Fate { owner, padding: 0, client, at: parcel.now }, 0);
     }
 }
 
@@ -60,5 +62,6 @@ fn key(parcel: &Parcel, direction: Direction) -> FragmentKey {
         id: datagram.id,
         protocol: datagram.protocol,
         direction: direction as u8,
+        padding: 0,
     }
 }

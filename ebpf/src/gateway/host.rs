@@ -5,7 +5,6 @@ use aya_ebpf::{
     bindings::BPF_F_CURRENT_NETNS,
     helpers::{bpf_sk_lookup_tcp, bpf_sk_lookup_udp, bpf_sk_release},
 };
-use baton_schema::Ip;
 
 use crate::{ipv4::datagram::Endpoint, packet::Packet};
 
@@ -14,9 +13,10 @@ use crate::{ipv4::datagram::Endpoint, packet::Packet};
 pub fn has_socket<const IS_TCP: bool>(packet: &impl Packet, remote: Endpoint, local: Endpoint) -> bool {
     /// The IPv4 form of the kernel's `bpf_sock_tuple`.
     #[repr(C)]
-    struct Tuple([Ip; 2], [u16; 2]);
+    struct Tuple([u32; 2], [u16; 2]);
 
-    let mut tuple = Tuple([remote.address, local.address], [remote.port.to_be(), local.port.to_be()]);
+    let mut tuple =
+        Tuple([remote.address.words()[3], local.address.words()[3]], [remote.port.to_be(), local.port.to_be()]);
     let (context, size) = (packet.context().as_ptr(), size_of::<Tuple>() as u32);
     let look_up = if IS_TCP { bpf_sk_lookup_tcp } else { bpf_sk_lookup_udp };
     // SAFETY: the size tells the helper which form the tuple has, and a socket that it finds is released.

@@ -69,7 +69,7 @@ pub fn hairpin(parcel: &mut Parcel) -> Step {
 fn translate_back(parcel: &mut Parcel) -> Step {
     let is_translatable = matches!(parcel.datagram.protocol, protocol::TCP | protocol::UDP | protocol::ICMP);
     ensure(is_translatable, Stop::Host)?;
-    parcel.translated.destination = Endpoint { address: Ip::UNSPECIFIED, port: 0 };
+    parcel.translated.destination = Endpoint { address: Ip::NONE, port: 0 };
     if parcel.datagram.part == Part::Later {
         let Some(fate) = fragments::recall(parcel, Direction::In) else {
             ensure(parcel.origin != Origin::Replayed, Reason::OrphanFragment)?;
@@ -80,7 +80,7 @@ fn translate_back(parcel: &mut Parcel) -> Step {
         find_client(parcel);
         fragments::record(parcel, Direction::In, NodeId::NONE, parcel.translated.destination.address);
     }
-    ensure(parcel.translated.destination.address.word() != 0, Stop::Host)?;
+    ensure(parcel.translated.destination.address.words()[3] != 0, Stop::Host)?;
     parcel.edits |= rewrite::DESTINATION;
     Ok(())
 }
@@ -93,11 +93,12 @@ fn find_client(parcel: &mut Parcel) {
     }
     let is_udp = datagram.flow_protocol == protocol::UDP;
     let key = ReturnKey {
-        remote: if is_udp { Ip::UNSPECIFIED } else { far.address },
+        remote: if is_udp { Ip::NONE } else { far.address },
         public_port: datagram.ends.destination.port,
         remote_port: if is_udp { 0 } else { far.port },
         protocol: datagram.flow_protocol,
-        padding: [0; 3],
+        family: 0,
+        padding: [0; 2],
     };
     if let Some(entry) = maps::RETURNS.find(&key) {
         note_use(parcel, &mut entry.used, &mut entry.tcp_seen);

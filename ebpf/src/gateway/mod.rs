@@ -6,17 +6,17 @@ mod host;
 pub mod inbound;
 pub mod outbound;
 
-use baton_schema::{Stamp, tcp_seen};
+use baton_schema::{RoughStamp, tcp_seen};
 
 use crate::{ipv4::datagram::Shape, maps, parcel::Parcel};
 
 /// Notes a packet on one direction of a flow, for the controller to expire it by.
 #[inline(always)]
-fn note_use(parcel: &Parcel, used: &mut Stamp, seen: &mut u8) {
+fn note_use(parcel: &Parcel, used: &mut RoughStamp, seen: &mut u8) {
     let datagram = &parcel.datagram;
     // Anybody can send an error, so one must not keep a flow alive (RFC 5508).
     if datagram.shape != Shape::Error {
-        maps::update(used, parcel.now);
+        maps::update(used, RoughStamp::of(parcel.now));
         let earlier = if datagram.is_syn() { 0 } else { *seen };
         maps::update(seen, earlier | datagram.tcp_flags & (tcp_seen::FIN | tcp_seen::RST | tcp_seen::ACK));
     }

@@ -30,7 +30,7 @@ pub fn decide<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
         fragments::recall(parcel, Direction::Out).ok_or_else(|| hold(parcel, Cause::EarlyFragment))?.owner
     } else {
         let owner = find_flow(packet, parcel, uplink)?;
-        fragments::record(parcel, Direction::Out, owner, Ip::UNSPECIFIED);
+        fragments::record(parcel, Direction::Out, owner, Ip::NONE);
         owner
     };
     if !owner.is_none() {
@@ -56,8 +56,8 @@ pub fn decide<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
 fn screen(datagram: &Datagram, uplink: &Uplink) -> Step {
     let settings = maps::settings()?;
     let destination = datagram.destination;
-    if settings.clients.contains(destination) {
-        ensure(destination.is(settings.virtual_gateway) && datagram.is_dns(), Reason::ForbiddenDestination)?;
+    if settings.clients.0[0].contains(destination) {
+        ensure(destination.is(settings.virtual_gateway.0[0]) && datagram.is_dns(), Reason::ForbiddenDestination)?;
         return Err(Cause::Dns.into());
     }
     let is_allowed = if destination.is(uplink.address) {
@@ -71,8 +71,8 @@ fn screen(datagram: &Datagram, uplink: &Uplink) -> Step {
     ensure(is_allowed, Reason::ForbiddenDestination)?;
     ensure(matches!(datagram.protocol, protocol::TCP | protocol::UDP | protocol::ICMP), Reason::UnsupportedProtocol)?;
     // A client may send errors only about its own flows. Nodes send theirs as the virtual gateway.
-    let is_own = datagram.source.is(datagram.ends.source.address) || datagram.source.is(settings.virtual_gateway);
-    ensure(is_own && settings.clients.contains(datagram.source), Reason::SpoofedSource)
+    let is_own = datagram.source.is(datagram.ends.source.address) || datagram.source.is(settings.virtual_gateway.0[0]);
+    ensure(is_own && settings.clients.0[0].contains(datagram.source), Reason::SpoofedSource)
 }
 
 /// Finds or claims the packet's flow, takes its public port, and gives its owner.
@@ -106,7 +106,7 @@ fn key_of(datagram: &Datagram, uplink: &Uplink) -> FlowKey {
         padding: [0; 3],
     };
     if key.protocol == protocol::UDP {
-        key.remote = Ip::UNSPECIFIED;
+        key.remote = Ip::NONE;
         if !uplink.connectionless_ports.contains(&destination.port) {
             key.remote_port = 0;
         }

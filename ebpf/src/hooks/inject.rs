@@ -46,7 +46,7 @@ fn receive(packet: &mut Tc, parcel: &mut Parcel) -> Step {
             recipient::address(parcel, parcel.datagram.destination)
         }
         (kind::TO_GATEWAY, 0) => {
-            let nearest = maps::settings()?.nearest_gateway;
+            let nearest = maps::settings()?.nearest_gateway.0[0];
             ensure(!nearest.is_none(), Reason::NoGateway)?;
             parcel.readdress(kind::TO_GATEWAY, nearest);
             datagram::parse(packet, parcel)

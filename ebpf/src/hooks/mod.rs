@@ -28,7 +28,7 @@ fn run<P: Packet>(mut packet: P, receive: impl FnOnce(&mut P, &mut Parcel) -> St
     verdict::conclude(&mut packet, parcel, result)
 }
 
-#[inline(never)]
+#[inline(always)]
 fn carry<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step<Outcome> {
     if matches!(parcel.header.kind, kind::TO_GATEWAY | kind::TO_OWNER) && parcel.is_pending_for(maps::settings()?.node)
     {

@@ -19,6 +19,6 @@ fn receive<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
         return backbone::receive(packet, parcel);
     }
     let address = maps::uplink()?.address;
-    ensure(outer::header_of(packet).is_some_and(|ip| ip.destination.is(address)), Stop::Host)?;
+    ensure(outer::header_of(packet).is_some_and(|ip| ip.destination().is(address)), Stop::Host)?;
     inbound::receive(packet, parcel)
 }

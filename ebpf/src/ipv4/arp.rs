@@ -39,7 +39,7 @@ pub fn receive<P: Packet>(packet: &mut P, parcel: &mut Parcel, sender: &Sender, 
         && arp.hardware_length == 6
         && arp.protocol_length == 4
         && arp.operation == REQUEST;
-    ensure(is_request && should_answer(Ip(arp.sender_ip), Ip(arp.target_ip), sender, settings), Cause::Client)?;
+    ensure(is_request && should_answer(Ip::v4(arp.sender_ip), Ip::v4(arp.target_ip), sender, settings), Cause::Client)?;
     sender.report(packet, parcel)?;
 
     let arp = packet.view::<Arp>(BARE)?;
@@ -57,11 +57,11 @@ fn should_answer(asker: Ip, target: Ip, sender: &Sender, settings: &Settings) ->
     if sender.is_steered() && !sender.is_ours {
         return false;
     }
-    if target.is(settings.virtual_gateway) {
+    if target.is(settings.virtual_gateway.0[0]) {
         return true;
     }
     // An answer to an announcement or a probe would tell the client that its address is taken.
     !asker.is(target)
-        && !asker.is(Ip::UNSPECIFIED)
+        && !asker.is(Ip::NONE)
         && maps::ADDRESSES.find(&target).is_some_and(|holder| !holder.is(sender.mac))
 }

@@ -114,10 +114,10 @@ pub fn parse<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
     parcel.class = ip.class & DSCP;
 
     let datagram = &mut parcel.datagram;
-    datagram.source = ip.source;
-    datagram.destination = ip.destination;
-    datagram.ends.source = Endpoint { address: ip.source, port: 0 };
-    datagram.ends.destination = Endpoint { address: ip.destination, port: 0 };
+    datagram.source = ip.source();
+    datagram.destination = ip.destination();
+    datagram.ends.source = Endpoint { address: ip.source(), port: 0 };
+    datagram.ends.destination = Endpoint { address: ip.destination(), port: 0 };
     datagram.flow_protocol = ip.protocol;
     datagram.protocol = ip.protocol;
     datagram.id = ip.id;
@@ -185,12 +185,12 @@ fn parse_quote<P: Packet>(packet: &mut P, datagram: &mut Datagram, room: u32) ->
     let ip = packet.view::<Ipv4>(quote)?;
     let is_usable = ip.is_valid()
         && ip.fragment & Ipv4::FRAGMENT_OFFSET == 0
-        && ip.source.is(datagram.destination)
+        && ip.source().is(datagram.destination)
         && matches!(ip.protocol, protocol::TCP | protocol::UDP | protocol::ICMP)
         && u32::from(ip.header_length()) + (size_of::<Icmp>() + size_of::<Udp>()) as u32 <= room;
     ensure(is_usable, Reason::Malformed)?;
     let Ends { source, destination } = &mut datagram.ends;
-    source.address = ip.destination;
+    source.address = ip.destination();
     datagram.flow_protocol = ip.protocol;
     datagram.quoted_transport = quote.wrapping_add(ip.header_length());
     let shape =

@@ -27,8 +27,8 @@ headers! {
         pub ttl: u8,
         pub protocol: u8,
         pub checksum: u16,
-        pub source: Ip,
-        pub destination: Ip,
+        pub source: u32,
+        pub destination: u32,
     }
 
     pub struct Icmp {
@@ -45,6 +45,16 @@ impl Ipv4 {
     const DONT_FRAGMENT: u16 = 0x4000_u16.to_be();
     const MORE_FRAGMENTS: u16 = 0x2000_u16.to_be();
     const FRAGMENT_OFFSET: u16 = 0x1fff_u16.to_be();
+
+    #[inline(always)]
+    pub fn source(&self) -> Ip {
+        Ip::v4(self.source.to_ne_bytes())
+    }
+
+    #[inline(always)]
+    pub fn destination(&self) -> Ip {
+        Ip::v4(self.destination.to_ne_bytes())
+    }
 
     #[inline(always)]
     fn is_valid(&self) -> bool {
@@ -75,7 +85,7 @@ impl Icmp {
 /// The client that a packet is from, or else whom it is for.
 #[inline(always)]
 pub fn client_of<P: Packet>(packet: &mut P, parcel: &Parcel) -> Step<Ip> {
-    let clients = maps::settings()?.clients;
+    let clients = maps::settings()?.clients.0[0];
     let ip = packet.view::<Ipv4>(parcel.inner)?;
-    Ok(if clients.contains(ip.source) { ip.source } else { ip.destination })
+    Ok(if clients.contains(ip.source()) { ip.source() } else { ip.destination() })
 }

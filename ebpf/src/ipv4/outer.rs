@@ -82,8 +82,8 @@ pub fn write<P: Packet>(packet: &mut P, parcel: &Parcel, tunnel: &Tunnel, header
         .add(length.to_be())
         .add(Ipv4::DONT_FRAGMENT)
         .add(u16::from_ne_bytes([DEFAULT_TTL, protocol::UDP]))
-        .add(tunnel.source.word())
-        .add(tunnel.destination.word());
+        .add(tunnel.source.words()[3])
+        .add(tunnel.destination.words()[3]);
     let outer = packet.view::<Outer>(BARE)?;
     outer.ip = Ipv4 {
         version_and_length: Ipv4::WITHOUT_OPTIONS,
@@ -94,8 +94,8 @@ pub fn write<P: Packet>(packet: &mut P, parcel: &Parcel, tunnel: &Tunnel, header
         ttl: DEFAULT_TTL,
         protocol: protocol::UDP,
         checksum: !sum.fold(),
-        source: tunnel.source,
-        destination: tunnel.destination,
+        source: tunnel.source.words()[3],
+        destination: tunnel.destination.words()[3],
     };
     outer.udp = Udp {
         source: UDP_PORT.to_be(),

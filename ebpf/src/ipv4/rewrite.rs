@@ -78,8 +78,8 @@ fn translate_quote<P: Packet>(packet: &mut P, parcel: &Parcel, is_source: bool, 
 #[inline(always)]
 fn set_address(ip: &mut Ipv4, is_source: bool, new: Ip) -> Delta {
     let address = if is_source { &mut ip.source } else { &mut ip.destination };
-    let delta = Delta::NONE.replace(address.word(), new.word());
-    *address = new;
+    let delta = Delta::NONE.replace(*address, new.words()[3]);
+    *address = new.words()[3];
     ip.checksum = delta.applied_to(ip.checksum);
     delta
 }

@@ -4,7 +4,7 @@ use baton_schema::{Ip, Uplink};
 
 #[inline(always)]
 pub fn is_reachable(address: Ip, uplink: &Uplink) -> bool {
-    let [first, second, ..] = address.0;
+    let [.., first, second, _, _] = address.0;
     match (first, second) {
         // "This network", loopback, multicast and reserved.
         (0 | 127 | 224.., _) => false,

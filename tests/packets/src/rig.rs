@@ -14,7 +14,7 @@ use aya::{
 };
 use baton_schema::{
     Client, Exception, Flow, FlowKey, FlowOpened, Ip, Kept, KeptKey, Link, LinkKey, Mac, NodeId, Outcome, Port, Reason,
-    Return, ReturnKey, Settings, Tally, Uplink,
+    Return, ReturnKey, Route, Settings, Tally, Uplink,
 };
 
 use crate::{
@@ -31,6 +31,7 @@ pub struct Rig {
     /// `CONTROL`, `EXCEPTIONS` and `JOURNAL`.
     rings: [RingBuf<MapData>; 3],
     namespace: File,
+    edition: u64,
 }
 
 impl Rig {
@@ -91,7 +92,7 @@ impl Rig {
             ["CONTROL", "EXCEPTIONS", "JOURNAL"].map(|name| programs.take_map(name).unwrap().try_into().unwrap());
         let namespace = File::open("/proc/thread-self/ns/net").expect("the new namespace");
         let counted = [vec![0; Outcome::ALL.len()], vec![0; Reason::ALL.len()]];
-        let mut rig = Self { hook: Hook::Tc, programs, taps, counted, rings, namespace };
+        let mut rig = Self { hook: Hook::Tc, programs, taps, counted, rings, namespace, edition: 0 };
         rig.introduce_router();
         rig
     }
@@ -100,7 +101,7 @@ impl Rig {
     fn introduce_router(&mut self) {
         fs::write("/proc/sys/net/ipv4/conf/all/arp_accept", "1").expect("setting arp_accept");
         fs::write(format!("/proc/sys/net/ipv4/neigh/{}/base_reachable_time_ms", UPLINK.name()), "3600000").unwrap();
-        let router = (ROUTER_MAC, Ip([198, 51, 100, 1]));
+        let router = (ROUTER_MAC, Ip::v4([198, 51, 100, 1]));
         let reply = crate::frames::arp(2, router, (UPLINK.mac(), PUBLIC), UPLINK.mac());
         // The first makes the entry, and the second confirms it, so that the kernel never asks.
         for _ in 0..2 {
@@ -112,7 +113,7 @@ impl Rig {
     pub fn reset(&mut self) {
         self.clear::<u32, Port>("PORTS");
         self.clear::<LinkKey, Link>("LINKS");
-        self.clear::<NodeId, LinkKey>("ROUTES");
+        self.clear::<NodeId, Route>("ROUTES");
         self.clear::<Ip, Mac>("ADDRESSES");
         self.clear::<Mac, Client>("CLIENTS");
         self.clear::<Ip, Mac>("NEIGHBOURS");
@@ -120,7 +121,7 @@ impl Rig {
         self.clear::<ReturnKey, Return>("RETURNS");
         self.clear::<Ip, u8>("HOMES");
         self.clear::<Ip, u32>("FLOW_COUNTS");
-        self.clear::<[u8; 12], [u8; 16]>("FRAGMENTS");
+        self.clear::<[u8; 40], [u8; 32]>("FRAGMENTS");
         self.clear::<KeptKey, Kept>("KEPT");
         self.refill_budgets();
         self.journal();
@@ -138,6 +139,7 @@ impl Rig {
 
     pub fn insert<K: Pod, V: Pod>(&mut self, name: &str, key: K, value: V) {
         self.table::<K, V>(name).insert(key, value, 0).expect(name);
+        self.publish();
     }
 
     pub fn get<K: Pod, V: Pod>(&mut self, name: &str, key: K) -> V {
@@ -152,18 +154,30 @@ impl Rig {
         for (key, _) in self.entries::<K, V>(name) {
             self.table::<K, V>(name).remove(&key).expect(name);
         }
+        self.publish();
+    }
+
+    /// Has the programs forget the lookups that they remember.
+    fn publish(&mut self) {
+        self.edition += 1;
+        self.set("EDITION", 0, self.edition);
     }
 
     pub fn set_settings(&mut self, settings: Settings) {
-        self.set_only("SETTINGS", settings);
+        self.set("SETTINGS", 0, settings);
+        self.publish();
     }
 
+    /// Sets the uplink of its address's family.
     pub fn set_uplink(&mut self, uplink: Uplink) {
-        self.set_only("UPLINK", uplink);
+        self.set("UPLINK", uplink.address.family() as u32, uplink);
     }
 
-    fn set_only<V: Pod>(&mut self, name: &str, value: V) {
-        Array::<_, V>::try_from(self.programs.map_mut(name).expect(name)).expect(name).set(0, value, 0).expect(name);
+    pub fn set<V: Pod>(&mut self, name: &str, index: u32, value: V) {
+        Array::<_, V>::try_from(self.programs.map_mut(name).expect(name))
+            .expect(name)
+            .set(index, value, 0)
+            .expect(name);
     }
 
     pub(crate) fn packets_counted(&self, name: &str, index: usize) -> u64 {

@@ -14,6 +14,8 @@ use crate::{
 
 /// The size of `virtio_net_hdr`, which goes before each frame.
 const OFFLOAD_BYTES: usize = 10;
+const GSO_TCPV4: u8 = 1;
+const GSO_TCPV6: u8 = 4;
 
 /// What a frame's sender has left for later.
 #[derive(Clone, Copy, Default)]
@@ -22,6 +24,7 @@ pub struct Offload {
     pub checksum: Option<(u16, u16)>,
     /// The payload of each TCP segment.
     pub segment_size: u16,
+    pub is_ipv6: bool,
     /// How much of a frame larger than a page stays in the buffer's linear part.
     pub linear: u16,
 }
@@ -63,7 +66,8 @@ impl Tap {
     /// The kernel has dealt with the frame when this returns.
     pub fn write(&mut self, frame: &[u8], offload: Offload) {
         let (start, offset) = offload.checksum.unwrap_or_default();
-        let mut bytes = vec![u8::from(offload.checksum.is_some()), u8::from(offload.segment_size != 0)];
+        let batch = u8::from(offload.segment_size != 0) * if offload.is_ipv6 { GSO_TCPV6 } else { GSO_TCPV4 };
+        let mut bytes = vec![u8::from(offload.checksum.is_some()), batch];
         bytes.extend([offload.linear, offload.segment_size, start, offset].map(u16::to_ne_bytes).concat());
         bytes.extend(frame);
         self.file.write_all(&bytes).expect("writing to a tap");

@@ -3,18 +3,19 @@
 //! ```text
 //!   ALICE ── ACCESS ─┐          ┌─ BACKBONE ── EAST (serves BOB) ── FAR
 //!   DAVE ─── RADIO ──┼── HERE ──┼─ SHARED ──── WEST, and CAROL
-//!   controller ─ TAP ┘          └─ UPLINK ──── router ── SERVER, and the wired PEER
+//!   controller ─ TAP ┘          └─ UPLINK ──── router ── SERVER, and the wired PEER and PEER6
 //! ```
 
 use baton_schema::{
-    Client, Flow, FlowKey, Ip, Link, LinkKey, Mac, NodeId, Port, Prefix, Return, ReturnKey, Settings, Uplink,
+    Client, Family, Flow, FlowKey, Ip, Link, LinkKey, Mac, NodeId, PerFamily, Port, Prefix, Return, ReturnKey, Route,
+    Settings, Uplink,
     overlay::{Header, UDP_PORT},
     protocol,
 };
 
 use crate::{
     Rig,
-    frames::{End, Frame, Packet, overlay},
+    frames::{End, Frame, NO_ADDRESS, Packet, overlay, v6},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -54,11 +55,14 @@ pub const FAR: NodeId = NodeId(0x0a00_0005);
 /// A node to which there is no route.
 pub const LOST: NodeId = NodeId(0x0a00_0006);
 
-pub const GATEWAY: Ip = Ip([10, 224, 0, 1]);
+pub const GATEWAY: Ip = Ip::v4([10, 224, 0, 1]);
 pub const GATEWAY_MAC: Mac = Mac([2, 0xba, 0x70, 0, 0, 1]);
-pub const PUBLIC: Ip = Ip([198, 51, 100, 2]);
+pub const PUBLIC: Ip = Ip::v4([198, 51, 100, 2]);
 pub const ROUTER_MAC: Mac = Mac([2, 0, 0, 0, 3, 1]);
-pub const SERVER: Ip = Ip([203, 0, 113, 10]);
+pub const SERVER: Ip = Ip::v4([203, 0, 113, 10]);
+pub const GATEWAY6: Ip = v6(0xfd12, 0x3456, 0x789a, 1);
+pub const PUBLIC6: Ip = v6(0x2001, 0xdb8, 0x51, 2);
+pub const SERVER6: Ip = v6(0x2001, 0xdb8, 0x113, 10);
 pub const MSS: u16 = 1396;
 /// The one port that translation may use, unless a test gives it more.
 pub const NAT_PORT: u16 = 61_000;
@@ -67,26 +71,37 @@ pub const NAT_PORT: u16 = 61_000;
 pub struct Neighbour {
     pub id: NodeId,
     pub interface: Interface,
+    pub outer: Family,
 }
 
-pub const EAST: Neighbour = Neighbour { id: NodeId(0x0a00_0002), interface: BACKBONE };
-pub const WEST: Neighbour = Neighbour { id: NodeId(0x0a00_0003), interface: SHARED };
-pub const PEER: Neighbour = Neighbour { id: NodeId(0x0a00_0004), interface: UPLINK };
+pub const EAST: Neighbour = Neighbour { id: NodeId(0x0a00_0002), interface: BACKBONE, outer: Family::V4 };
+pub const WEST: Neighbour = Neighbour { id: NodeId(0x0a00_0003), interface: SHARED, outer: Family::V4 };
+pub const PEER: Neighbour = Neighbour { id: NodeId(0x0a00_0004), interface: UPLINK, outer: Family::V4 };
+pub const PEER6: Neighbour = Neighbour { id: NodeId(0x0a00_0007), interface: UPLINK, outer: Family::V6 };
 
 impl Neighbour {
     pub fn key(self) -> LinkKey {
         LinkKey { ifindex: self.interface.index, secret: [0x1111_1111, self.id.0] }
     }
 
+    pub fn route(self) -> Route {
+        Route { link: self.key(), ..Route::default() }
+    }
+
     pub fn link(self) -> Link {
         let is_wired = self.interface == UPLINK;
+        let (source_ip, destination_ip) = match self.outer {
+            Family::V6 => (PUBLIC6, v6(0x2001, 0xdb8, 2, 7)),
+            Family::V4 if is_wired => (PUBLIC, Ip::v4([192, 0, 2, 7])),
+            Family::V4 => (Ip::v4([169, 254, 0, 1]), Ip::v4([169, 254, 0, self.id.0 as u8])),
+        };
         Link {
             peer: self.id,
             secret: [0x2222_2222, self.id.0],
             destination_mac: if is_wired { ROUTER_MAC } else { Mac([2, 0, 0, 0, 1, self.id.0 as u8]) },
             source_mac: self.interface.mac(),
-            source_ip: if is_wired { PUBLIC } else { Ip([169, 254, 0, 1]) },
-            destination_ip: if is_wired { Ip([192, 0, 2, 7]) } else { Ip([169, 254, 0, self.id.0 as u8]) },
+            source_ip,
+            destination_ip,
             destination_port: if is_wired { 40_000 } else { UDP_PORT },
             mtu: 1500,
             flags: if self.interface.has_xdp { Link::XDP } else { 0 },
@@ -127,7 +142,12 @@ pub const STRANGER: Station = Station::new(6, ACCESS);
 
 impl Station {
     pub const fn new(number: u8, interface: Interface) -> Self {
-        Self { mac: Mac([2, 0, 0, 0, 2, number]), ip: Ip([10, 224, 0, number]), interface }
+        Self { mac: Mac([2, 0, 0, 0, 2, number]), ip: Ip::v4([10, 224, 0, number]), interface }
+    }
+
+    /// The same station, by its IPv6 address.
+    pub const fn v6(self) -> Self {
+        Self { ip: v6(0xfd12, 0x3456, 0x789a, self.mac.0[5] as u16), ..self }
     }
 
     pub fn sends(self, packet: &Packet) -> Frame {
@@ -157,7 +177,7 @@ pub fn pending(header: Header, flags: u8) -> Header {
 }
 
 pub fn injected(header: Header, inner: &Packet) -> Frame {
-    overlay(Ip::UNSPECIFIED, (Ip::UNSPECIFIED, UDP_PORT), &header, &inner.bytes()).frame(Mac::ZERO, Mac::ZERO)
+    overlay(NO_ADDRESS, (NO_ADDRESS, UDP_PORT), &header, &inner.bytes()).frame(Mac::ZERO, Mac::ZERO)
 }
 
 pub fn from_router(packet: &Packet) -> Frame {
@@ -169,15 +189,30 @@ pub fn to_router(packet: &Packet) -> Frame {
 }
 
 pub fn settings() -> Settings {
-    let clients = Prefix { network: Ip([10, 224, 0, 0]), mask: Ip([255, 240, 0, 0]) };
-    Settings { node: HERE, nearest_gateway: HERE, clients, virtual_gateway: GATEWAY, mss: MSS, ..Settings::default() }
+    settings_for(HERE)
+}
+
+/// The settings with another nearest gateway.
+pub fn settings_for(gateway: NodeId) -> Settings {
+    Settings {
+        node: HERE,
+        nearest_gateway: PerFamily([gateway; 2]),
+        clients: PerFamily([Prefix::new(GATEWAY, 12), Prefix::new(GATEWAY6, 64)]),
+        virtual_gateway: PerFamily([GATEWAY, GATEWAY6]),
+        mss: MSS,
+        ..Settings::default()
+    }
+}
+
+pub fn uplink6() -> Uplink {
+    Uplink { address: PUBLIC6, on_link: Prefix::new(PUBLIC6, 64), ..uplink() }
 }
 
 pub fn uplink() -> Uplink {
     Uplink {
         ifindex: UPLINK.index,
         address: PUBLIC,
-        on_link: Prefix { network: Ip([198, 51, 100, 0]), mask: Ip([255, 255, 255, 0]) },
+        on_link: Prefix::new(Ip::v4([198, 51, 100, 0]), 24),
         mac: UPLINK.mac(),
         router_mac: ROUTER_MAC,
         mtu: 1500,
@@ -191,7 +226,7 @@ pub fn uplink() -> Uplink {
 }
 
 pub fn flow_key(protocol: u8, (client, client_port): End, remote: End) -> FlowKey {
-    let (remote, remote_port) = if protocol == protocol::UDP { (Ip::UNSPECIFIED, 0) } else { remote };
+    let (remote, remote_port) = if protocol == protocol::UDP { (Ip::NONE, 0) } else { remote };
     FlowKey { client, remote, client_port, remote_port, protocol, padding: [0; 3] }
 }
 
@@ -199,17 +234,20 @@ impl Rig {
     pub(crate) fn furnish(&mut self) {
         self.set_settings(settings());
         self.set_uplink(uplink());
+        self.set_uplink(uplink6());
         for interface in [ACCESS, RADIO, SHARED] {
             self.insert("PORTS", interface.index, interface.port());
         }
-        for neighbour in [EAST, WEST, PEER] {
+        for neighbour in [EAST, WEST, PEER, PEER6] {
             self.insert("LINKS", neighbour.key(), neighbour.link());
-            self.insert("ROUTES", neighbour.id, neighbour.key());
+            self.insert("ROUTES", neighbour.id, neighbour.route());
         }
-        self.insert("ROUTES", FAR, EAST.key());
+        self.insert("ROUTES", FAR, EAST.route());
         for (station, server) in [(ALICE, HERE), (BOB, EAST.id), (CAROL, HERE), (DAVE, HERE)] {
-            self.serve(station, &[server]);
-            self.insert("HOMES", station.ip, 1_u8);
+            for station in [station, station.v6()] {
+                self.serve(station, &[server]);
+                self.insert("HOMES", station.ip, 1_u8);
+            }
         }
     }
 

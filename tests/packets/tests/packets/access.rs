@@ -106,7 +106,7 @@ fn arp_is_answered_or_handed_over() {
                 for_controller("nobody", who_has(STRANGER.ip, ALICE)),
                 for_controller("itself", who_has(ALICE.ip, Station { ip: STRANGER.ip, ..ALICE })),
                 for_controller("gratuitous", who_has(BOB.ip, Station { ip: BOB.ip, ..ALICE })),
-                for_controller("a probe", who_has(BOB.ip, Station { ip: Ip::UNSPECIFIED, ..ALICE })),
+                for_controller("a probe", who_has(BOB.ip, Station { ip: NO_ADDRESS, ..ALICE })),
                 for_controller("a reply", arp(2, (ALICE.mac, ALICE.ip), (GATEWAY_MAC, GATEWAY), GATEWAY_MAC)),
                 for_controller("crossed cables", who_has(GATEWAY, Station { mac: GATEWAY_MAC, ..ALICE })),
             ],
@@ -126,7 +126,7 @@ fn arp_is_answered_or_handed_over() {
 #[test]
 fn dhcp_goes_to_the_controller_whole_and_once() {
     on_both_hooks(|rig| {
-        let discover = udp_with((Ip::UNSPECIFIED, 68), (Ip([255; 4]), 67), &filler(300));
+        let discover = udp_with((NO_ADDRESS, 68), (Ip::v4([255; 4]), 67), &filler(300));
         let renew = udp_with((CAROL.ip, 68), (GATEWAY, 67), &filler(300));
         rig.table_of(ACCESS, [for_controller("a stranger", discover.frame(STRANGER.mac, Mac::BROADCAST))]);
         rig.table_of(

@@ -46,7 +46,7 @@ fn one_client_port_keeps_one_public_port() {
     on_both_hooks(|rig| {
         rig.set_uplink(Uplink { port_count: 4000, ..uplink() });
         for make in [udp, |near, far| tcp(near, far, SYN)] {
-            let remotes = (1..20).map(|host| (Ip([203, 0, 113, host]), 1000 + u16::from(host)));
+            let remotes = (1..20).map(|host| (Ip::v4([203, 0, 113, host]), 1000 + u16::from(host)));
             let ports = remotes.map(|remote| public_port(&rig.receive(ACCESS, &ALICE.sends(&make(CALLER, remote)))));
             assert_eq!(ports.collect::<BTreeSet<_>>().len(), 1);
         }
@@ -98,7 +98,7 @@ fn a_full_table_refuses_and_keeps_what_it_has() {
         assert_eq!(rig.entries::<FlowKey, Flow>("FLOWS").len(), Rig::FLOWS as usize);
 
         (0..4096_u32).for_each(|client| {
-            rig.insert("FLOW_COUNTS", if client == 0 { ALICE.ip } else { Ip(client.to_be_bytes()) }, 0_u32)
+            rig.insert("FLOW_COUNTS", if client == 0 { ALICE.ip } else { Ip::v4(client.to_be_bytes()) }, 0_u32)
         });
         rig.check(SHARED, &CAROL.sends(&udp((CAROL.ip, 1), WEB)), dropped(TableFull));
     });

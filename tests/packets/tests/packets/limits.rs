@@ -5,7 +5,7 @@ use std::time::Instant;
 use crate::prelude::*;
 
 fn discover(mac: Mac) -> Frame {
-    udp((Ip::UNSPECIFIED, 68), (Ip([255; 4]), 67)).frame(mac, Mac::BROADCAST)
+    udp((NO_ADDRESS, 68), (Ip::v4([255; 4]), 67)).frame(mac, Mac::BROADCAST)
 }
 
 /// Sends the frames, and checks that a burst got through and after it no more than the rate.

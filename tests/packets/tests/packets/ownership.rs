@@ -63,7 +63,7 @@ fn some_packets_start_nothing() {
                 ("an echo reply", ALICE.sends(&pong(ALICE.ip, WEB)), dropped(NoFlow)),
             ],
         );
-        let foreign = EAST.sends(header(TO_GATEWAY, FAR, &[HERE]), &tcp((Ip([192, 0, 2, 9]), 1), WEB, SYN));
+        let foreign = EAST.sends(header(TO_GATEWAY, FAR, &[HERE]), &tcp((Ip::v4([192, 0, 2, 9]), 1), WEB, SYN));
         rig.check(BACKBONE, &foreign, dropped(SpoofedSource));
     });
 }

@@ -3,7 +3,7 @@
 use crate::prelude::*;
 
 const PUBLIC_END: End = (PUBLIC, 61_007);
-const ROUTER: Ip = Ip([192, 0, 2, 1]);
+const ROUTER: Ip = Ip::v4([192, 0, 2, 1]);
 
 /// A packet of a flow, given the client's end of it and the far end.
 type Make = fn(End, End) -> Packet;
@@ -103,8 +103,8 @@ fn the_rest_is_the_hosts() {
         let rows = [
             ("its SSH", tcp(WEB, (PUBLIC, 22), SYN)),
             ("TCP from another remote", tcp((SERVER, 444), MAPPED, ACK)),
-            ("its DHCP", udp((ROUTER, 67), (Ip([255; 4]), 68))),
-            ("its other address", udp(WEB, (Ip([198, 51, 100, 3]), NAT_PORT))),
+            ("its DHCP", udp((ROUTER, 67), (Ip::v4([255; 4]), 68))),
+            ("its other address", udp(WEB, (Ip::v4([198, 51, 100, 3]), NAT_PORT))),
             ("a ping", ping((SERVER, NAT_PORT), PUBLIC)),
             ("an error about its own packet", unreachable(ROUTER, &udp((PUBLIC, 7647), WEB), 8)),
             ("an error that quotes too little", unreachable(ROUTER, &udp(MAPPED, WEB), 4)),
@@ -119,15 +119,15 @@ fn the_rest_is_the_hosts() {
 fn private_and_reserved_addresses_are_refused() {
     on_both_hooks(|rig| {
         let mut allowed = uplink().allowed;
-        allowed[7] = Prefix { network: Ip([192, 168, 7, 0]), mask: Ip([255, 255, 255, 0]) };
+        allowed[7] = Prefix::new(Ip::v4([192, 168, 7, 0]), 24);
         rig.set_uplink(Uplink { allowed, ..uplink() });
         own_flows(rig, CALLER, NAT_PORT);
         let refused = [[0, 1], [10, 0], [100, 64], [100, 127], [127, 0], [169, 254], [172, 16], [172, 31], [192, 168]];
         for [a, b] in refused.into_iter().chain([[224, 0], [240, 0], [255, 255]]) {
-            rig.check(ACCESS, &ALICE.sends(&udp(CALLER, (Ip([a, b, 1, 1]), 9))), dropped(ForbiddenDestination));
+            rig.check(ACCESS, &ALICE.sends(&udp(CALLER, (Ip::v4([a, b, 1, 1]), 9))), dropped(ForbiddenDestination));
         }
         for [a, b] in [[9, 255], [100, 63], [100, 128], [172, 15], [172, 32], [223, 255], [192, 168]] {
-            let remote = (Ip([a, b, 7, 1]), 9);
+            let remote = (Ip::v4([a, b, 7, 1]), 9);
             rig.check(ACCESS, &ALICE.sends(&udp(CALLER, remote)), sent_out(to_router(&udp(MAPPED, remote).routed())));
         }
         rig.table_of(
@@ -171,7 +171,7 @@ fn what_the_kernel_cannot_answer_goes_to_the_controller_untranslated() {
 fn neighbours_of_the_uplink_are_reached_directly() {
     on_both_hooks(|rig| {
         own_flows(rig, CALLER, NAT_PORT);
-        let (printer, mac) = ((Ip([198, 51, 100, 9]), 631), Mac([2, 0, 0, 0, 3, 9]));
+        let (printer, mac) = ((Ip::v4([198, 51, 100, 9]), 631), Mac([2, 0, 0, 0, 3, 9]));
         let (sent, translated) = (ALICE.sends(&udp(CALLER, printer)), udp(MAPPED, printer).routed());
         rig.check(ACCESS, &sent, sent_out(translated.frame(UPLINK.mac(), Mac::ZERO)).on_tc());
         rig.insert("NEIGHBOURS", printer.0, mac);
