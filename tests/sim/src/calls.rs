@@ -1,16 +1,14 @@
 //! Traffic: calls over UDP and connections over TCP, with both of their ends, and what became of each packet.
 
-use std::{
-    net::{Ipv4Addr, SocketAddrV4},
-    time::Duration,
-};
+use std::{net::SocketAddr, time::Duration};
 
 use baton_proto::Instant;
-use baton_schema::FlowKey;
+use baton_schema::{Family, FlowKey, Ip};
 
 use crate::{
     CallRef, ClientRef, NodeRef, Sim,
     agenda::Step,
+    internet::in_family,
     millis,
     packet::{FromClient, Packet, Segment},
     seconds,
@@ -62,6 +60,9 @@ impl CallReport {
 pub struct Call {
     client: ClientRef,
     traffic: Traffic,
+    family: Family,
+    /// The addresses that its client and its peer keep to for as long as they have them.
+    ends: [Option<Ip>; 2],
     state: State,
     muted: bool,
     /// What the server last accepted.
@@ -82,7 +83,9 @@ enum State {
 /// A client's packet, as the far end saw it.
 #[derive(Clone, Copy)]
 pub(crate) struct Sighting {
-    pub source: SocketAddrV4,
+    pub source: SocketAddr,
+    /// The address that the client sent from.
+    pub client: Option<Ip>,
     pub gateway: NodeRef,
     pub at: Instant,
 }
@@ -98,11 +101,27 @@ impl Sim {
         self.open(client, Traffic::Tcp)
     }
 
+    /// Over IPv4, unless the client has none.
     pub fn open(&mut self, client: ClientRef, traffic: Traffic) -> CallRef {
+        self.open_over(self.clients[client].main_family(), client, traffic)
+    }
+
+    pub fn open_over(&mut self, family: Family, client: ClientRef, traffic: Traffic) -> CallRef {
         let call = CallRef(self.calls.len());
         let state = if traffic == Traffic::Tcp { State::Connecting } else { State::Open };
-        let (up, down) = Default::default();
-        self.calls.push(Call { client, traffic, state, muted: false, sighting: None, gateways: Vec::new(), up, down });
+        let (up, down, ends, gateways) = Default::default();
+        self.calls.push(Call {
+            client,
+            traffic,
+            family,
+            ends,
+            state,
+            muted: false,
+            sighting: None,
+            gateways,
+            up,
+            down,
+        });
         self.after(Duration::ZERO, Step::CallTimer(call));
         call
     }
@@ -152,6 +171,7 @@ impl Sim {
             State::Open => PACKET_INTERVAL,
         };
         self.after(interval, Step::CallTimer(call));
+        self.choose_addresses(call);
         match self.outgoing(call) {
             Some(packet) if state == State::Connecting => self.socket_out(Packet { segment: Segment::Syn, ..packet }),
             Some(packet) if !muted => self.speak(packet),
@@ -168,25 +188,34 @@ impl Sim {
         let (call, answer) = (&mut self.calls[packet.call], packet.answer(packet.segment));
         if let Traffic::Peer(peer) = call.traffic {
             let number = Some(call.down.send());
-            self.send_via_gateway(peer, FromClient::Ip(Packet { number, ..answer }));
+            self.send_packet(peer, Packet { number, ..answer });
         } else if let Some(sighting) = call.sighting {
             let number = Some(call.down.send());
             self.server_out(Packet { number, destination: sighting.source, ..answer });
         }
     }
 
-    /// The client's next packet, if both ends have an address.
+    fn choose_addresses(&mut self, call: CallRef) {
+        let Call { client, traffic, family, ends, .. } = &mut self.calls[call];
+        let peer = if let Traffic::Peer(peer) = *traffic { peer } else { *client };
+        for (end, client) in ends.iter_mut().zip([&self.clients[*client], &self.clients[peer]]) {
+            *end = end.filter(|address| client.has(*address)).or(client.address(*family));
+        }
+    }
+
+    /// The client's next packet, if both ends have an address and the client has a route.
     fn outgoing(&self, call: CallRef) -> Option<Packet> {
-        let Call { client, traffic, .. } = self.calls[call];
+        let Call { client, traffic, family, ends: [own, peer], .. } = self.calls[call];
         let own_port = FIRST_CLIENT_PORT + (call.0 % 50_000) as u16;
-        let server = |port| SocketAddrV4::new(Ipv4Addr::new(203, 0, 113, (call.0 % 250) as u8 + 1), port);
+        let has_route = family == Family::V4 || self.now < self.clients[client].slaac.router_until;
+        let server = in_family([203, 0, 113, (call.0 % 250) as u8 + 1].into(), family);
+        let server = |port| has_route.then_some(SocketAddr::new(server, port));
         let (segment, destination) = match traffic {
-            Traffic::Udp { port } => (Segment::Udp, server(port)),
-            Traffic::Tcp => (Segment::Ack, server(443)),
-            Traffic::Peer(peer) => (Segment::Udp, SocketAddrV4::new(self.address(peer)?.into(), own_port)),
+            Traffic::Udp { port } => (Segment::Udp, server(port)?),
+            Traffic::Tcp => (Segment::Ack, server(443)?),
+            Traffic::Peer(_) => (Segment::Udp, SocketAddr::new(peer?.into(), own_port)),
         };
-        let source = SocketAddrV4::new(self.address(client)?.into(), own_port);
-        Some(Packet { source, destination, segment, call, number: None })
+        Some(Packet { source: SocketAddr::new(own?.into(), own_port), destination, segment, call, number: None })
     }
 
     pub(crate) fn packet_of(&self, flow: FlowKey) -> Option<Packet> {
@@ -194,11 +223,16 @@ impl Sim {
     }
 
     fn socket_out(&mut self, packet: Packet) {
-        self.send_via_gateway(self.calls[packet.call].client, FromClient::Ip(packet));
+        self.send_packet(self.calls[packet.call].client, packet);
+    }
+
+    fn send_packet(&mut self, client: ClientRef, packet: Packet) {
+        self.clients[client].spoke = Some((self.now, packet.source_ip()));
+        self.send_via_gateway(client, packet.family(), FromClient::Ip(packet));
     }
 
     pub(crate) fn socket_in(&mut self, receiver: ClientRef, packet: Packet) {
-        if self.address(receiver) != Some(packet.destination_ip()) {
+        if !self.clients[receiver].has(packet.destination_ip()) {
             return;
         }
         let call = &mut self.calls[packet.call];
@@ -215,7 +249,8 @@ impl Sim {
     }
 
     pub(crate) fn server_in(&mut self, gateway: NodeRef, packet: Packet) {
-        let sighting = Sighting { source: packet.source, gateway, at: self.now };
+        let sighting =
+            Sighting { source: packet.source, client: self.calls[packet.call].ends[0], gateway, at: self.now };
         let earlier = self.calls[packet.call].sighting;
         if let Some(earlier) = earlier.filter(|earlier| earlier.source != packet.source) {
             if packet.segment != Segment::Syn && !packet.flow().is_connectionless() {

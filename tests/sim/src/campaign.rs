@@ -3,9 +3,11 @@
 use std::time::Duration;
 
 use baton_proto::ClientPrefix;
+use baton_schema::Family;
 
 use crate::{
-    CallRef, ClientRef, Habits, Line, NodeRef, Plan, Provider, Signal, Sim, Traffic, UplinkState, millis, seconds,
+    CallRef, ClientRef, Habits, Line, NodeRef, Plan, Provider, Signal, Sim, Stack, Traffic, UplinkState, millis,
+    seconds,
     signal::{happens, up_to},
     topology::Topology,
 };
@@ -53,12 +55,27 @@ enum Fault {
     Partition,
     Uplink,
     NewAddress,
+    TemporaryAddress,
 }
 
 impl Fault {
-    const ALL: [Self; 12] = {
+    const ALL: [Self; 13] = {
         use Fault::*;
-        [Roam, Vanish, RebootClient, NewFlow, Power, Kill, Pause, Stop, Link, Partition, Uplink, NewAddress]
+        [
+            Roam,
+            Vanish,
+            RebootClient,
+            NewFlow,
+            Power,
+            Kill,
+            Pause,
+            Stop,
+            Link,
+            Partition,
+            Uplink,
+            NewAddress,
+            TemporaryAddress,
+        ]
     };
 }
 
@@ -87,6 +104,7 @@ impl Campaign {
                 loss: sim.rng.f64() * 0.02,
                 path_mtu: if sim.rng.bool() { 1500 } else { 1400 },
                 nat: happens(0.25, &mut sim.rng),
+                ipv6: sim.rng.bool(),
             };
             nodes.push(sim.node(if number < gateways { plan.gateway_with(provider) } else { plan }));
         }
@@ -100,8 +118,9 @@ impl Campaign {
 
         let mut campaign = Self { sim, nodes, links, clients: Vec::new(), calls: Vec::new() };
         for _ in 0..campaign.sim.rng.usize(2..=4) {
+            let stack = campaign.pick(&[Stack::Ipv4, Stack::Dual, Stack::Dual, Stack::Ipv6]);
             let rng = &mut campaign.sim.rng;
-            let habits = Habits { ignores_probes_for_all: happens(0.25, rng), ..Habits::default() };
+            let habits = Habits { stack, ignores_probes_for_all: happens(0.25, rng), ..Habits::default() };
             let client = campaign.sim.client(habits);
             campaign.clients.push(client);
             campaign.roam(client);
@@ -145,6 +164,8 @@ impl Campaign {
                 self.sim.set_uplink(gateway, state);
             }
             Fault::NewAddress => self.sim.renumber_uplink(gateway),
+            Fault::TemporaryAddress if self.sim.ipv6_addresses(client).is_empty() => {}
+            Fault::TemporaryAddress => self.sim.add_address(client),
         }
     }
 
@@ -182,9 +203,27 @@ impl Campaign {
             0..=2 => Traffic::Udp { port: 5004 },
             _ => Traffic::Tcp,
         };
-        let call = self.sim.open(client, traffic);
-        self.sim.trace(format_args!("* {client:?} opens {call:?}: {traffic:?}"));
-        self.calls.push(call);
+        self.open(client, traffic);
+    }
+
+    /// Opens a flow in a family that both of its ends speak, if there is one.
+    fn open(&mut self, client: ClientRef, traffic: Traffic) {
+        let speaks = |client: ClientRef, family: Family| {
+            let lacking = if family == Family::V4 { Stack::Ipv6 } else { Stack::Ipv4 };
+            self.sim.clients[client].habits.stack != lacking
+        };
+        let mut modems = self.sim.machines.iter().filter_map(|machine| machine.modem.as_ref());
+        let has_ipv6 = modems.any(|modem| modem.provider.ipv6);
+        let answers = |family: Family| match traffic {
+            Traffic::Peer(peer) => speaks(peer, family),
+            _ => family == Family::V4 || has_ipv6,
+        };
+        let families: Vec<_> = Family::ALL.into_iter().filter(|it| speaks(client, *it) && answers(*it)).collect();
+        if let Some(family) = self.sim.rng.choice(families) {
+            let call = self.sim.open_over(family, client, traffic);
+            self.sim.trace(format_args!("* {client:?} opens {call:?}: {traffic:?} over {family}"));
+            self.calls.push(call);
+        }
     }
 
     fn repair(&mut self) {
@@ -205,7 +244,7 @@ impl Campaign {
             if self.sim.clients[client].in_range.is_empty() {
                 self.roam(client);
             }
-            self.calls.push(self.sim.connect(client));
+            self.open(client, Traffic::Tcp);
         }
         self.sim.settle();
         let arrived = |sim: &Sim, call: CallRef| {

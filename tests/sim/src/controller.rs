@@ -3,12 +3,14 @@
 use std::{rc::Rc, time::Duration};
 
 use baton_proto::{Action, Endpoint, Event, Instant, Node};
+use baton_schema::Family;
 use cpu_time::ThreadTime;
 
 use crate::{
     NodeRef, Sim,
     agenda::{Input, Step},
     backbone::UDP_OVERHEAD,
+    machine::HOST,
     packet::{Cargo, ToClient},
 };
 
@@ -45,7 +47,9 @@ impl Sim {
         let mut protocol = Node::new(now, machine.identity, machine.config.clone(), seed);
         let mut events = machine.maps.as_mut().map(|maps| maps.adopt()).unwrap_or_default();
         events.extend(machine.interfaces.iter().map(|interface| Event::PortUp(interface.id, interface.port)));
-        events.extend(machine.modem.as_ref().map(|modem| Event::Uplink(modem.as_the_host_sees_it())));
+        let uplink = machine.modem.as_ref().map(|modem| modem.as_the_host_sees_it());
+        events.extend(uplink.into_iter().flat_map(|it| Family::ALL.map(|family| Event::Uplink(family, it[family]))));
+        events.push(Event::HostPort(Some(HOST)));
         events.into_iter().for_each(|event| protocol.handle(now, event));
         machine.maps.get_or_insert_default();
         machine.controller = Some(Controller {
@@ -118,6 +122,7 @@ impl Sim {
     pub(crate) fn drain(&mut self, node: NodeRef) {
         while let Some((changes, actions)) = self.with_node(node, |it, _| (it.take_changes(), it.take_actions())) {
             changes.into_iter().for_each(|change| self.write(node, change));
+            self.release_held(node);
             if actions.is_empty() {
                 return self.set_alarm(node);
             }
@@ -155,6 +160,10 @@ impl Sim {
                 let event = maps.client_activity(mac);
                 self.feed(node, event);
             }
+            Action::ReadRoute(to) => {
+                let event = maps.route_activity(to);
+                self.feed(node, event);
+            }
             Action::ReadUplink => {
                 let came_in = maps.nat.came_in;
                 self.feed(node, Event::UplinkActivity { came_in });
@@ -178,6 +187,8 @@ impl Sim {
                 self.trace(format_args!("{node:?}: {notice}"));
                 self.seen.notices.push((node, notice));
             }
+            Action::HostAddresses(addresses) => machine.host_addresses = addresses,
+            Action::Deliver { from, bytes } => self.seen.posts.push((node, from, bytes)),
             Action::Stopped => self.unload(node),
             // These need a radio that reports its stations, and the model's do not.
             Action::Replay { .. } | Action::ForwardMissed { .. } => {}

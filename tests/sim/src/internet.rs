@@ -2,12 +2,12 @@
 
 use std::{
     collections::BTreeMap,
-    net::{Ipv4Addr, SocketAddrV4},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     time::Duration,
 };
 
 use baton_proto::{Endpoint, Event, Instant, Uplink, UplinkFault};
-use baton_schema::overlay::UDP_PORT;
+use baton_schema::{Family, Ip, PerFamily, overlay::UDP_PORT};
 
 use crate::{
     NodeRef, Sim,
@@ -22,6 +22,8 @@ use crate::{
 
 /// Public addresses come from the range that RFC 2544 sets aside for tests.
 const FIRST_PUBLIC_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
+/// A machine's IPv6 address is its IPv4 one inside the prefix that RFC 3849 sets aside for documentation.
+const PUBLIC_PREFIX: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 0);
 /// What a renumbering adds to an address: more than there are gateways.
 const RENUMBERING_STEP: u32 = 4096;
 /// What a provider's NAT makes of the overlay's port.
@@ -41,11 +43,13 @@ pub struct Provider {
     pub path_mtu: u16,
     /// Whether the gateway has a private address, and hears only from remotes that it has sent to.
     pub nat: bool,
+    /// Whether it offers IPv6 too. Its `nat` is then a firewall that keeps the address.
+    pub ipv6: bool,
 }
 
 impl Default for Provider {
     fn default() -> Self {
-        Self { latency: millis(5), loss: 0.0, path_mtu: ETHERNET_MTU, nat: false }
+        Self { latency: millis(5), loss: 0.0, path_mtu: ETHERNET_MTU, nat: false, ipv6: false }
     }
 }
 
@@ -61,7 +65,7 @@ pub(crate) struct Modem {
     pub provider: Provider,
     pub state: UplinkState,
     pub public_address: Ipv4Addr,
-    pinholes: BTreeMap<SocketAddrV4, Instant>,
+    pinholes: BTreeMap<SocketAddr, Instant>,
 }
 
 impl Modem {
@@ -74,30 +78,45 @@ impl Modem {
         self.state == UplinkState::Working
     }
 
+    pub fn carries(&self, family: Family) -> bool {
+        self.works() && (family == Family::V4 || self.provider.ipv6)
+    }
+
     /// Where the overlay's port is, seen from outside.
-    pub fn endpoint(&self) -> SocketAddrV4 {
-        SocketAddrV4::new(self.public_address, if self.provider.nat { TRANSLATED_PORT } else { UDP_PORT })
+    pub fn endpoint(&self, family: Family) -> SocketAddr {
+        let port = if self.provider.nat && family == Family::V4 { TRANSLATED_PORT } else { UDP_PORT };
+        SocketAddr::new(in_family(self.public_address, family), port)
     }
 
-    pub fn as_the_host_sees_it(&self) -> Result<Uplink, UplinkFault> {
+    pub fn as_the_host_sees_it(&self) -> PerFamily<Result<Uplink, UplinkFault>> {
         let [.., c, d] = self.public_address.octets();
-        let address = if self.provider.nat { Ipv4Addr::new(100, 64, c, d) } else { self.public_address };
-        match self.state {
-            UplinkState::Unplugged => Err(UplinkFault::NoCarrier),
-            _ => Ok(Uplink { port: UPLINK, address: address.into(), mtu: ETHERNET_MTU }),
-        }
+        let uplink = |address: Ip| Ok(Uplink { port: UPLINK, address, mtu: ETHERNET_MTU, is_exit: true });
+        PerFamily::from_fn(|family| match family {
+            _ if self.state == UplinkState::Unplugged => Err(UplinkFault::NoCarrier),
+            Family::V4 if self.provider.nat => uplink(Ip::v4([100, 64, c, d])),
+            Family::V6 if !self.provider.ipv6 => Err(UplinkFault::NoAddress),
+            _ => uplink(in_family(self.public_address, family).into()),
+        })
     }
 
-    fn admits(&self, from: SocketAddrV4, now: Instant) -> bool {
+    fn admits(&self, from: SocketAddr, now: Instant) -> bool {
         let pinhole = || self.pinholes.get(&from).is_some_and(|opened| now - *opened < PINHOLE_LIFETIME);
-        self.works() && (!self.provider.nat || pinhole())
+        self.carries(Ip::from(from.ip()).family()) && (!self.provider.nat || pinhole())
+    }
+}
+
+/// The address of a machine on the Internet in either family.
+pub(crate) fn in_family(address: Ipv4Addr, family: Family) -> IpAddr {
+    match family {
+        Family::V4 => address.into(),
+        Family::V6 => Ipv6Addr::from_bits(PUBLIC_PREFIX.to_bits() | u128::from(address.to_bits())).into(),
     }
 }
 
 impl Sim {
     /// Names `peer` in the `peers` of `gateway`.
     pub fn peer(&mut self, gateway: NodeRef, peer: NodeRef) {
-        let address = self.modem(peer).endpoint();
+        let address = self.modem(peer).endpoint(Family::V4);
         self.configure(gateway, |config| config.peers.push(address));
     }
 
@@ -122,8 +141,8 @@ impl Sim {
         let before = modem.as_the_host_sees_it();
         change(modem);
         let after = modem.as_the_host_sees_it();
-        if after != before {
-            self.raise(gateway, Event::Uplink(after));
+        for family in Family::ALL.into_iter().filter(|family| after[*family] != before[*family]) {
+            self.raise(gateway, Event::Uplink(family, after[family]));
         }
     }
 
@@ -131,7 +150,9 @@ impl Sim {
         self.machines[gateway].modem.as_mut().expect("only a gateway has an uplink")
     }
 
-    pub(crate) fn gateway_at(&self, address: Ipv4Addr) -> Option<NodeRef> {
+    pub(crate) fn gateway_at(&self, address: IpAddr) -> Option<NodeRef> {
+        let [.., a, b, c, d] = Ip::from(address).0;
+        let address = Ipv4Addr::new(a, b, c, d);
         let gateway = *self
             .gateways
             .get((address.to_bits().checked_sub(FIRST_PUBLIC_ADDRESS.to_bits())? % RENUMBERING_STEP) as usize)?;
@@ -141,30 +162,34 @@ impl Sim {
     pub(crate) fn cross_internet(
         &mut self,
         node: NodeRef,
-        to: SocketAddrV4,
+        to: SocketAddr,
         size: usize,
         step: impl Fn(Arrival) -> Step,
     ) {
-        let now = self.now;
-        let Some(near) = self.machines[node].modem.as_mut().filter(|modem| modem.works()) else { return };
+        let (now, family) = (self.now, Ip::from(to.ip()).family());
+        let Some(near) = self.machines[node].modem.as_mut().filter(|modem| modem.carries(family)) else { return };
         if near.provider.nat {
             near.pinholes.insert(to, now);
         }
-        let (from, provider) = (near.endpoint(), near.provider);
-        let Some(peer) = self.gateway_at(*to.ip()) else { return };
+        let (from, provider) = (near.endpoint(family), near.provider);
+        let Some(peer) = self.gateway_at(to.ip()) else { return };
         let same_side = self.machines[node].side == self.machines[peer].side;
         let far = self.modem(peer);
         let fits = size <= provider.path_mtu.min(far.provider.path_mtu).into();
         let latency = provider.latency + far.provider.latency;
-        if same_side && fits && far.endpoint() == to && far.admits(from, now) && !happens(provider.loss, &mut self.rng)
+        if same_side
+            && fits
+            && far.endpoint(family) == to
+            && far.admits(from, now)
+            && !happens(provider.loss, &mut self.rng)
         {
             self.after(latency, step(Arrival { node: peer, port: UPLINK, from: Endpoint::Wire(from) }));
         }
     }
 
-    pub(crate) fn try_connect(&mut self, gateway: NodeRef, remote: SocketAddrV4) {
+    pub(crate) fn try_connect(&mut self, gateway: NodeRef, remote: SocketAddr) {
         let modem = self.modem(gateway);
-        let answered = modem.works();
+        let answered = modem.carries(Ip::from(remote.ip()).family());
         let delay = if answered { modem.provider.latency * 2 } else { CONNECT_TIMEOUT };
         self.after(delay, Step::Input(gateway, Input::Event(Box::new(Event::Connected { remote, answered }))));
     }
@@ -172,7 +197,8 @@ impl Sim {
     /// Sends a client's packet, translated, to its server.
     pub(crate) fn uplink_out(&mut self, gateway: NodeRef, public_port: u16, packet: Packet) {
         let modem = self.modem(gateway);
-        let packet = Packet { source: SocketAddrV4::new(modem.public_address, public_port), ..packet };
+        let packet =
+            Packet { source: SocketAddr::new(in_family(modem.public_address, packet.family()), public_port), ..packet };
         let latency = modem.provider.latency;
         if modem.works() {
             self.after(latency, Step::AtServer { gateway, packet });
@@ -180,14 +206,14 @@ impl Sim {
     }
 
     pub(crate) fn server_out(&mut self, packet: Packet) {
-        if let Some(gateway) = self.gateway_at(*packet.destination.ip()) {
+        if let Some(gateway) = self.gateway_at(packet.destination.ip()) {
             let latency = self.modem(gateway).provider.latency;
             self.after(latency, Step::FromServer(packet));
         }
     }
 
     pub(crate) fn internet_in(&mut self, packet: Packet) {
-        if let Some(gateway) = self.gateway_at(*packet.destination.ip())
+        if let Some(gateway) = self.gateway_at(packet.destination.ip())
             && self.modem(gateway).works()
         {
             self.gateway_in(gateway, packet);

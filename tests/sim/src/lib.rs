@@ -46,7 +46,7 @@ pub mod topology;
 use std::time::Duration;
 
 pub use calls::{CallReport, Traffic};
-pub use client::Habits;
+pub use client::{Habits, Stack};
 pub use handles::{CallRef, ClientRef, NodeRef};
 pub use internet::{Provider, UplinkState};
 pub use machine::Plan;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use baton_proto::{Config, Event, Handoff, Identity, Instant, Medium, Port, PortId};
-use baton_schema::{Mac, NodeId};
+use baton_schema::{Ip, Mac, NodeId, PerFamily};
 
 use crate::{
     Line, NodeRef, Provider, Sim, Usage, agenda::Step, backbone::Reach, controller::Controller, dataplane::Maps,
@@ -14,7 +14,8 @@ use crate::{
 pub(crate) const RADIO: PortId = PortId(1);
 pub(crate) const ACCESS_POINTS: [PortId; 2] = [PortId(2), PortId(3)];
 pub(crate) const UPLINK: PortId = PortId(4);
-const FIRST_CABLE: u32 = 5;
+pub(crate) const HOST: PortId = PortId(5);
+const FIRST_CABLE: u32 = 6;
 
 pub(crate) const ETHERNET_MTU: u16 = 1500;
 
@@ -39,12 +40,21 @@ impl Plan {
 
     /// A node with two access points, for clients that choose.
     pub fn access_point() -> Self {
-        Self { access: Some(Handoff::Association), ..Self::default() }
+        Self::with_access(Handoff::Association)
     }
 
     /// A node whose one radio is backbone and access at once.
     pub fn steered() -> Self {
-        Self { access: Some(Handoff::Steered), ..Self::default() }
+        Self::with_access(Handoff::Steered)
+    }
+
+    /// The same, but it announces the gateway and lets clients come.
+    pub fn beacon() -> Self {
+        Self::with_access(Handoff::Beacon)
+    }
+
+    pub fn with_access(handoff: Handoff) -> Self {
+        Self { access: Some(handoff), ..Self::default() }
     }
 
     pub fn gateway(self) -> Self {
@@ -66,6 +76,7 @@ pub struct Machine {
     pub(crate) identity: Identity,
     pub(crate) interfaces: Vec<Interface>,
     pub(crate) modem: Option<Modem>,
+    pub(crate) host_addresses: PerFamily<Option<Ip>>,
     /// When it was switched on; `None` while it is off.
     pub(crate) booted: Option<Instant>,
     pub(crate) controller: Option<Controller>,
@@ -96,6 +107,11 @@ impl Machine {
         self.controller.as_ref().is_some_and(|controller| !controller.is_paused())
     }
 
+    pub(crate) fn beacons(&self) -> bool {
+        self.interfaces[0].port.access == Some(Handoff::Beacon)
+    }
+
+    /// Whether its backbone radio is its access interface too.
     pub(crate) fn steers(&self) -> bool {
         self.interfaces[0].port.access.is_some()
     }
@@ -114,7 +130,7 @@ impl Sim {
             Some(original) => self.machines[original].identity,
             None => Identity { id: NodeId(self.rng.u32(1..)), secret: self.random_bytes() },
         };
-        let steered = plan.access.filter(|handoff| *handoff == Handoff::Steered);
+        let steered = plan.access.filter(|handoff| *handoff != Handoff::Association);
         let mut interfaces = vec![interface(RADIO, mac_of(node, RADIO), Some(Medium::Wireless), steered)];
         if plan.access == Some(Handoff::Association) {
             let shared_mac = self.config.keys.gateway_mac();
@@ -127,6 +143,7 @@ impl Sim {
             identity,
             interfaces,
             modem,
+            host_addresses: PerFamily::default(),
             booted: None,
             controller: None,
             maps: None,

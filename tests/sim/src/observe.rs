@@ -1,9 +1,9 @@
-//! What a scenario can ask about the world. Nothing here changes its course, apart from a replay.
+//! What a scenario can ask about the world. Nothing here changes its course, apart from a replay and an operator.
 
 use std::{collections::BTreeMap, mem, rc::Rc, time::Duration};
 
-use baton_proto::{Endpoint, Node, Notice, Tell};
-use baton_schema::{Ip, LinkKey, Mac, NodeId, Reason};
+use baton_proto::{Endpoint, Event, Node, Notice, Tell};
+use baton_schema::{Family, Ip, LinkKey, Mac, NodeId, PerFamily, Reason};
 use rustc_hash::FxHashSet;
 
 use crate::{
@@ -37,6 +37,7 @@ pub struct Recording(Vec<(NodeRef, Endpoint, Rc<[u8]>)>);
 #[derive(Default)]
 pub(crate) struct Observations {
     pub notices: Vec<(NodeRef, Notice)>,
+    pub posts: Vec<(NodeRef, NodeId, Vec<u8>)>,
     pub metering: bool,
     pub route_changes: u64,
     drops: BTreeMap<Reason, u64>,
@@ -79,9 +80,32 @@ impl Sim {
         self.clients[client].mac
     }
 
-    /// The address that the client believes it has.
+    /// The address that the client believes it has: its IPv4 one, unless it speaks only IPv6.
     pub fn address(&self, client: ClientRef) -> Option<Ip> {
-        self.clients[client].address()
+        self.clients[client].address(self.clients[client].main_family())
+    }
+
+    /// The oldest first.
+    pub fn ipv6_addresses(&self, client: ClientRef) -> &[Ip] {
+        &self.clients[client].slaac.addresses
+    }
+
+    pub fn has_ipv6_default_route(&self, client: ClientRef) -> bool {
+        self.now < self.clients[client].slaac.router_until
+    }
+
+    pub fn host_addresses(&self, node: NodeRef) -> PerFamily<Option<Ip>> {
+        self.machines[node].host_addresses
+    }
+
+    /// Does what an operator's command does.
+    pub fn operate(&mut self, node: NodeRef, event: Event<'_>) {
+        self.handle(node, event);
+    }
+
+    /// What other nodes' operators have posted to a node.
+    pub fn posts(&self, node: NodeRef) -> impl Iterator<Item = &[u8]> {
+        self.seen.posts.iter().filter(move |(to, ..)| *to == node).map(|(.., bytes)| &bytes[..])
     }
 
     /// The nodes that, by their own maps, serve a client; the oldest first.
@@ -96,7 +120,7 @@ impl Sim {
 
     /// The steering node that a client's ARP cache names as its gateway.
     pub fn steered_at(&self, client: ClientRef) -> Option<NodeRef> {
-        let mac = self.clients[client].gateway.mac?;
+        let mac = self.clients[client].gateway[self.clients[client].main_family()].mac?;
         self.nodes().find(|node| self.machines[*node].interfaces[0].port.mac == mac)
     }
 
@@ -112,7 +136,7 @@ impl Sim {
     }
 
     pub fn nearest_gateway(&self, node: NodeRef) -> Option<NodeRef> {
-        self.node_with(self.machines[node].maps.as_ref()?.nearest_gateway()?)
+        self.node_with(self.machines[node].maps.as_ref()?.nearest_gateway(Family::V4)?)
     }
 
     pub fn notices(&self) -> impl Iterator<Item = &(NodeRef, Notice)> {
@@ -179,7 +203,7 @@ impl Sim {
         Some(maps.links.get(maps.routes.get(&destination)?)?.peer)
     }
 
-    fn node_with(&self, id: NodeId) -> Option<NodeRef> {
+    pub(crate) fn node_with(&self, id: NodeId) -> Option<NodeRef> {
         self.nodes().find(|node| self.machines[*node].identity.id == id)
     }
 

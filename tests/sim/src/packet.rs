@@ -1,10 +1,10 @@
 //! Packets and frames as values: only the fields on which some decision depends.
 
-use std::net::SocketAddrV4;
+use std::net::SocketAddr;
 
 use baton_proto::{DhcpRequest, Tell};
 use baton_schema::{
-    FlowKey, Ip, NodeId,
+    Family, FlowKey, Ip, NodeId,
     limits::{HOP_LIMIT, SERVING_SET},
     protocol,
 };
@@ -19,8 +19,8 @@ const CONNECTIONLESS_PORTS: [u16; 2] = [53, 123];
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Packet {
-    pub source: SocketAddrV4,
-    pub destination: SocketAddrV4,
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
     pub segment: Segment,
     pub call: CallRef,
     /// Its place among the packets of its direction, if it has data.
@@ -38,19 +38,23 @@ pub(crate) enum Segment {
 
 impl Packet {
     pub fn source_ip(&self) -> Ip {
-        (*self.source.ip()).into()
+        self.source.ip().into()
     }
 
     pub fn destination_ip(&self) -> Ip {
-        (*self.destination.ip()).into()
+        self.destination.ip().into()
+    }
+
+    pub fn family(&self) -> Family {
+        self.source_ip().family()
     }
 
     /// The flow of a packet from a client.
     pub fn flow(&self) -> FlowKey {
         let port = self.destination.port();
         let (protocol, remote, remote_port) = match self.segment {
-            Segment::Udp if CONNECTIONLESS_PORTS.contains(&port) => (protocol::UDP, Ip::UNSPECIFIED, port),
-            Segment::Udp => (protocol::UDP, Ip::UNSPECIFIED, 0),
+            Segment::Udp if CONNECTIONLESS_PORTS.contains(&port) => (protocol::UDP, Ip::NONE, port),
+            Segment::Udp => (protocol::UDP, Ip::NONE, 0),
             _ => (protocol::TCP, self.destination_ip(), port),
         };
         let (client, client_port) = (self.source_ip(), self.source.port());
@@ -101,11 +105,21 @@ impl Wrapped {
     pub fn for_one(kind: Kind, destination: NodeId, packet: Packet) -> Self {
         Self::new(kind, [destination, NodeId::NONE, NodeId::NONE], packet)
     }
+
+    pub fn pending_nodes(&self) -> impl Iterator<Item = NodeId> + use<> {
+        self.destinations.into_iter().zip(self.pending).filter_map(|(node, pending)| pending.then_some(node))
+    }
+
+    /// Whether it is for a client, and still at the node that addressed it.
+    pub fn is_fresh_for_client(&self) -> bool {
+        self.kind == Kind::Client && self.hop_limit == HOP_LIMIT
+    }
 }
 
 #[derive(Clone, Debug)]
 pub(crate) enum FromClient {
-    Arp { request: bool, sender: Ip, target: Ip },
+    Neighbour { request: bool, sender: Ip, target: Ip },
+    Solicit { source: Ip },
     Dhcp(Box<DhcpRequest>),
     Ip(Packet),
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use baton_proto::{DhcpAnswer, DhcpKind, DhcpRequest, Instant, Lease};
-use baton_schema::{Ip, Mac};
+use baton_schema::{Family, Ip, Mac};
 
 use crate::{ClientRef, Sim, millis, packet::FromClient, seconds, signal::up_to};
 
@@ -64,10 +64,9 @@ impl Sim {
         self.set_client_alarm(client);
     }
 
-    /// The client forgets its lease and its ARP cache, and starts anew.
-    pub fn reboot_client(&mut self, client: ClientRef) {
+    pub(super) fn drop_lease(&mut self, client: ClientRef) {
         let state = &mut self.clients[client];
-        (state.dhcp, state.gateway) = Default::default();
+        (state.dhcp, state.gateway[Family::V4]) = Default::default();
         self.start_dhcp(client);
     }
 
@@ -111,7 +110,7 @@ impl Sim {
         dhcp.next_message = Some(retry);
         match request.broadcast {
             true => self.client_out(client, Mac::BROADCAST, FromClient::Dhcp(Box::new(request))),
-            false => self.send_via_gateway(client, FromClient::Dhcp(Box::new(request))),
+            false => self.send_via_gateway(client, Family::V4, FromClient::Dhcp(Box::new(request))),
         }
     }
 
@@ -129,7 +128,7 @@ impl Sim {
             (_, DhcpAnswer::Ack(lease)) => self.bind(client, lease),
             (_, DhcpAnswer::Nak) => {
                 self.trace(format_args!("{client:?} is refused its address"));
-                self.reboot_client(client);
+                self.drop_lease(client);
             }
         }
         self.set_client_alarm(client);

@@ -1,11 +1,12 @@
 //! Clients that behave as stock ones do: they know nothing of the mesh.
 
-mod arp;
 mod dhcp;
+mod neighbour;
 mod radio;
+mod slaac;
 
 use baton_proto::{Instant, Tell};
-use baton_schema::{Ip, Mac};
+use baton_schema::{Family, Ip, Mac, PerFamily};
 
 use crate::{
     ClientRef, NodeRef, Sim,
@@ -14,9 +15,19 @@ use crate::{
     packet::{FromClient, ToClient},
 };
 
+/// The versions of IP that a client speaks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Stack {
+    #[default]
+    Ipv4,
+    Dual,
+    Ipv6,
+}
+
 /// The ways in which real clients differ.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Habits {
+    pub stack: Stack,
     /// A MAC of the scenario's choosing.
     pub mac: Option<Mac>,
     /// An address that is set by hand, in place of DHCP.
@@ -36,15 +47,38 @@ pub struct Client {
     pub(crate) habits: Habits,
     pub(crate) in_range: Vec<radio::Contact>,
     pub(crate) dhcp: dhcp::Dhcp,
-    pub(crate) gateway: arp::GatewayEntry,
+    pub(crate) slaac: slaac::Slaac,
+    pub(crate) gateway: PerFamily<neighbour::GatewayEntry>,
+    /// When it last sent a packet of a call, and from which address.
+    pub(crate) spoke: Option<(Instant, Ip)>,
     pub(crate) service: Service,
     /// When its timer fires. The agenda's other timers for this client are stale.
     alarm: Instant,
 }
 
 impl Client {
-    pub(crate) fn address(&self) -> Option<Ip> {
-        self.habits.fixed_address.or(self.dhcp.address())
+    /// The address that it would open a new flow from.
+    pub(crate) fn address(&self, family: Family) -> Option<Ip> {
+        match family {
+            Family::V4 => self.habits.fixed_address.or(self.dhcp.address()),
+            Family::V6 => self.slaac.addresses.last().copied(),
+        }
+    }
+
+    /// IPv4, unless it has none.
+    pub(crate) fn main_family(&self) -> Family {
+        if self.habits.stack == Stack::Ipv6 { Family::V6 } else { Family::V4 }
+    }
+
+    pub(crate) fn has(&self, address: Ip) -> bool {
+        let is_link_local = self.habits.stack != Stack::Ipv4 && address == self.link_local();
+        self.address(Family::V4) == Some(address) || self.slaac.addresses.contains(&address) || is_link_local
+    }
+
+    fn link_local(&self) -> Ip {
+        let mut address = Ip::ROUTER;
+        address.0[10..].copy_from_slice(&self.mac.0);
+        address
     }
 }
 
@@ -62,7 +96,9 @@ impl Sim {
             habits,
             in_range: Vec::new(),
             dhcp: dhcp::Dhcp::default(),
-            gateway: arp::GatewayEntry::default(),
+            slaac: slaac::Slaac::default(),
+            gateway: PerFamily::default(),
+            spoke: None,
             service: Service::default(),
             alarm: Instant::NEVER,
         });
@@ -76,6 +112,22 @@ impl Sim {
         client
     }
 
+    /// The client forgets its addresses and its neighbour cache, and starts anew.
+    pub fn reboot_client(&mut self, client: ClientRef) {
+        let state = &mut self.clients[client];
+        (state.dhcp, state.slaac, state.gateway) = Default::default();
+        self.come_online(client);
+    }
+
+    fn come_online(&mut self, client: ClientRef) {
+        match self.clients[client].habits {
+            Habits { stack: Stack::Ipv6, .. } => {}
+            Habits { fixed_address: Some(_), .. } => self.confirm_gateway(client),
+            _ => self.start_dhcp(client),
+        }
+        self.start_slaac(client);
+    }
+
     pub(crate) fn client_in(&mut self, client: ClientRef, from: Mac, frame: ToClient) {
         let tell = match frame {
             ToClient::Ip(packet) => return self.socket_in(client, packet),
@@ -84,21 +136,23 @@ impl Sim {
         let prefix = self.config.prefix;
         let state = &self.clients[client];
         match tell {
-            Tell::Steer => self.steered_to(client, from),
-            Tell::ArpReply { address, .. } if address == prefix.virtual_gateway() => {
-                self.gateway_answered(client, from)
+            Tell::Steer(router) => self.steered_to(client, router.family(), from),
+            Tell::Answer { address, .. } if address == self.router(address.family()) => {
+                self.gateway_answered(client, address.family(), from)
             }
-            Tell::ArpReply { address, .. } => {
-                if state.habits.watches_for_conflicts && state.dhcp.address() == Some(address) {
-                    self.reboot_client(client);
-                }
+            Tell::Answer { .. } => {}
+            Tell::Defend(address) if state.habits.watches_for_conflicts && state.dhcp.address() == Some(address) => {
+                self.drop_lease(client);
             }
+            Tell::Defend(address) => self.address_is_taken(client, address),
             Tell::Probe { address, for_all } => {
-                if state.address() == Some(address) && !(for_all && state.habits.ignores_probes_for_all) {
-                    let reply = FromClient::Arp { request: false, sender: address, target: prefix.prober() };
+                if state.has(address) && !(for_all && state.habits.ignores_probes_for_all) {
+                    let target = if address.family() == Family::V4 { prefix.prober() } else { Ip::PROBER };
+                    let reply = FromClient::Neighbour { request: false, sender: address, target };
                     self.client_out(client, if for_all { Mac::BROADCAST } else { from }, reply);
                 }
             }
+            Tell::Advertise(advertisement) => self.advertised(client, from, advertisement),
             Tell::Dhcp { request, answer } => self.dhcp_answered(client, &request, answer),
         }
     }
@@ -107,14 +161,16 @@ impl Sim {
         if self.clients[client].alarm == self.now {
             self.clients[client].alarm = Instant::NEVER;
             self.dhcp_timer(client);
-            self.arp_timer(client);
+            self.slaac_timer(client);
+            Family::ALL.into_iter().for_each(|family| self.neighbour_timer(client, family));
             self.set_client_alarm(client);
         }
     }
 
     fn set_client_alarm(&mut self, client: ClientRef) {
         let state = &mut self.clients[client];
-        let alarm = state.dhcp.deadline().min(state.gateway.deadline()).max(self.now);
+        let entries = state.gateway.0.iter().map(neighbour::GatewayEntry::deadline);
+        let alarm = entries.fold(state.dhcp.deadline().min(state.slaac.deadline()), Instant::min).max(self.now);
         if alarm < state.alarm {
             state.alarm = alarm;
             self.agenda.push(alarm, Step::ClientTimer(client));

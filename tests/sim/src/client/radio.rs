@@ -72,13 +72,6 @@ impl Sim {
         self.clients[client].in_range.clear();
     }
 
-    fn come_online(&mut self, client: ClientRef) {
-        match self.clients[client].habits.fixed_address {
-            Some(_) => self.confirm_gateway(client),
-            None => self.start_dhcp(client),
-        }
-    }
-
     pub(super) fn client_out(&mut self, client: ClientRef, to: Mac, frame: FromClient) {
         for &Contact { node, port, signal, .. } in &self.clients[client].in_range {
             let addressed = to.is_group() || to == self.machines[node].gateway_mac(port);
@@ -90,15 +83,25 @@ impl Sim {
     }
 
     pub(crate) fn access_out(&mut self, node: NodeRef, port: PortId, mac: Mac, frame: ToClient) {
-        let Some(&client) = self.client_with.get(&mac) else { return };
+        if let Some(&client) = self.client_with.get(&mac) {
+            self.reach_client(node, port, client, frame, false);
+        } else if mac == Mac::BROADCAST {
+            let is_near = |client: &ClientRef| self.clients[*client].in_range.iter().any(|it| it.node == node);
+            for client in (0..self.clients.len()).map(ClientRef).filter(is_near).collect::<Vec<_>>() {
+                self.reach_client(node, port, client, frame.clone(), true);
+            }
+        }
+    }
+
+    fn reach_client(&mut self, node: NodeRef, port: PortId, client: ClientRef, frame: ToClient, broadcast: bool) {
         if let ToClient::Tell(tell) = &frame {
             self.seen.note_tell(node, client, tell);
-            if **tell == Tell::Steer {
+            if matches!(**tell, Tell::Steer(_)) {
                 self.trace(format_args!("{node:?} steers {client:?}"));
             }
         }
         let contact = self.clients[client].in_range.iter().find(|contact| (contact.node, contact.port) == (node, port));
-        if contact.is_some_and(|contact| contact.signal.carries(false, &mut self.rng)) {
+        if contact.is_some_and(|contact| contact.signal.carries(broadcast, &mut self.rng)) {
             self.after(AIR_TIME, Step::ToClient { client, from: self.machines[node].gateway_mac(port), frame });
         }
     }

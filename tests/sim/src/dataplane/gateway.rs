@@ -1,11 +1,12 @@
 //! A gateway's stages: claiming, translating and redirecting flows, and the controller's hold on unknown ones.
 
-use std::{collections::BTreeMap, mem, net::SocketAddrV4, time::Duration};
+use std::{collections::BTreeMap, mem, net::SocketAddr, time::Duration};
 
 use baton_proto::{Event, Instant};
-use baton_schema::{FlowKey, FlowOpened, Ip, Reason, protocol};
+use baton_schema::{FlowKey, FlowOpened, Ip, PerFamily, Reason, protocol};
 use rustc_hash::FxHashMap;
 
+use super::hold::HOLD_TIME;
 use crate::{
     NodeRef, Sim,
     agenda::Step,
@@ -15,14 +16,13 @@ use crate::{
 };
 
 const SWEEP_INTERVAL: Duration = millis(500);
-const HOLD_TIME: Duration = seconds(3);
 const UDP_IDLE_TIME: Duration = seconds(300);
 const FIRST_PUBLIC_PORT: u16 = 1024;
 
 #[derive(Default)]
 pub(crate) struct Nat {
     pub flows: BTreeMap<FlowKey, Translation>,
-    pub came_in: u64,
+    pub came_in: PerFamily<u64>,
     returns: FxHashMap<u16, FlowKey>,
     journal: Vec<FlowOpened>,
     held: Vec<(Instant, Wrapped)>,
@@ -63,7 +63,7 @@ impl Sim {
             assert_ne!(owner, machine.identity.id, "{node:?} redirects {flow:?} to itself");
             return self.route(node, redirected);
         }
-        if machine.modem.as_ref().is_none_or(|modem| modem.as_the_host_sees_it().is_err()) {
+        if machine.modem.as_ref().is_none_or(|modem| modem.as_the_host_sees_it()[packet.family()].is_err()) {
             return self.drop_packet(node, packet, Reason::NoGateway);
         }
         if let Some(translation) = maps.nat.flows.get_mut(&flow) {
@@ -105,8 +105,8 @@ impl Sim {
     pub(crate) fn gateway_in(&mut self, node: NodeRef, packet: Packet) {
         let Some(maps) = &mut self.machines[node].maps else { return };
         let Some(flow) = maps.nat.returns.get(&packet.destination.port()) else { return };
-        let destination = SocketAddrV4::new(flow.client.into(), flow.client_port);
-        maps.nat.came_in += 1;
+        let destination = SocketAddr::new(flow.client.into(), flow.client_port);
+        maps.nat.came_in[packet.family()] += 1;
         self.send_to_client(node, Packet { destination, ..packet });
     }
 

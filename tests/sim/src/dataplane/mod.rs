@@ -4,10 +4,12 @@
 
 mod access;
 mod gateway;
+mod hold;
 mod relay;
 
 use baton_proto::{AdoptedClient, Change, ClientEntry, Event, Exit, Instant, LinkEntry, Table, Tables};
-use baton_schema::{FlowKey, Ip, LinkKey, Mac, NodeId};
+use baton_schema::{Family, FlowKey, Ip, LinkKey, Mac, NodeId};
+use hold::Held;
 use rustc_hash::FxHashMap;
 
 use crate::{NodeRef, Sim};
@@ -26,6 +28,9 @@ pub(crate) struct Maps {
     pub adopted: bool,
     link_stamps: FxHashMap<LinkKey, Stamps>,
     client_stamps: FxHashMap<Mac, Stamps>,
+    route_stamps: FxHashMap<NodeId, Instant>,
+    /// These belong to the controller, and die with it.
+    held: Vec<(Instant, Held)>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -35,8 +40,22 @@ struct Stamps {
 }
 
 impl Maps {
-    pub fn nearest_gateway(&self) -> Option<NodeId> {
-        self.exit?.nearest_gateway
+    pub fn nearest_gateway(&self, family: Family) -> Option<NodeId> {
+        self.exit?.nearest_gateway[family]
+    }
+
+    pub fn client_at(&self, address: Ip) -> Option<(Mac, ClientEntry)> {
+        let mac = self.addresses.get(&address)?;
+        Some((*mac, *self.clients.get(mac)?))
+    }
+
+    /// By the machine's own clock.
+    pub fn last_heard(&self, mac: Mac) -> Option<Instant> {
+        self.client_stamps.get(&mac)?.heard
+    }
+
+    pub fn route_activity(&self, node: NodeId) -> Event<'static> {
+        Event::RouteActivity { node, used: self.route_stamps.get(&node).copied() }
     }
 
     pub fn link_activity(&self, link: LinkKey) -> Event<'static> {
@@ -52,8 +71,12 @@ impl Maps {
     /// What a new controller finds in the maps of the last one.
     pub fn adopt(&mut self) -> Vec<Event<'static>> {
         self.adopted = true;
-        let here = |(&address, &mac)| Some(AdoptedClient { mac, address, port: self.clients.get(&mac)?.port? });
-        let clients = Event::Adopted(self.addresses.iter().filter_map(here).collect());
+        self.held.clear();
+        let addresses_of = |mac: Mac| self.addresses.iter().filter(|it| *it.1 == mac).map(|it| *it.0).collect();
+        let here = |(&mac, entry): (&Mac, &ClientEntry)| {
+            entry.port.map(|port| AdoptedClient { mac, addresses: addresses_of(mac), port })
+        };
+        let clients = Event::Adopted(self.clients.iter().filter_map(here).collect());
         [clients].into_iter().chain(self.nat.adopt().map(Event::FlowOpened)).collect()
     }
 
@@ -85,7 +108,10 @@ impl Maps {
                 put(&mut self.links, key, entry);
                 self.link_stamps.retain(|link, _| self.links.contains_key(link));
             }
-            Change::Route(node, link) => put(&mut self.routes, node, link),
+            Change::Route(node, link) => {
+                put(&mut self.routes, node, link);
+                self.route_stamps.remove(&node);
+            }
             Change::Client(mac, entry) => {
                 put(&mut self.clients, mac, entry);
                 if entry.is_none() {
@@ -93,13 +119,9 @@ impl Maps {
                 }
             }
             Change::Address(address, mac) => put(&mut self.addresses, address, mac),
-            Change::Redirect(flow, owner) => {
-                // In the kernel, owned flows and redirects share one map.
-                if owner.is_some() {
-                    self.nat.disown(flow);
-                }
-                put(&mut self.redirects, flow, owner);
-            }
+            // In the kernel, owned flows and redirects share one map, and a claim stands.
+            Change::Redirect(flow, _) if self.nat.flows.contains_key(&flow) => {}
+            Change::Redirect(flow, owner) => put(&mut self.redirects, flow, owner),
             Change::Home(client, at_home) => put(&mut self.homes, client, at_home.then_some(())),
             Change::Exit(exit) => self.exit = Some(exit),
         }

@@ -3,6 +3,7 @@
 use baton_proto::{Event, PortId};
 use baton_schema::{LinkKey, Reason, overlay::OVERHEAD};
 
+use super::hold::Held;
 use crate::{
     NodeRef, Sim,
     agenda::Step,
@@ -34,9 +35,12 @@ impl Sim {
 
     /// Takes a packet one step towards each of its pending destinations, with one copy for each next hop.
     pub(super) fn route(&mut self, node: NodeRef, wrapped: Wrapped) {
-        let machine = &self.machines[node];
-        let Some(maps) = &machine.maps else { return };
-        let own_id = machine.identity.id;
+        let machine = &mut self.machines[node];
+        let (own_id, now) = (machine.identity.id, machine.clock(self.now));
+        let Some(maps) = &mut machine.maps else { return };
+        if maps.exit.is_some_and(|exit| exit.reports_misses) {
+            maps.route_stamps.extend(wrapped.pending_nodes().map(|node| (node, now)));
+        }
         let next_hops = wrapped.destinations.map(|destination| maps.routes.get(&destination).copied());
         let mut left = wrapped.pending;
         while let Some(first) = left.iter().position(|pending| *pending) {
@@ -45,7 +49,7 @@ impl Sim {
             left = std::array::from_fn(|i| left[i] && !pending[i]);
             match (link, wrapped.hop_limit.checked_sub(1)) {
                 _ if wrapped.destinations[first] == own_id => self.arrive(node, wrapped),
-                (None, _) => self.drop_packet(node, wrapped.packet, Reason::NoRoute),
+                (None, _) => self.miss(node, Held::Route(Wrapped { pending, ..wrapped }), Reason::NoRoute),
                 (_, None) => self.drop_packet(node, wrapped.packet, Reason::HopLimit),
                 (Some(link), Some(hop_limit)) => {
                     self.send_over(node, link, Cargo::Wrapped(Wrapped { hop_limit, pending, ..wrapped }));

@@ -3,6 +3,7 @@
 use std::mem;
 
 use baton_proto::Instant;
+use baton_schema::Family;
 
 use crate::{NodeRef, Sim};
 
@@ -109,6 +110,6 @@ impl Sim {
     /// Whether a gateway's `peers` lead to another.
     fn names(&self, gateway: NodeRef, peer: NodeRef) -> bool {
         let modem = self.machines[peer].modem.as_ref().filter(|modem| !modem.provider.nat);
-        modem.is_some_and(|modem| self.machines[gateway].config.peers.contains(&modem.endpoint()))
+        modem.is_some_and(|modem| self.machines[gateway].config.peers.contains(&modem.endpoint(Family::V4)))
     }
 }

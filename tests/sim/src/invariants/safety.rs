@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use baton_proto::{Change, ClientEntry, Instant};
-use baton_schema::{Ip, Mac};
+use baton_proto::{Change, ClientEntry, Instant, Routing};
+use baton_schema::{Family, Ip, LinkKey, Mac, NodeId};
 
 use crate::{CallRef, ClientRef, NodeRef, Sim, calls::Sighting, client::Client, seconds};
 
@@ -38,10 +38,27 @@ impl Sim {
         };
         assert!(!dangles, "{node:?} leaves an entry that points at a missing one, by {change:?}");
         match *change {
-            Change::Route(..) => self.seen.route_changes += 1,
+            Change::Route(to, link) => {
+                self.seen.route_changes += 1;
+                link.into_iter().for_each(|link| self.check_route(node, to, link));
+            }
             Change::Client(mac, entry) => self.check_service(node, mac, entry),
             _ => {}
         }
+    }
+
+    /// Link-state routes may loop while a flood spreads. On-demand routes never do.
+    fn check_route(&self, node: NodeRef, to: NodeId, link: LinkKey) {
+        let machine = &self.machines[node];
+        let Some(maps) = machine.maps.as_ref().filter(|_| machine.config.routing == Routing::OnDemand) else { return };
+        let first = self.node_with(maps.links[&link].peer);
+        let path = std::iter::successors(first, |here| self.node_with(self.next_hop(*here, to)?));
+        let path: Vec<_> = path.take(self.machines.len()).collect();
+        assert!(!path.contains(&node) || self.has_twins(), "the new route of {node:?} to {to} loops: {path:?}");
+    }
+
+    fn has_twins(&self) -> bool {
+        self.nodes().any(|node| self.node_with(self.machines[node].identity.id) != Some(node))
     }
 
     fn check_service(&mut self, node: NodeRef, mac: Mac, entry: Option<ClientEntry>) {
@@ -60,14 +77,17 @@ impl Sim {
     /// Where nodes do the choosing, one that cannot reach a gateway never takes a client from one that can.
     fn check_joining(&mut self, node: NodeRef, client: ClientRef) {
         let since = self.ago(AFTERMATH);
-        let has_gateway =
-            |node: NodeRef| self.machines[node].maps.as_ref().and_then(|maps| maps.nearest_gateway()).is_some();
+        let has_gateway = |node: NodeRef| {
+            let maps = self.machines[node].maps.as_ref();
+            maps.is_some_and(|maps| Family::ALL.into_iter().any(|family| maps.nearest_gateway(family).is_some()))
+        };
+        let chooses = self.machines[node].steers() && !self.machines[node].beacons();
         let is_sound = |server: NodeRef| {
             self.in_good_range_for(client, server, AFTERMATH)
                 && has_gateway(server)
                 && self.history.always_since(since, |epoch| epoch.has_way_out(server))
         };
-        if self.machines[node].steers() && !has_gateway(node) && self.clients[client].service.joined_at < since {
+        if chooses && !has_gateway(node) && self.clients[client].service.joined_at < since {
             let victim = self.serving(client).iter().find(|server| is_sound(**server));
             assert!(victim.is_none(), "{node:?} has no gateway, yet takes {client:?} from {victim:?}");
         }
@@ -78,6 +98,7 @@ impl Sim {
     }
 
     /// A client in range of a live node is served at every instant of a handoff, and for as long as it answers.
+    /// Under `beacon` handoff, for as long as it sends.
     fn check_leaving(&mut self, node: NodeRef, client: ClientRef) {
         self.clients[client].service.servers.retain(|server| *server != node);
         let (state, machine) = (&self.clients[client], &self.machines[node]);
@@ -87,7 +108,10 @@ impl Sim {
         let since = self.ago(AFTERMATH);
         let in_handoff = state.service.handoffs > 0 && self.now - state.service.joined_at < HANDOFF_TIME;
         let range_time = if in_handoff { Duration::ZERO } else { machine.config.absent_after };
-        let is_owed_service = self.in_good_range_for(client, node, range_time)
+        let heard = machine.maps.as_ref().and_then(|maps| maps.last_heard(state.mac));
+        let sends = heard.is_some_and(|at| machine.clock(self.now) - at < machine.config.beacon.silence);
+        let is_there = if machine.beacons() { sends } else { self.in_good_range_for(client, node, range_time) };
+        let is_owed_service = is_there
             && self.has_undisputed_address(client)
             && state.service.upset_at.is_none_or(|at| at < since)
             && self.history.always_since(since, |epoch| epoch.island(node).is_some());
@@ -101,7 +125,8 @@ impl Sim {
             epoch.joins(old.gateway, new.gateway)
                 && [old, new].iter().all(|it| epoch.working_gateways.contains(&it.gateway))
         });
-        let was_renumbered = self.clients[client].service.renumbered_at.is_some_and(|at| at >= since);
+        let was_renumbered =
+            old.client != new.client || self.clients[client].service.renumbered_at.is_some_and(|at| at >= since);
         assert!(
             !was_reachable || was_renumbered,
             "the far end of {call:?} sees {} of {:?}, though its owner {:?} at {} was reachable",
@@ -134,7 +159,7 @@ impl Sim {
 
     fn has_undisputed_address(&self, client: ClientRef) -> bool {
         let Some(address) = self.address(client) else { return false };
-        let was_given_it = |other: &&Client| other.address().or(other.service.address) == Some(address);
+        let was_given_it = |other: &&Client| other.address(address.family()).or(other.service.address) == Some(address);
         self.clients.iter().filter(was_given_it).count() == 1
     }
 

@@ -3,15 +3,20 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
+use baton_proto::Routing;
+use baton_schema::{Family, Ip};
 use rustc_hash::FxHashMap;
 
 use super::history::Epoch;
-use crate::{ClientRef, NodeRef, Sim, dataplane::Maps, machine::BOOT_SPREAD, seconds};
+use crate::{ClientRef, NodeRef, Sim, Stack, dataplane::Maps, machine::BOOT_SPREAD, millis, seconds};
 
 /// Longer than any timer that a quiet mesh waits for.
 const SETTLING_LIMIT: Duration = seconds(90);
 /// New nodes have booted by the first look.
 const POLL: Duration = BOOT_SPREAD;
+
+/// A client counts as sending for this long after its last packet.
+const SENDS_FOR: Duration = millis(100);
 
 impl Sim {
     /// Runs until the mesh has settled, and returns how long that took. Panics if it does not.
@@ -43,6 +48,7 @@ impl Sim {
             .collect();
         let view = View { sim: self, epoch, live };
         view.each_node_has_a_gateway()?;
+        view.addresses_are_distinct()?;
         view.each_client_has_one_server()?;
         view.each_flow_has_one_owner()?;
         view.routes_lead_everywhere()?;
@@ -59,19 +65,64 @@ struct View<'a> {
 
 impl View<'_> {
     fn each_node_has_a_gateway(&self) -> Result<()> {
-        for &(node, maps) in &self.live {
-            let nearest = maps.nearest_gateway();
+        for (&(node, maps), family) in self.live.iter().flat_map(|live| Family::ALL.map(|family| (live, family))) {
+            let nearest = maps.nearest_gateway(family);
             let is_nearest = |gateway: &NodeRef| Some(self.sim.machines[*gateway].identity.id) == nearest;
             // A hollow uplink looks sound until traffic shows it up.
             let has_carrier = |gateway: &&NodeRef| {
                 let machine = &self.sim.machines[**gateway];
                 machine.maps.is_some()
-                    && machine.modem.as_ref().is_some_and(|modem| modem.as_the_host_sees_it().is_ok())
+                    && machine.modem.as_ref().is_some_and(|modem| modem.as_the_host_sees_it()[family].is_ok())
             };
             let is_sound = self.sim.gateways.iter().filter(has_carrier).any(is_nearest);
-            ensure!(is_sound || !self.epoch.has_way_out(node), "{node:?} has {nearest:?} as its gateway");
+            ensure!(is_sound || !self.has_way_out(node, family), "{node:?} has {nearest:?} as its {family} gateway");
         }
         Ok(())
+    }
+
+    fn has_way_out(&self, node: NodeRef, family: Family) -> bool {
+        let carries = |gateway: NodeRef| self.sim.machines[gateway].modem.as_ref().is_some_and(|it| it.carries(family));
+        self.epoch.working_gateways.iter().any(|gateway| self.epoch.joins(node, *gateway) && carries(*gateway))
+    }
+
+    /// Under on-demand routing, only gateways must know every client, and be known to every node.
+    fn is_on_demand(&self, node: NodeRef) -> bool {
+        self.sim.machines[node].config.routing == Routing::OnDemand && !self.epoch.working_gateways.contains(&node)
+    }
+
+    /// The address that a client sends from, if it is sending.
+    fn source_of(&self, client: ClientRef) -> Option<Ip> {
+        let (at, source) = self.sim.clients[client].spoke?;
+        (self.sim.now - at < SENDS_FOR).then_some(source)
+    }
+
+    fn addresses_are_distinct(&self) -> Result<()> {
+        let mut holders = FxHashMap::default();
+        for (client, near) in self.clients_in_range() {
+            let address = self.sim.address(client).with_context(|| format!("{client:?} has no address"))?;
+            if let Some(other) = holders.insert((self.epoch.island(near), address), client) {
+                bail!("{client:?} and {other:?} both have {address}");
+            }
+            let lacks_ipv6 = self.sim.ipv6_addresses(client).is_empty();
+            ensure!(!lacks_ipv6 || self.sim.clients[client].habits.stack == Stack::Ipv4, "{client:?} has no IPv6");
+        }
+        let mut hosts = FxHashMap::default();
+        for &(node, _) in &self.live {
+            let Some(address) = self.sim.host_addresses(node)[Family::V4] else { continue };
+            let place = (self.epoch.island(node), address);
+            ensure!(!holders.contains_key(&place), "{node:?} and a client both have {address}");
+            ensure!(hosts.insert(place, node).is_none(), "{node:?} and another node both have {address}");
+        }
+        Ok(())
+    }
+
+    /// The clients in range that are owed a server. One with no lease to renew, or under `beacon` handoff, may go
+    /// unnoticed until it sends.
+    fn clients_to_serve(&self) -> impl Iterator<Item = (ClientRef, NodeRef)> {
+        self.clients_in_range().filter(|(client, near)| {
+            let may_hide = self.sim.machines[*near].beacons() || self.sim.clients[*client].habits.stack == Stack::Ipv6;
+            !may_hide || self.source_of(*client).is_some()
+        })
     }
 
     /// Each client that a node with a way out hears well, and that node.
@@ -83,12 +134,7 @@ impl View<'_> {
     }
 
     fn each_client_has_one_server(&self) -> Result<()> {
-        let mut holders = FxHashMap::default();
-        for (client, near) in self.clients_in_range() {
-            let address = self.sim.address(client).with_context(|| format!("{client:?} has no address"))?;
-            if let Some(other) = holders.insert((self.epoch.island(near), address), client) {
-                bail!("{client:?} and {other:?} both have {address}");
-            }
+        for (client, near) in self.clients_to_serve() {
             let state = &self.sim.clients[client];
             let servers = self.sim.serving(client);
             let contact = |server: NodeRef| state.in_range.iter().find(|contact| contact.node == server);
@@ -103,7 +149,8 @@ impl View<'_> {
             let machine = &self.sim.machines[server];
             let port = machine.maps.as_ref().and_then(|maps| maps.clients.get(&state.mac)?.port);
             ensure!(port == Some(contact.port), "{server:?} delivers to {client:?} on {port:?}");
-            let points_elsewhere = state.gateway.mac.is_some_and(|mac| mac != machine.gateway_mac(contact.port));
+            let mut gateways = state.gateway.0.iter().filter_map(|entry| entry.mac);
+            let points_elsewhere = !machine.beacons() && gateways.any(|mac| mac != machine.gateway_mac(contact.port));
             ensure!(servers.len() > 1 || !points_elsewhere, "{client:?} does not send to its server {server:?}");
         }
         Ok(())
@@ -139,7 +186,7 @@ impl View<'_> {
         }
         let mut arrives = vec![false; self.sim.machines.len()];
         let mut walked = Vec::new();
-        for &(destination, _) in &self.live {
+        for &(destination, _) in self.live.iter().filter(|(node, _)| !self.is_on_demand(*node)) {
             let id = self.sim.machines[destination].identity.id;
             arrives.fill(false);
             arrives[destination.0] = true;
@@ -159,16 +206,21 @@ impl View<'_> {
 
     fn all_nodes_agree_on_clients(&self) -> Result<()> {
         let mut truth = Vec::new();
-        for (client, _) in self.clients_in_range() {
+        for (client, _) in self.clients_to_serve() {
             let state = &self.sim.clients[client];
+            let addresses = [state.address(Family::V4), self.source_of(client)];
             let servers = self.sim.serving(client).iter().filter(|server| self.epoch.has_way_out(**server));
-            truth
-                .extend(servers.map(|&it| (client, state.mac, state.address(), it, self.sim.machines[it].identity.id)));
+            truth.extend(servers.map(|&it| (client, state.mac, addresses, it, self.sim.machines[it].identity.id)));
         }
         for &(node, maps) in &self.live {
-            for &(client, mac, address, server, id) in truth.iter().filter(|it| self.epoch.joins(node, it.3)) {
-                let holder = address.and_then(|address| maps.addresses.get(&address));
-                ensure!(holder == Some(&mac), "{node:?} gives the address of {client:?} to {holder:?}");
+            for &(client, mac, addresses, server, id) in truth.iter().filter(|it| self.epoch.joins(node, it.3)) {
+                if self.is_on_demand(node) && !maps.clients.contains_key(&mac) {
+                    continue;
+                }
+                for address in addresses.into_iter().flatten() {
+                    let holder = maps.addresses.get(&address);
+                    ensure!(holder == Some(&mac), "{node:?} gives {address} of {client:?} to {holder:?}");
+                }
                 let servers = maps.clients.get(&mac).map(|entry| entry.servers);
                 let is_right = servers.is_some_and(|servers| servers[0] == id && servers[1].is_none());
                 ensure!(is_right, "{node:?} sends to {client:?} at {servers:?}, not at {server:?} ({id}) alone");

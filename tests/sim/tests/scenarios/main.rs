@@ -3,6 +3,7 @@
 mod addresses;
 mod association;
 mod campaign;
+mod ipv6;
 mod ownership;
 mod restarts;
 mod routing;

@@ -171,7 +171,7 @@ fn chorus() {
         sim.tap();
         sim.flush_arp(client);
         sim.run(seconds(20));
-        let answers = sim.told(client).filter(|(_, told)| matches!(told, Tell::ArpReply { .. })).count();
+        let answers = sim.told(client).filter(|(_, told)| matches!(told, Tell::Answer { .. })).count();
         assert!((1..=2).contains(&answers), "{answers} answers to ARP");
         assert_eq!(sim.steered_at(client), Some(server));
     });

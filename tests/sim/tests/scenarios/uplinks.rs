@@ -1,6 +1,7 @@
 //! Uplinks that fail in ways that carrier does not show.
 
 use baton_proto::Notice;
+use baton_schema::Family;
 use baton_sim::{ClientRef, Habits, NodeRef, Plan, Sim, UplinkState, for_seeds, seconds};
 
 /// A client at the first of two gateways.
@@ -13,7 +14,7 @@ fn two_gateways(mut sim: Sim) -> (Sim, ClientRef, [NodeRef; 2]) {
 }
 
 fn withdrawals(sim: &Sim) -> usize {
-    sim.notices().filter(|(_, notice)| matches!(notice, Notice::UplinkFailed(_))).count()
+    sim.notices().filter(|(_, notice)| matches!(notice, Notice::UplinkFailed(Family::V4, _))).count()
 }
 
 #[test]

@@ -1,0 +1,97 @@
+//! Clients with IPv6, beside IPv4 and alone.
+
+use baton_schema::Family;
+use baton_sim::{Habits, Plan, Provider, Signal, Sim, Stack, Traffic, UplinkState, for_seeds, seconds};
+
+const CALL: Traffic = Traffic::Udp { port: 5004 };
+
+fn with_ipv6() -> Provider {
+    Provider { ipv6: true, ..Provider::default() }
+}
+
+fn speaking(stack: Stack) -> Habits {
+    Habits { stack, ..Habits::default() }
+}
+
+#[test]
+fn a_steered_walk_moves_every_address_and_loses_nothing() {
+    for stack in [Stack::Dual, Stack::Ipv6] {
+        for_seeds(10, |seed| {
+            let mut sim = Sim::new(seed);
+            let gateway = Plan::relay().gateway_with(with_ipv6());
+            let [west, old, new, _] = sim.chain([gateway, Plan::steered(), Plan::steered(), gateway]);
+            let client = sim.client_at(old, speaking(stack));
+            sim.settle();
+            sim.run(seconds(2));
+            let first = sim.open_over(Family::V6, client, CALL);
+            sim.add_address(client);
+            sim.run(seconds(2));
+            let calls = [first, sim.open_over(Family::V6, client, Traffic::Tcp), sim.call(client)];
+            sim.run(seconds(2));
+            sim.set_signal(client, old, Signal::losing_broadcasts(0.6));
+            sim.set_signal(client, new, Signal::PERFECT);
+            sim.run(seconds(8));
+            sim.set_signal(client, old, Signal::NONE);
+            sim.run(seconds(1));
+
+            assert_eq!((sim.serving(client), sim.ipv6_addresses(client).len()), (&[new][..], 3));
+            for call in sim.hang_up_all(calls) {
+                assert_eq!((call.lost(), &call.gateways[..]), (0, &[west][..]));
+            }
+        });
+    }
+}
+
+#[test]
+fn each_family_leaves_at_its_own_nearest_gateway() {
+    for_seeds(10, |seed| {
+        let mut sim = Sim::new(seed);
+        let [access, near, far] =
+            sim.chain([Plan::access_point(), Plan::relay().gateway(), Plan::relay().gateway_with(with_ipv6())]);
+        let client = sim.client_at(access, speaking(Stack::Dual));
+        sim.settle();
+        sim.run(seconds(2));
+        let calls = Family::ALL.map(|family| sim.open_over(family, client, CALL));
+        sim.run(seconds(1));
+        assert_eq!(sim.hang_up_all(calls).map(|call| (call.lost(), call.gateways)), [(0, vec![near]), (0, vec![far])]);
+    });
+}
+
+#[test]
+fn the_default_route_comes_and_goes_with_the_last_ipv6_uplink() {
+    for plan in [Plan::access_point(), Plan::steered()] {
+        for_seeds(5, |seed| {
+            let mut sim = Sim::new(seed);
+            let [access, gateway] = sim.chain([plan.gateway(), Plan::relay().gateway_with(with_ipv6())]);
+            sim.set_uplink(gateway, UplinkState::Unplugged);
+            let client = sim.client_at(access, speaking(Stack::Dual));
+            sim.settle();
+            assert!(!sim.has_ipv6_default_route(client));
+
+            sim.set_uplink(gateway, UplinkState::Working);
+            sim.run_until(seconds(5), |sim| sim.has_ipv6_default_route(client));
+            sim.power_off(gateway);
+            sim.run_until(seconds(15), |sim| !sim.has_ipv6_default_route(client));
+        });
+    }
+}
+
+#[test]
+fn an_address_that_a_far_client_has_is_refused() {
+    for plan in [Plan::access_point(), Plan::steered()] {
+        for_seeds(5, |seed| {
+            let mut sim = Sim::new(seed);
+            let [a, _, b] = sim.chain([plan, Plan::relay().gateway(), plan]);
+            let [holder, copycat] = [a, b].map(|node| sim.client_at(node, speaking(Stack::Ipv6)));
+            sim.settle();
+            let address = sim.ipv6_addresses(holder)[0];
+            sim.try_address(copycat, address);
+            sim.run(seconds(2));
+            assert!(!sim.ipv6_addresses(copycat).contains(&address));
+
+            let call = sim.open(copycat, Traffic::Peer(holder));
+            sim.run(seconds(1));
+            assert_eq!(sim.hang_up(call).lost(), 0);
+        });
+    }
+}
