@@ -8,7 +8,6 @@ use std::process::Command;
 
 use baton_lab::{Host, Mac};
 
-use crate::vm;
 pub use signals::Signals;
 
 /// More than any scenario needs.
@@ -71,13 +70,13 @@ impl Air {
 impl Drop for Air {
     fn drop(&mut self) {
         // If this fails, the next air says so.
-        vm::run(Command::new("rmmod").arg("mac80211_hwsim")).ok();
+        baton_vm::run(Command::new("rmmod").arg("mac80211_hwsim")).ok();
     }
 }
 
 #[track_caller]
 pub fn must(command: &mut Command) {
-    if let Err(error) = vm::run(command) {
+    if let Err(error) = baton_vm::run(command) {
         panic!("{error:#}");
     }
 }

@@ -1,18 +1,23 @@
 //! The virtual machine. It sees this machine's files, read-only, and has no network device. It needs neither root nor
 //! KVM.
 
-mod kernel;
-
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 use std::{env, fs, io};
 
 use anyhow::{Context, Result, ensure};
-
-use kernel::Kernel;
+use baton_vm::{Kernel, run};
 
 const INSIDE: &str = "BATON_WIFI_INSIDE";
+
+/// Names another kernel package than the distribution's usual one.
+const CHOICE: &str = "BATON_WIFI_KERNEL";
+const USUAL_PACKAGE: &str = "linux-image-amd64";
+
+/// What it takes to mount this machine's files. Every other module is loaded from there.
+const BOOT_MODULES: [&str; 3] = ["virtio_pci", "9pnet_virtio", "9p"];
+const BOOT_SCRIPTS: [(&str, &[u8]); 2] = [("init", include_bytes!("boot.sh")), ("init.sh", include_bytes!("init.sh"))];
 
 /// While the machine works, its clock counts instructions, one for each nanosecond. So timing is that of a small
 /// router, however slow the emulation is and whatever else runs beside it.
@@ -25,8 +30,8 @@ pub fn is_inside() -> bool {
 /// The kernel, which is fetched the first time.
 pub fn fetch() -> Result<Kernel> {
     ensure!(env::consts::ARCH == "x86_64", "the virtual machine runs this machine's programs, which must be x86-64");
-    let program = env::current_exe()?;
-    Kernel::cached_in(&program.ancestors().nth(2).context("this program is not in a build directory")?.join("wifi"))
+    Kernel::cached(&env::var(CHOICE).unwrap_or(USUAL_PACKAGE.to_owned()), "amd64")
+        .with_context(|| format!("the virtual machine has no kernel; ${CHOICE} can name another Debian package"))
 }
 
 /// Runs this program in the machine, and passes on its output and its success.
@@ -37,7 +42,7 @@ pub fn run_self() -> Result<ExitCode> {
     fs::copy(env::current_exe()?, exchange.0.join("baton-wifi"))?;
     fs::copy(baton_lab::baton_binary(), exchange.0.join("baton"))?;
     fs::write(exchange.0.join("job"), job(&kernel))?;
-    boot(&kernel, &kernel.initramfs(&exchange.0)?, &exchange.0)?;
+    boot(&kernel, &kernel.initramfs(&exchange.0, &BOOT_MODULES, &BOOT_SCRIPTS)?, &exchange.0)?;
 
     if let Some(logs) = env::var_os("BATON_LAB_LOGS") {
         fs::create_dir_all(&logs)?;
@@ -100,15 +105,4 @@ fn boot(kernel: &Kernel, initramfs: &Path, exchange: &Path) -> Result<()> {
     let status = qemu.status().context("cannot run qemu-system-x86_64; `cargo xtask wifi` installs it")?;
     ensure!(status.success(), "qemu ended with {status}");
     Ok(())
-}
-
-/// Runs a command that must succeed, and returns its standard output.
-pub fn run(command: &mut Command) -> Result<String> {
-    let path = format!("{}:/usr/sbin:/sbin", env::var("PATH").unwrap_or_default());
-    let output = command.env("PATH", path).output();
-    let words: Vec<_> = [command.get_program()].into_iter().chain(command.get_args()).collect();
-    let line = words.join(" ".as_ref()).to_string_lossy().into_owned();
-    let output = output.with_context(|| format!("cannot run `{line}`"))?;
-    ensure!(output.status.success(), "`{line}` failed: {}", String::from_utf8_lossy(&output.stderr).trim());
-    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
