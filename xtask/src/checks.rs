@@ -1,5 +1,6 @@
 //! `cargo xtask test`: the quick checks first, then every test.
 
+use std::env;
 use std::fs::{self, File};
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -14,6 +15,9 @@ use crate::shell::{Run, cargo, root, sudo, target_directory};
 /// Lab tests mostly wait, so more of them can run at once than a small machine has cores.
 const TEST_THREADS: &str = "6";
 
+/// The live map's scripts.
+const PAGE: &str = "controller/src/monitor/page";
+
 /// With arguments, which go to the test harness, it skips the checks.
 pub fn test(args: &[&str]) -> Result<()> {
     setup::for_tests()?;
@@ -21,6 +25,11 @@ pub fn test(args: &[&str]) -> Result<()> {
         cargo("fmt --all --check").run()?;
         cargo("fmt --check").current_dir(root().join("ebpf")).run()?;
         Command::new("shellcheck").args(scripts(root())?).run()?;
+        Command::new("tsc").arg("--project").arg(root().join(PAGE).join("jsconfig.json")).run()?;
+        // Debian's ESLint finds its own modules only by this path, unless Node.js is Debian's too.
+        let mut eslint = Command::new("eslint");
+        eslint.env("NODE_PATH", "/usr/share/nodejs").current_dir(root());
+        eslint.args(["--format", "unix", "--max-warnings", "0", PAGE]).run()?;
         Route::installed()?.lint()?;
         cargo("clippy --locked --workspace --all-targets -- --deny warnings").run()?;
     }
@@ -29,7 +38,8 @@ pub fn test(args: &[&str]) -> Result<()> {
 
     // Only the tests run as root, so that the build directory stays the user's.
     Command::new(target_directory()?.join("debug/baton-wifi")).arg("fetch").run()?;
-    let runner = [sudo()?, &["env"]].concat();
+    let path = format!("PATH={}:{}", env::var("PATH")?, setup::unpacked_programs()?.display());
+    let runner = [sudo()?, &["env", &path]].concat();
     let mut command = cargo("test --locked --workspace --no-fail-fast --config");
     command.arg(format!("target.'cfg(unix)'.runner={runner:?}")).arg("--").args(args);
     if !args.iter().any(|arg| arg.starts_with("--test-threads")) {

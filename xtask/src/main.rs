@@ -1,6 +1,7 @@
 //! `cargo xtask`: each task sets the machine up for itself, builds, and leaves the work to another crate.
 
 mod checks;
+mod dist;
 mod ebpf;
 mod setup;
 mod shell;
@@ -19,6 +20,8 @@ Usage: cargo xtask TASK
   setup              Install what the build needs
   build              Build target/release/baton, with its eBPF programs inside
   load -- ARGS       Build, then run `baton run ARGS` as root
+  dist [ARCH]...     Write a Debian package and a tarball to target/dist, for amd64, arm64 and armhf
+  dist check [NAME]  Carry a roaming call over those, natively and in virtual machines
   demo [ARGS]        Walk a client across a mesh of namespaces during a call
   test [FILTER]      Check format and lints, and run all tests; or run only the tests that match
   bench [ARGS]       Measure Baton beside its peers
@@ -38,6 +41,8 @@ fn main() -> ExitCode {
         ("setup", []) => setup::for_build(&[]),
         ("build", []) => setup::for_build(&[]).and_then(|()| build(&["baton"])),
         ("load", _) => load(args),
+        ("dist", ["check", names @ ..]) => dist::check(names),
+        ("dist", _) => dist::pack(args),
         ("demo" | "experiment" | "soak", _) => lab(task, args, &[LAB_TOOLS]),
         ("bench", _) => lab(task, args, &[LAB_TOOLS, BENCH_TOOLS]),
         ("test", _) => checks::test(args),
