@@ -8,7 +8,7 @@ use aya::{
     Pod,
     maps::{Array, MapData},
 };
-use baton_proto::{AdoptedClient, Change, ClientEntry, Endpoint, Instant, LinkEntry, PortId, Routing, Tables};
+use baton_proto::{AdoptedClient, Change, ClientEntry, Endpoint, Instant, LinkEntry, PortId, Tables};
 use baton_schema::{
     Client, Family, Ip, LAYOUT_VERSION, Link, LinkKey, Mac, NodeId, PerFamily, Port, Prefix, Route, Settings, Uplink,
     overlay::{OVERHEAD, UDP_PORT},
@@ -32,17 +32,15 @@ const FIRST_MTU: u16 = 1280 - OVERHEAD as u16;
 pub struct Full;
 
 pub fn first_settings(node: NodeId, config: &baton_proto::Config) -> Settings {
-    configured(Settings { node, mss: FIRST_MTU - TCP_IP_BYTES, ..Settings::default() }, config)
-}
-
-fn configured(settings: Settings, config: &baton_proto::Config) -> Settings {
     let (ipv4, ipv6) = (config.prefix, config.ipv6);
     Settings {
         layout_version: LAYOUT_VERSION,
+        node,
         clients: PerFamily([ipv4.as_prefix(), ipv6.map_or(Prefix::EMPTY, |prefix| prefix.as_prefix())]),
         virtual_gateway: PerFamily([ipv4.virtual_gateway(), ipv6.map_or(Ip::NONE, |prefix| prefix.virtual_gateway())]),
-        flags: settings.flags & Settings::DIVERTING | flag(config.routing == Routing::OnDemand, Settings::ON_DEMAND),
-        ..settings
+
+        mss: FIRST_MTU - TCP_IP_BYTES,
+        ..Settings::default()
     }
 }
 
@@ -84,7 +82,7 @@ impl Writer {
             homes: programs.map("HOMES")?,
         };
         let Settings { nearest_gateway, mss, flags, .. } = programs.adopted.unwrap_or(first);
-        let settings = Settings { nearest_gateway, mss, flags: first.flags | flags & Settings::DIVERTING, ..first };
+        let settings = Settings { nearest_gateway, mss, flags, ..first };
         maps.settings.set(0, settings, 0)?;
         Ok(Self {
             settings,
@@ -112,19 +110,13 @@ impl Writer {
             Change::Exit(exit) => {
                 self.settings.nearest_gateway = PerFamily(exit.nearest_gateway.0.map(Option::unwrap_or_default));
                 self.settings.flags =
-                    self.settings.flags & !Settings::DIVERTING | flag(exit.diverting, Settings::DIVERTING);
+                    flag(exit.diverting, Settings::DIVERTING) | flag(exit.reports_misses, Settings::ON_DEMAND);
                 self.settings.mss = exit.mtu.saturating_sub(TCP_IP_BYTES);
                 self.maps.settings.set(0, self.settings, 0).map_err(|_| Full)
             }
         };
         self.publish();
         written
-    }
-
-    pub fn configure(&mut self, config: &baton_proto::Config) {
-        self.settings = configured(self.settings, config);
-        let _ = self.maps.settings.set(0, self.settings, 0);
-        self.publish();
     }
 
     pub fn set_node(&mut self, node: NodeId, tables: &Tables) {

@@ -36,11 +36,13 @@ macro_rules! in_every_mode {
 mod clients;
 mod demo;
 mod dns;
+mod doctor;
 mod faults;
 mod floods;
 mod gateways;
 mod harness;
 mod ipv6;
+mod manual;
 mod migration;
 mod operation;
 mod own_address;

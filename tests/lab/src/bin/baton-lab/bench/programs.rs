@@ -4,7 +4,7 @@ use baton_packets::frames::udp_with;
 use baton_packets::world::*;
 use baton_packets::{Hook, Rig};
 use baton_schema::overlay::kind::{TO_CLIENT, TO_GATEWAY};
-use baton_schema::{Settings, protocol};
+use baton_schema::protocol;
 
 use super::report::Report;
 use super::rounds::{Trial, alternate};
@@ -23,18 +23,23 @@ pub fn measure(report: &mut Report, rounds: usize) {
 
 fn measure_hook(report: &mut Report, hook: Hook, suffix: &str, rounds: usize) {
     let mut rig = Rig::lock(hook);
-    let (alice, bob, server) = ((ALICE.ip, 5000), (BOB.ip, 5000), (SERVER, 5000));
-    rig.set_settings(Settings { nearest_gateway: FAR, ..settings() });
-    rig.own_flow(flow_key(protocol::UDP, bob, server), NAT_PORT);
+    rig.set_settings(settings_for(FAR));
     let packet = |source, destination| udp_with(source, destination, &[0; 18]);
     let wrapped = |kind, node, packet| EAST.sends(header(kind, EAST.id, &[node]), &packet);
-    let cases = [
-        ("check and wrap", ACCESS, ALICE.sends(&packet(alice, server))),
-        ("relay", BACKBONE, wrapped(TO_CLIENT, WEST.id, packet(server, bob))),
-        ("translate and unwrap", BACKBONE, wrapped(TO_GATEWAY, HERE, packet(bob, server))),
-        ("unwrap and deliver", BACKBONE, wrapped(TO_CLIENT, HERE, packet(server, alice))),
-        ("translate and wrap", UPLINK, from_router(&packet(server, (PUBLIC, NAT_PORT)))),
-    ];
+    let mut cases = Vec::new();
+    for addresses in [[ALICE.ip, BOB.ip, SERVER, PUBLIC], [ALICE.v6().ip, BOB.v6().ip, SERVER6, PUBLIC6]] {
+        let [alice, bob, server, (public, _)] = addresses.map(|address| (address, 5000));
+        rig.own_flow(flow_key(protocol::UDP, bob, server), NAT_PORT);
+        let of_family = [
+            ("check and wrap", ACCESS, ALICE.sends(&packet(alice, server))),
+            ("relay", BACKBONE, wrapped(TO_CLIENT, WEST.id, packet(server, bob))),
+            ("translate and unwrap", BACKBONE, wrapped(TO_GATEWAY, HERE, packet(bob, server))),
+            ("unwrap and deliver", BACKBONE, wrapped(TO_CLIENT, HERE, packet(server, alice))),
+            ("translate and wrap", UPLINK, from_router(&packet(server, (public, NAT_PORT)))),
+        ];
+        cases
+            .extend(of_family.map(|(job, interface, frame)| (format!("{job}, {}", public.family()), interface, frame)));
+    }
     for (job, interface, frame) in &cases {
         assert_eq!(rig.receive(*interface, frame).sent.len(), 1, "\"{job}\" sent nothing");
     }
