@@ -10,6 +10,7 @@ pub mod daemon;
 mod damage;
 pub mod dataplane;
 pub mod dns;
+pub mod doctor;
 pub mod exceptions;
 pub mod frames;
 pub mod host;
