@@ -294,11 +294,14 @@ impl Ownership {
         }
         match guest.round.as_mut().and_then(|round| round.poll(scene)) {
             Some(due) => self.timers.set(client, due),
-            None => self.finish(scene.cx, client),
+            None => self.finish(scene, client),
         }
     }
 
-    fn finish(&mut self, cx: &mut Context, client: Ip) {
+    fn finish(&mut self, scene: &mut Scene<'_>, client: Ip) {
+        // Cut off from the client, this gateway will not be asked, so it must soon give up what this round grants.
+        let rest = if scene.gateway_of(client) == Some(scene.cx.me) { REFRESH } else { LINGER };
+        let cx = &mut *scene.cx;
         let Some(guest) = self.guests.get_mut(&client) else { return };
         let Some(round) = guest.round.take() else { return };
         self.rounds -= 1;
@@ -317,7 +320,7 @@ impl Ownership {
         cx.act(Action::Release(client));
         guest.unknown.clear();
         guest.stale |= !verdict.complete || !verdict.losers.is_empty();
-        self.timers.set(client, cx.now + if guest.stale { RETRY } else { REFRESH });
+        self.timers.set(client, cx.now + if guest.stale { RETRY } else { rest });
         guest.unasked = true;
         // Just after a partition, this gateway may not know yet that the client has left. By the next round it does.
         let is_confirmed = std::mem::replace(&mut guest.contested, !verdict.losers.is_empty());
