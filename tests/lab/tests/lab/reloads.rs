@@ -32,7 +32,7 @@ fn new_settings_are_applied_whole_or_not_at_all() {
         gate.write(CONFIG_FILE, &format!("{second}{mistake}"));
         let verdict = reload(gate);
         assert!(verdict.contains("keeping the old settings") && verdict.contains(why), "{verdict}");
-        assert_eq!((gate.status().name.as_str(), interfaces()), ("gate", 3), "after: {verdict}");
+        assert_eq!((gate.status().name.as_str(), interfaces()), ("gate", 4), "after: {verdict}");
     }
 
     gate.write(CONFIG_FILE, &second);
@@ -44,7 +44,7 @@ fn new_settings_are_applied_whole_or_not_at_all() {
     gate.write(CONFIG_FILE, &format!("{first}[limits]\nflows = 99"));
     assert!(reload(gate).contains("reloaded"));
     assert!(gate.run(&format!("bpftool map show pinned {PIN_DIR}/flows")).contains("max_entries 99 "));
-    assert_eq!(interfaces(), 3);
+    assert_eq!(interfaces(), 4);
     wait_until("it has relearned", || adoptions(gate) > before);
     busy.assert_undisturbed();
 }
