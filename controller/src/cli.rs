@@ -1,21 +1,27 @@
 //! The command line: what each command does, where its output goes, and its exit status.
 
+mod names;
+mod ping;
+mod reports;
+mod trace;
+mod watch;
+
 use std::{
     io::{self, BufWriter, Write},
-    net::Ipv4Addr,
     path::PathBuf,
     process::ExitCode,
 };
 
 use anyhow::{Error, Result, anyhow};
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, fmt, prelude::*};
 
+use self::reports::Report;
 use crate::{
     config::Source,
-    daemon,
-    report::{self, Question},
+    daemon, doctor,
+    report::{self, table::plain},
     state::KeyFile,
 };
 
@@ -24,8 +30,11 @@ use crate::{
 #[command(name = "baton", version, after_help = EXAMPLE)]
 struct Arguments {
     /// Where the node's control socket is [default: /run/baton]
-    #[arg(long, global = true, value_name = "DIR")]
+    #[arg(long, global = true, value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
     run_dir: Option<PathBuf>,
+    /// Ask another node of the mesh: its name, id or address
+    #[arg(long, global = true)]
+    node: Option<String>,
     /// Print a report as JSON
     #[arg(long, global = true)]
     json: bool,
@@ -54,30 +63,14 @@ enum Command {
     },
     /// Validate the settings, and print those in force
     Check(Source),
+    /// Examine this machine and the settings, and say how to fix what is wrong
+    Doctor(Source),
     /// Remove whatever a killed node left behind
     Unload(Source),
     /// Make the running node switch to the program that is now installed, without losing a packet
     Upgrade,
-    /// Show this node in brief
-    Status,
-    /// List the other nodes that are reachable
-    Nodes,
-    /// List this node's links
-    #[command(alias = "neighbors")]
-    Neighbours,
-    /// List the clients of the mesh
-    Clients,
-    /// List the flows that this gateway owns or redirects
-    Flows {
-        /// Only those of the client with this address
-        #[arg(long, value_name = "ADDRESS")]
-        client: Option<Ipv4Addr>,
-        /// Only those that this gateway owns
-        #[arg(long, value_name = "NAME")]
-        owner: Option<String>,
-    },
-    /// Count the dropped packets, by reason
-    Drops,
+    #[command(flatten)]
+    Report(Report),
 }
 
 #[derive(Subcommand)]
@@ -102,8 +95,14 @@ impl<E: Into<Error>> From<E> for Failure {
     }
 }
 
+/// The command line's grammar, for man pages and completions.
+pub fn command() -> clap::Command {
+    Arguments::command()
+}
+
 pub fn main() -> ExitCode {
-    let mut out = BufWriter::new(io::stdout());
+    // Styles reach only a terminal, and only without `NO_COLOR`.
+    let mut out = BufWriter::new(anstream::stdout());
     let (error, status) = match execute(Arguments::parse(), &mut out).and_then(|()| Ok(out.flush()?)) {
         Ok(()) => return ExitCode::SUCCESS,
         Err(Failure::Usage(error)) => (error, 2),
@@ -113,24 +112,25 @@ pub fn main() -> ExitCode {
     if error.chain().count() == 1 && error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
-    let _ = writeln!(io::stderr(), "baton: {error:#}");
+    let _ = writeln!(io::stderr(), "baton: {}", format!("{error:#}").lines().map(plain).collect::<Vec<_>>().join("\n"));
     ExitCode::from(status)
 }
 
-fn execute(Arguments { run_dir, json, command }: Arguments, out: &mut impl Write) -> Result<(), Failure> {
+fn execute(Arguments { run_dir, node, json, command }: Arguments, out: &mut impl Write) -> Result<(), Failure> {
     let located = |source| Source { run_dir: run_dir.clone(), ..source };
     let socket_dir = run_dir.clone().unwrap_or(crate::config::DEFAULT_RUN_DIR.into());
-    let mut show = |question| Ok(report::print(report::ask(&socket_dir, &question)?, json, out)?);
     match command {
-        Command::Status => show(Question::Status),
-        Command::Nodes => show(Question::Nodes),
-        Command::Neighbours => show(Question::Neighbours),
-        Command::Clients => show(Question::Clients),
-        Command::Flows { client, owner } => show(Question::Flows { client, owner }),
-        Command::Drops => show(Question::Drops),
-        _ if json => {
-            Err(Failure::Usage(anyhow!("--json goes with status, nodes, neighbours, clients, flows and drops")))
+        Command::Report(report) => Ok(reports::run(report, &socket_dir, node, json, out)?),
+        _ if node.is_some() => {
+            Err(Failure::Usage(anyhow!("--node goes with the commands that ask a node, such as status")))
         }
+        Command::Doctor(source) => {
+            let findings = block_on(doctor::examine(located(source)))?;
+            doctor::print(&findings, json, out)?;
+            out.flush()?;
+            Ok(doctor::verdict(&findings)?)
+        }
+        _ if json => Err(Failure::Usage(anyhow!("--json goes with the commands that print a report, such as status"))),
         Command::Upgrade => {
             let status = report::upgrade(&socket_dir)?;
             Ok(writeln!(out, "{} now runs Baton {}", status.name, status.version)?)

@@ -31,7 +31,11 @@ fn each_outcome_has_its_exit_status_and_its_message() {
         ("key switch key", 2, "starts with `baton key add`"),
         ("key add key", 0, "then run `baton key switch`"),
         ("--run-dir . status", 1, "no node is running"),
-        ("flows --json --run-dir . --client phone", 2, "--client"),
+        ("--run-dir . watch", 1, "no node is running"),
+        ("watch handoffs", 2, "a similar value exists: 'handoff'"),
+        ("ping roof --count 0", 2, "--count"),
+        ("trace phone", 2, "<DESTINATION>"),
+        ("keygen other --node roof", 2, "--node goes with"),
     ] {
         let output = baton(folder.path(), arguments).output().unwrap();
         let said = String::from_utf8_lossy(if status == 0 { &output.stdout } else { &output.stderr });

@@ -8,18 +8,21 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::{UnixListener, UnixStream},
-    sync::{mpsc, oneshot},
+    sync::mpsc,
     task::{self, JoinSet},
     time,
 };
 use tracing::{info, warn};
 
-use super::answers::FlowListing;
-use crate::report::{self, Answer, Question, VERSION};
+use crate::{
+    insight::{Desk, FlowListing, Job},
+    monitor,
+    report::{self, Answer, Question, VERSION},
+};
 
 const MAX_CONNECTIONS: usize = 16;
 const MAX_QUESTION_BYTES: u64 = 4_096;
@@ -28,20 +31,14 @@ const PEER_TIMEOUT: Duration = Duration::from_secs(5);
 /// After a failure to accept, such as for lack of file descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-pub struct Request {
-    pub question: Question,
-    pub reply: oneshot::Sender<Result<Reply>>,
-}
+pub type Request = Job;
 
-pub enum Reply {
-    Whole(Answer),
-    Flows(Box<FlowListing>),
-}
-
+/// Outlasts a rebuild of the maps, and so does the monitor that it starts.
 pub struct Listener {
     pub requests: mpsc::Receiver<Request>,
+    pub desk: Desk,
     path: PathBuf,
-    _task: JoinSet<()>,
+    _tasks: JoinSet<()>,
 }
 
 impl Listener {
@@ -54,10 +51,11 @@ impl Listener {
             .with_context(|| format!("cannot create {}; check node.run_dir", path.display()))?;
         // Asked now, since the link leads to the old file once a new one is installed.
         let program = std::env::current_exe().unwrap_or_default();
-        let (sender, requests) = mpsc::channel(MAX_CONNECTIONS);
-        let mut task = JoinSet::new();
-        task.spawn(accept(listener, sender, program));
-        Ok(Self { requests, path, _task: task })
+        let (desk, requests) = Desk::new();
+        let mut tasks = JoinSet::new();
+        tasks.spawn(monitor::run(desk.clone()));
+        tasks.spawn(accept(listener, desk.clone(), program));
+        Ok(Self { requests, desk, path, _tasks: tasks })
     }
 }
 
@@ -67,49 +65,39 @@ impl Drop for Listener {
     }
 }
 
-async fn accept(listener: UnixListener, requests: mpsc::Sender<Request>, program: PathBuf) {
+async fn accept(listener: UnixListener, desk: Desk, program: PathBuf) {
     let mut connections = JoinSet::new();
     loop {
         tokio::select! {
             Some(_) = connections.join_next() => {}
             accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
-                Ok((stream, _)) => drop(connections.spawn(converse(stream, requests.clone(), program.clone()))),
+                Ok((stream, _)) => drop(connections.spawn(converse(stream, desk.clone(), program.clone()))),
                 Err(_) => time::sleep(ACCEPT_PAUSE).await,
             },
         }
     }
 }
 
-async fn converse(mut stream: UnixStream, requests: mpsc::Sender<Request>, program: PathBuf) {
-    if let Err(error) = respond(&mut stream, &requests, &program).await {
+async fn converse(mut stream: UnixStream, desk: Desk, program: PathBuf) {
+    if let Err(error) = respond(&mut stream, &desk, &program).await {
         let _ = send(&mut stream, &Answer::Refused(format!("{error:#}"))).await;
     }
 }
 
-async fn respond(stream: &mut UnixStream, requests: &mpsc::Sender<Request>, program: &Path) -> Result<()> {
+async fn respond(stream: &mut UnixStream, desk: &Desk, program: &Path) -> Result<()> {
     let mut line = String::new();
     time::timeout(PEER_TIMEOUT, BufReader::new((&mut *stream).take(MAX_QUESTION_BYTES)).read_line(&mut line)).await??;
-    let question = match serde_json::from_str(&line) {
-        Ok((VERSION, Question::Upgrade)) => return upgrade(program).await.inspect_err(|error| warn!("{error:#}")),
-        Ok((VERSION, question)) => question,
-        _ => {
-            return Err(anyhow!(
-                "the node runs Baton {}, which does not know this question",
-                env!("CARGO_PKG_VERSION")
-            ));
-        }
-    };
-    let (reply, replied) = oneshot::channel();
-    requests.send(Request { question, reply }).await.ok().context("the node is stopping")?;
-    match replied.await?? {
-        Reply::Whole(answer) => send(stream, &answer).await,
-        Reply::Flows(mut listing) => {
-            while let Some(answer) = listing.next_answer() {
-                send(stream, &answer).await?;
-                task::yield_now().await;
+    match serde_json::from_str(&line) {
+        Ok((VERSION, Question::Upgrade)) => upgrade(program).await.inspect_err(|error| warn!("{error:#}")),
+        Ok((VERSION, Question::Flows { client, owner })) => {
+            let mut listing = desk.with(|it| FlowListing::new(it, client, owner)).await??;
+            while let Some(flows) = listing.next_batch().await {
+                send(stream, &Answer::MoreFlows(flows)).await?;
             }
-            Ok(())
+            send(stream, &Answer::Flows(Vec::new())).await
         }
+        Ok((VERSION, question)) => send(stream, &desk.ask(question).await?).await,
+        _ => bail!("the node runs Baton {}, which does not know this question", env!("CARGO_PKG_VERSION")),
     }
 }
 

@@ -9,24 +9,53 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail};
 
-use super::{Answer, Question, Status, VERSION, at_socket};
+use super::{Answer, Id, Question, Status, VERSION, at_socket};
 
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
+/// Longer than the node itself waits for another.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(6);
 /// A slow router takes a while to verify the programs.
 const UPGRADE_TIMEOUT: Duration = Duration::from_secs(60);
 const UPGRADE_POLL: Duration = Duration::from_millis(50);
 
-pub fn ask(run_dir: &Path, question: &Question) -> Result<Answer> {
-    exchange(run_dir, question, ANSWER_TIMEOUT)?.context("the node stopped before it had answered")
+/// Where questions go: to the node on this machine, which may pass them on to another.
+#[derive(Clone, Copy)]
+pub struct Line<'a> {
+    pub run_dir: &'a Path,
+    pub node: Option<Id>,
 }
+
+impl Line<'_> {
+    pub fn to(self, node: Id) -> Self {
+        Self { node: Some(node), ..self }
+    }
+
+    pub fn ask(self, question: Question) -> Result<Answer> {
+        let question = match self.node {
+            Some(node) => Question::At(node, Box::new(question)),
+            None => question,
+        };
+        exchange(self.run_dir, &question, ANSWER_TIMEOUT)?.context("the node stopped before it had answered")
+    }
+}
+
+/// Asks a question, and takes the contents out of the answer of the same name.
+macro_rules! ask {
+    ($line:expr, $name:ident $($arguments:tt)?) => {
+        $line.ask($crate::report::Question::$name $($arguments)?).and_then(|answer| match answer {
+            $crate::report::Answer::$name(contents) => Ok(contents),
+            _ => Err(anyhow::anyhow!("the node answered another question; does it run another version of Baton?")),
+        })
+    };
+}
+pub(crate) use ask;
 
 /// Returns when the new program answers.
 pub fn upgrade(run_dir: &Path) -> Result<Status> {
     exchange(run_dir, &Question::Upgrade, UPGRADE_TIMEOUT)?;
     let start = Instant::now();
     while start.elapsed() < UPGRADE_TIMEOUT {
-        if let Ok(Answer::Status(status)) = ask(run_dir, &Question::Status) {
-            return Ok(status);
+        if let Ok(status) = ask!(Line { run_dir, node: None }, Status) {
+            return Ok(*status);
         }
         std::thread::sleep(UPGRADE_POLL);
     }
@@ -55,7 +84,7 @@ fn exchange(run_dir: &Path, question: &Question, timeout: Duration) -> Result<Op
             Answer::MoreFlows(more) => flows.extend(more),
             Answer::Flows(last) => {
                 flows.extend(last);
-                flows.sort_unstable_by(|a, b| (&a.client, &a.remote).cmp(&(&b.client, &b.remote)));
+                flows.sort_unstable_by_key(|flow| (flow.client, flow.remote));
                 return Ok(Some(Answer::Flows(flows)));
             }
             answer => return Ok(Some(answer)),

@@ -1,20 +1,30 @@
-//! What the commands ask a running node, and what it answers. On the control socket, each is a line of JSON.
+//! What the commands ask a running node, and what it answers. On the control socket, each is a line of JSON, and nodes
+//! ask each other in the same words.
 
 mod asking;
-mod table;
+pub mod export;
+mod mesh;
+mod path;
+mod print;
+mod rows;
+pub mod table;
 
 use std::{
     collections::BTreeMap,
     fs::File,
     io,
-    net::Ipv4Addr,
+    net::IpAddr,
     os::fd::AsRawFd,
     path::{Path, PathBuf},
 };
 
-pub use asking::{ask, upgrade};
+pub(crate) use asking::ask;
+pub use asking::{Line, upgrade};
+pub use mesh::*;
+pub use path::*;
+pub use print::print;
+pub use rows::*;
 use serde::{Deserialize, Serialize};
-pub use table::print;
 
 /// Changes only if an old node would misread a question. New fields and questions leave it alone.
 pub const VERSION: u32 = 1;
@@ -27,11 +37,23 @@ pub enum Question {
     Nodes,
     Neighbours,
     Clients,
+    /// Of the client with these addresses, or of all if there are none.
     Flows {
-        client: Option<Ipv4Addr>,
+        client: Vec<IpAddr>,
         owner: Option<String>,
     },
     Drops,
+    /// Of the client with this MAC, or of all.
+    Handoffs(Option<String>),
+    Topology,
+    Redirects,
+    /// What has happened since a cursor. Without one, the answer only has the cursor of this moment.
+    News(Option<Cursor>),
+    /// What the node's maps do with a packet.
+    Step(Packet, Stage),
+    Ping(Id),
+    /// For another node.
+    At(Id, Box<Question>),
     /// The node hangs up as the new program takes over.
     Upgrade,
 }
@@ -39,7 +61,7 @@ pub enum Question {
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Answer {
-    Status(Status),
+    Status(Box<Status>),
     Nodes(Vec<Node>),
     Neighbours(Vec<Neighbour>),
     Clients(Vec<Client>),
@@ -47,71 +69,14 @@ pub enum Answer {
     MoreFlows(Vec<Flow>),
     Flows(Vec<Flow>),
     Drops(BTreeMap<String, u64>),
+    Handoffs(Vec<Handoff>),
+    Topology(Topology),
+    Redirects(Vec<Redirect>),
+    News(News),
+    Step(Verdict),
+    /// `None` if no answer came in time.
+    Ping(Option<Echo>),
     Refused(String),
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Status {
-    pub name: String,
-    pub gateway: Option<String>,
-    pub nodes: usize,
-    pub clients: usize,
-    pub id: String,
-    pub version: String,
-    /// "working", or why not; `None` on a node that has none.
-    pub uplink: Option<String>,
-    pub interfaces: Vec<Interface>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Interface {
-    pub name: String,
-    pub roles: Vec<String>,
-    pub kind: Option<String>,
-    pub handoff: Option<String>,
-    pub attach: Option<String>,
-    /// "up", "no carrier", "missing", or why it cannot be used.
-    pub state: String,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Node {
-    pub name: String,
-    pub hops: u8,
-    pub next_hop: String,
-    pub gateway: bool,
-    pub etx: f32,
-    pub id: String,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Neighbour {
-    pub name: String,
-    pub interface: String,
-    /// A MAC on a backbone; an address and port across the uplink.
-    pub address: String,
-    pub etx: f32,
-    pub round_trip_ms: f32,
-    pub mtu: u16,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Client {
-    pub mac: String,
-    pub ipv4: Ipv4Addr,
-    pub served_by: Vec<String>,
-    pub host_name: Option<String>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Flow {
-    pub protocol: String,
-    pub client: String,
-    pub remote: String,
-    pub owner: String,
-    /// These two are known only at the owner.
-    pub public_port: Option<u16>,
-    pub idle_s: Option<u64>,
 }
 
 /// Calls `with` on a path to the control socket that fits a socket address, however long `run_dir` is.

@@ -1,5 +1,7 @@
 //! The demo: Baton's main job from start to end, told as it happens.
 
+mod town;
+
 use std::net::SocketAddr;
 use std::time::Instant;
 
@@ -19,10 +21,16 @@ pub struct Options {
     /// Forward with native XDP instead of TC
     #[arg(long)]
     xdp: bool,
+    /// Keep a larger mesh running, with people walking about, and print the address of its live map
+    #[arg(long)]
+    keep: bool,
 }
 
-pub fn run(Options { handoff, xdp }: Options) {
+pub fn run(Options { handoff, xdp, keep }: Options) {
     let lab = Lab::attached(if xdp { Attach::Xdp } else { Attach::Tc });
+    if keep {
+        town::run(&lab, handoff);
+    }
     println!(
         "Five nodes in a row, each in radio range of the next. The two with a star have an uplink.\n\n    {PLAN}\n"
     );

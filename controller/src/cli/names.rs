@@ -1,0 +1,102 @@
+//! Finds the node or the client that an operator means by a name, an id, a MAC or an address.
+
+use std::net::IpAddr;
+
+use anyhow::{Error, Result, anyhow, bail};
+
+use crate::report::{Client, Id, Member, Topology, table::plain};
+
+/// A node's own host is a client too, so either can be an end of a flow.
+pub struct Party {
+    pub name: String,
+    /// IPv4 first, and then the newest.
+    pub addresses: Vec<IpAddr>,
+    /// Where its packets enter the mesh.
+    pub node: Option<Id>,
+}
+
+pub fn node<'a>(mesh: &'a Topology, word: &str) -> Result<&'a Member> {
+    find_node(mesh, word)?.ok_or_else(|| unknown("reachable node", word, node_names(mesh), "`baton nodes` lists them"))
+}
+
+pub fn client<'a>(mesh: &'a Topology, word: &str) -> Result<&'a Client> {
+    find_client(mesh, word)?.ok_or_else(|| unknown("client", word, client_names(mesh), "`baton clients` lists them"))
+}
+
+/// A MAC needs no client that is still there.
+pub fn mac(mesh: &Topology, word: &str) -> Result<String> {
+    as_mac(word).map_or_else(|| Ok(client(mesh, word)?.mac.clone()), Ok)
+}
+
+/// Nodes come first, since a client may give itself any name.
+pub fn party(mesh: &Topology, word: &str) -> Result<Party> {
+    if let Some(node) = find_node(mesh, word)? {
+        let addresses = node.ipv4.into_iter().chain(node.ipv6).collect();
+        return Ok(Party { name: node.name.clone(), addresses, node: Some(node.id) });
+    }
+    let Some(client) = find_client(mesh, word)? else {
+        let names = node_names(mesh).chain(client_names(mesh));
+        return Err(unknown("client or node", word, names, "`baton clients` and `baton nodes` list them"));
+    };
+    Ok(Party {
+        name: client.host_name.as_ref().unwrap_or(&client.mac).clone(),
+        addresses: client.ipv4.iter().chain(&client.ipv6).copied().collect(),
+        node: client.serving_set.first().copied(),
+    })
+}
+
+fn find_node<'a>(mesh: &'a Topology, word: &str) -> Result<Option<&'a Member>> {
+    let (address, mac) = (word.parse().ok(), as_mac(word));
+    let by_number = |node: &&Member| {
+        node.id.to_string().eq_ignore_ascii_case(word)
+            || mac == Some(node.id.0.mac().to_string())
+            || address.is_some() && [node.ipv4, node.ipv6].contains(&address)
+    };
+    let by_name = mesh.nodes.iter().filter(|node| node.name.eq_ignore_ascii_case(word));
+    match mesh.nodes.iter().find(by_number) {
+        None => only(by_name.collect(), word, |node| node.id.to_string()),
+        found => Ok(found),
+    }
+}
+
+/// A MAC or an address is never taken for a host name, so that no client can pass for another.
+fn find_client<'a>(mesh: &'a Topology, word: &str) -> Result<Option<&'a Client>> {
+    let (address, mac) = (word.parse::<IpAddr>(), as_mac(word));
+    let is_meant = |client: &&Client| match (&address, &mac) {
+        (Ok(address), _) => client.ipv4.iter().chain(&client.ipv6).any(|its| its == address),
+        (_, Some(mac)) => client.mac == *mac,
+        _ => client.host_name.as_ref().is_some_and(|name| name.eq_ignore_ascii_case(word)),
+    };
+    only(mesh.clients.iter().filter(is_meant).collect(), word, |client| client.mac.clone())
+}
+
+fn only<'a, T>(found: Vec<&'a T>, word: &str, number: fn(&T) -> String) -> Result<Option<&'a T>> {
+    if found.len() > 1 {
+        let numbers: Vec<_> = found.into_iter().map(number).collect();
+        bail!("several are called \"{}\"; use one of {}", plain(word), numbers.join(", "));
+    }
+    Ok(found.first().copied())
+}
+
+fn as_mac(word: &str) -> Option<String> {
+    let is_byte = |part: &str| part.len() == 2 && part.bytes().all(|digit| digit.is_ascii_hexdigit());
+    let parts: Vec<_> = word.split([':', '-']).collect();
+    (parts.len() == 6 && parts.iter().copied().all(is_byte)).then(|| parts.join(":").to_ascii_lowercase())
+}
+
+fn node_names(mesh: &Topology) -> impl Iterator<Item = &str> {
+    mesh.nodes.iter().map(|node| node.name.as_str())
+}
+
+fn client_names(mesh: &Topology) -> impl Iterator<Item = &str> {
+    mesh.clients.iter().filter_map(|client| client.host_name.as_deref())
+}
+
+fn unknown<'a>(what: &str, word: &str, names: impl Iterator<Item = &'a str>, advice: &str) -> Error {
+    const MAX_TYPOS: usize = 2;
+    let nearest = names.map(|name| (strsim::osa_distance(name, word), name)).min();
+    match nearest.filter(|(typos, _)| *typos <= MAX_TYPOS) {
+        Some((_, name)) => anyhow!("no {what} is known as \"{word}\"; did you mean \"{name}\"?"),
+        None => anyhow!("no {what} is known as \"{word}\"; {advice}"),
+    }
+}
