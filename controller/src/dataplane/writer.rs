@@ -198,14 +198,6 @@ impl Writer {
         self.maps.clients.get(&mac, 0).ok()
     }
 
-    pub fn owner_of(&self, address: Ip) -> Option<Mac> {
-        self.maps.addresses.get(&address, 0).ok()
-    }
-
-    pub fn has_route(&self, node: NodeId) -> bool {
-        self.route(node).is_some()
-    }
-
     /// When a packet last took the route. Only on-demand routing has the programs note that.
     pub fn route_used(&self, node: NodeId) -> Option<Instant> {
         self.route(node).filter(|route| route.used != 0).map(|route| Instant::from_nanos(route.used))

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 
 use baton_lab::{
-    Attach, CONFIG_FILE, Client, Dhcp, Host, Lab, Mac, Node, NodeBuilder, Process, wait_for, wait_for_mesh,
+    Attach, CONFIG_FILE, Client, Dhcp, Host, Lab, Mac, Node, NodeBuilder, Process, Stack, wait_for, wait_for_mesh,
 };
 use baton_schema::{Family, PerFamily};
 
@@ -56,7 +56,7 @@ impl Chain {
 
     pub fn baton(attach: Attach, shape: Shape) -> Self {
         let system = if shape.other_build.is_some() { System::Other(attach) } else { System::Baton(attach) };
-        let lab = Lab::attached(attach);
+        let lab = Lab::with(attach, if shape.other_build.is_some() { Stack::Ipv4 } else { Stack::Dual });
         shape.limits.iter().for_each(|(key, value)| lab.set(&format!("limits.{key}"), *value));
         let client = lab.client("client").mac(CLIENT_MAC).with_interface("up0");
         let names = if shape.has_middle { &["node", "middle", "gateway"][..] } else { &["node", "gateway"] };

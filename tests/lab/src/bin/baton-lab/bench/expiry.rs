@@ -5,37 +5,60 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use baton_lab::{Attach, Node};
-use baton_schema::{Flow, FlowKey, Ip, Return, ReturnKey, RoughStamp, protocol};
+use baton_packets::frames::SYN;
+use baton_schema::{Family, Flow, FlowKey, Ip, Return, ReturnKey, RoughStamp, protocol};
 
 use super::caller::Caller;
 use super::chain::{Chain, Shape};
 use super::flows::{CLIENTS, FLOWS, LARGE_LIMITS};
+use super::pump::{Direction, PACKETS, Pump};
 use super::report::{Report, Target};
 use super::{footprint, maps, rounds};
 
+const ANSWER_EVERY: Duration = Duration::from_millis(100);
 const ASK_EVERY: Duration = Duration::from_millis(2);
-/// The claims outrun the journal, so the controller reads them in up to two sweeps. It rests when it has them all.
-const AT_REST: Duration = Duration::from_millis(20);
+/// Between rounds of new flows: slow enough for the journal, so that the controller knows each flow that it expires.
+const OPEN_EVERY: Duration = Duration::from_millis(60);
 /// More than a flow's timeout, for a machine that has only just booted.
 const LIMIT: Duration = Duration::from_secs(400);
 
 pub fn measure(report: &mut Report) {
     report.section(&format!("Expiry of {FLOWS} flows of {CLIENTS} clients"));
     let chain = Chain::baton(Attach::Tc, Shape { limits: LARGE_LIMITS, ..Shape::default() });
-    let (gateway, caller) = (chain.gateway(), Caller::with_crowd(&chain, CLIENTS));
+    // Nobody answers the million, and a gateway on whose uplink nothing comes in gives its flows up.
+    let (answers, (running, is_running)) = (Pump::udp(&chain, Family::V4, Direction::Down), mpsc::channel::<()>());
+    thread::scope(|scope| {
+        scope.spawn(move || {
+            while is_running.recv_timeout(ANSWER_EVERY) == Err(RecvTimeoutError::Timeout) {
+                answers.run(&[vec![0]], |_| true);
+            }
+        });
+        let _running = running;
+        expire(report, &chain);
+    });
+}
+
+fn expire(report: &mut Report, chain: &Chain) {
+    let (gateway, caller) = (chain.gateway(), Caller::with_crowd(chain, CLIENTS));
     let start = Instant::now();
     let idle = waits_until(gateway, || start.elapsed() > Duration::from_secs(3));
-    caller.open(FLOWS);
-    let mut used = Duration::ZERO;
-    let learning = waits_until(gateway, || {
-        let before = std::mem::replace(&mut used, footprint::cpu_time(gateway));
-        used - before < AT_REST
+    let learning = thread::scope(|scope| {
+        let opener = scope.spawn(|| {
+            for first in (0..FLOWS).step_by(PACKETS) {
+                let next = Instant::now() + OPEN_EVERY;
+                caller.cost(first..FLOWS.min(first + PACKETS as u32), SYN);
+                thread::sleep(next.saturating_duration_since(Instant::now()));
+            }
+        });
+        waits_until(gateway, || opener.is_finished())
     });
-    report.figure("The controller, resident, knowing them all", footprint::resident_megabytes(gateway), "MB", None);
+    report.figure("Claims that missed the journal", gateway.dropped("journal_full") as f64, "", None);
+    report.figure("The controller, resident", footprint::resident_megabytes(gateway), "MB", None);
 
     // The ways back go first, since the later of a flow's two stamps counts.
     let (mut flows, mut returns) =
@@ -59,7 +82,7 @@ pub fn measure(report: &mut Report) {
     report.figure("The controller's CPU", (footprint::cpu_time(gateway) - before).as_secs_f64(), "s", None);
     let left = flows.keys().flatten().filter(|key| key.protocol == protocol::TCP).count();
     report.figure("Flows left", left as f64, "", Some(Target::AtMost(0.0)));
-    for (when, mut waits) in [("Idle", idle), ("Learning the flows", learning), ("Expiring them", expiring)] {
+    for (when, mut waits) in [("Idle", idle), ("Opening the flows", learning), ("Expiring them", expiring)] {
         waits.sort();
         for (which, wait) in
             [("99% of answers within", waits[waits.len() * 99 / 100]), ("the slowest", waits[waits.len() - 1])]

@@ -52,7 +52,7 @@ pub fn cpu_time(node: &Node) -> Duration {
 }
 
 pub fn resident_megabytes(node: &Node) -> f64 {
-    number_after("VmRSS:", &read(node, "status")).expect("the resident size") as f64 * 1024.0 / 1e6
+    node.resident_kb() as f64 * 1024.0 / 1e6
 }
 
 /// By the kernel's own account, of every map that the controller has open.
