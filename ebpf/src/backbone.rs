@@ -1,31 +1,26 @@
 //! Packets from other nodes: which link they came over, link echoes, and control messages.
 
 use baton_schema::{
-    Cause, Link, LinkKey, Reason, Settings,
+    Cause, Family, Link, LinkKey, Mac, Reason, Settings,
     overlay::{self, CONTROL_MARK, Header, flag, kind},
     protocol,
 };
 
 use crate::{
+    destinations::Destinations,
     emit,
-    ipv4::{datagram, outer},
+    ip::{self, outer, parse, v6::Ipv6},
     maps::{self, Find},
     packet::Packet,
-    parcel::{BARE, Leg, Parcel, WRAPPED},
+    parcel::{BARE, Exit, Parcel},
     recipient,
     verdict::{Step, Stop, ensure},
-    wire::{Address, Ethernet, Udp, ethertype, headers},
+    wire::{Ethernet, MacBits, Udp, headers},
 };
 
 headers! {
-    /// IPv6, UDP and the first bytes of a control message.
     pub struct ControlHead {
-        pub version_and_label: u32,
-        pub length: u16,
-        pub next_header: u8,
-        pub hop_limit: u8,
-        pub source: [u16; 8],
-        pub destination: [u16; 8],
+        pub ip: Ipv6,
         pub udp: Udp,
         pub message: [u8; 4],
     }
@@ -34,12 +29,11 @@ headers! {
 /// Hands a neighbour's control message to the controller, and lets anything else go on.
 #[inline(always)]
 pub fn take_control<P: Packet>(packet: &mut P) -> Step {
-    let is_control = packet.view::<Ethernet>(0_u8).is_ok_and(|frame| frame.ethertype == ethertype::IPV6)
-        && packet.stripped_vlan().is_none()
+    let is_control = ip::family_of(packet) == Some(Family::V6)
         && packet.view::<ControlHead>(BARE).is_ok_and(|head| {
-            head.next_header == protocol::UDP
-                && u16::from_be(head.source[0]) & 0xffc0 == 0xfe80
+            head.ip.next_header == protocol::UDP
                 && head.udp.destination == overlay::UDP_PORT.to_be()
+                && u32::from_be(head.ip.source[0]) >> 22 == 0xfe80 >> 6
                 && head.message[0] & CONTROL_MARK != 0
         });
     if is_control {
@@ -50,67 +44,83 @@ pub fn take_control<P: Packet>(packet: &mut P) -> Step {
 }
 
 /// Takes a packet that [`outer::is_overlay`] has recognised.
-#[inline(never)]
-pub fn receive<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
+#[inline(always)]
+pub fn receive<P: Packet>(packet: &mut P, parcel: &mut Parcel, family: Family) -> Step {
     // Only TC knows the interface's MAC, and so whether a packet that fits no link was meant for this node at all.
-    let link = find_link(packet, parcel).map_err(|stop| if P::IS_XDP { Stop::LeaveToTc } else { stop })?;
-    parcel.inner = WRAPPED;
-    outer::measure(packet, parcel)?;
+    let refusal = |stop| if P::IS_XDP { Stop::LeaveToTc } else { stop };
+    ensure(!packet.is_overheard(), Reason::NotForGateway)?;
+    outer::read(packet, parcel, family).map_err(refusal)?;
+    let receiver = if P::IS_XDP { packet.view::<Ethernet>(0_u8)?.destination } else { Mac::ZERO }.bits();
 
-    match parcel.header.kind {
-        kind::ECHO_REQUEST => return answer_echo(packet, parcel, link),
-        kind::ECHO_REPLY => return Err(Cause::EchoReply.into()),
-        _ => maps::update(&mut link.heard, parcel.now),
+    let parcel = parcel.afresh();
+    if matches!(parcel.header.kind, kind::ECHO_REQUEST | kind::ECHO_REPLY) {
+        let link = find_link::<P>(parcel.ifindex, &parcel.header, receiver).map_err(refusal)?;
+        return take_echo(packet, parcel, link);
     }
+    let [first, second] = parcel.header.secret;
+    let question = [u64::from(first) << 32 | u64::from(second), parcel.ifindex.into(), receiver];
+    let look_up = |(): &mut ()| {
+        maps::update(&mut find_link::<P>(parcel.ifindex, &parcel.header, receiver)?.heard, parcel.now);
+        Ok(())
+    };
+    parcel.memory.links.recall(parcel.era, question, look_up).map_err(refusal)?;
     parcel.header.flags &= !flag::REPLAYED;
     parcel.header.hop_limit = parcel.header.hop_limit.saturating_sub(1);
-    open(packet, parcel)
+    open(packet, parcel.afresh())
 }
 
 #[inline(always)]
-fn find_link<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step<&'static mut Link> {
-    ensure(!packet.is_overheard(), Reason::NotForGateway)?;
-    parcel.header = *packet.view(outer::HEADER)?;
-    ensure(parcel.header.version == overlay::VERSION, Reason::UnknownVersion)?;
-    let key = LinkKey { ifindex: parcel.ifindex, secret: parcel.header.secret };
-    let link = maps::LINKS.find(&key).ok_or(Reason::UnknownLink)?;
-    if P::IS_XDP {
-        ensure(packet.view::<Ethernet>(0_u8)?.destination.is(link.source_mac), Reason::NotForGateway)?;
-    }
+fn find_link<P: Packet>(ifindex: u32, header: &Header, receiver: u64) -> Step<&'static mut Link> {
+    let link = maps::LINKS.find(&LinkKey { ifindex, secret: header.secret }).ok_or(Reason::UnknownLink)?;
+    ensure(!P::IS_XDP || receiver == link.source_mac.bits(), Reason::NotForGateway)?;
     Ok(link)
 }
 
 /// Looks inside a wrapped packet if it is for this node. A relay needs only the header.
 #[inline(always)]
 pub fn open<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
-    let Header { kind, .. } = parcel.header;
-    ensure(matches!(kind, kind::TO_CLIENT | kind::TO_GATEWAY | kind::TO_OWNER | kind::PIECE), Reason::UnknownVersion)?;
-    ensure(parcel.pending() != 0, Reason::Malformed)?;
-    let &Settings { node, flags, .. } = maps::settings()?;
-    let may_divert = flags & Settings::DIVERTING != 0 && kind == kind::TO_CLIENT;
+    let (kind, node) = (parcel.header.kind, parcel.settings.node);
+    ensure(matches!(kind, kind::TO_CLIENT..=kind::PIECE | kind::PING), Reason::UnknownVersion)?;
+    ensure(parcel.header.pending() != 0, Reason::Malformed)?;
+    let may_divert =
+        |parcel: &Parcel| parcel.settings.flags & Settings::DIVERTING != 0 && parcel.header.kind == kind::TO_CLIENT;
+    let mut here = parcel.header.places_of(node) & parcel.header.flags;
+    if kind >= kind::PIECE {
+        if here != 0 {
+            parcel.header.flags &= !here;
+            parcel.exit = Exit::Controller;
+        }
+        return Ok(());
+    }
     // The size of a batch's segments is found inside it too.
-    if kind != kind::PIECE && (parcel.is_pending_for(node) || may_divert || packet.segment_size() != 0) {
-        datagram::parse(packet, parcel)?;
+    if here == 0 && !may_divert(parcel) && packet.segment_size() == 0 {
+        return Ok(());
     }
-    if may_divert {
+    parcel.cursor = here.into();
+    parse::wrapped(packet, parcel.afresh())?;
+    let parcel = parcel.afresh();
+    here = parcel.cursor as u8;
+    if may_divert(parcel) {
         recipient::divert(parcel);
+        here = parcel.header.places_of(parcel.settings.node) & parcel.header.flags;
     }
-    match kind {
-        kind::TO_CLIENT if parcel.is_pending_for(node) => recipient::accept(parcel, node),
-        kind::PIECE if parcel.is_pending_for(node) => recipient::accept_piece(parcel, node),
-        _ => {}
+    if parcel.header.kind == kind::TO_CLIENT && here != 0 {
+        parcel.header.flags &= !here;
+        recipient::accept(parcel.afresh());
     }
     Ok(())
 }
 
 #[inline(never)]
-fn answer_echo<P: Packet>(packet: &mut P, parcel: &mut Parcel, link: &Link) -> Step {
-    parcel.legs[0] = Leg::over(link, parcel.ifindex, parcel.pending());
+fn take_echo<P: Packet>(packet: &mut P, parcel: &mut Parcel, link: &Link) -> Step {
+    ensure(parcel.header.kind == kind::ECHO_REQUEST, Cause::EchoReply)?;
     parcel.header.kind = kind::ECHO_REPLY;
-    if !parcel.legs[0].hop.resolved {
+    let leg = &mut parcel.legs[0];
+    leg.lay_over(link, parcel.ifindex);
+    leg.pending = parcel.header.pending();
+    if !leg.hop.resolved {
         // The request has just come through the next hop, so its MAC is in the frame.
-        parcel.legs[0].hop.destination = packet.view::<Ethernet>(0_u8)?.source;
+        leg.hop.destination = packet.view::<Ethernet>(0_u8)?.source;
     }
-    emit::dress(packet, parcel, 0)?;
-    Err(Stop::Reflect)
+    emit::dress_apart(packet, parcel, 0).and(Err(Stop::Reflect))
 }

@@ -14,6 +14,11 @@ impl Delta {
     }
 
     #[inline(always)]
+    pub fn add_all<const WORDS: usize>(self, words: [u32; WORDS]) -> Self {
+        words.into_iter().fold(self, Self::add)
+    }
+
+    #[inline(always)]
     pub fn replace<T: Into<u32>>(self, old: T, new: T) -> Self {
         self.add(!old.into()).add(new)
     }
@@ -25,10 +30,9 @@ impl Delta {
 
     #[inline(always)]
     pub fn fold(self) -> u16 {
-        let sum = (self.0 & 0xffff_ffff) + (self.0 >> 32);
-        let sum = (sum & 0xffff) + (sum >> 16);
-        let sum = (sum & 0xffff) + (sum >> 16);
-        (sum + (sum >> 16)) as u16
+        // Adding a number to itself with its halves swapped leaves their sum, and its carry, in the upper half.
+        let sum = (self.0.wrapping_add(self.0.rotate_left(32)) >> 32) as u32;
+        (sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16
     }
 
     #[inline(always)]

@@ -8,12 +8,12 @@ use baton_schema::{Cause, Exception, Outcome, Reason, limits};
 
 use crate::{
     budget::{self, Budget},
-    ipv4,
+    ip,
     maps::{self, Find},
     packet::{Packet, opaque},
     parcel::{Origin, Parcel},
     verdict::{Step, Stop, count, count_drop, ensure, needs_tc},
-    wire::{Address, Ethernet},
+    wire::{Address, Ethernet, MacBits},
 };
 
 /// Bytes copied where the headers are all that matters.
@@ -52,14 +52,17 @@ fn admit<P: Packet>(packet: &mut P, parcel: &Parcel, cause: Cause) -> Step {
     match cause {
         Cause::EchoReply => Ok(()),
         Cause::Control => spend(budget::CONTROL, packet.view::<Ethernet>(0_u8)?.source.bits(), parcel),
-        Cause::Client => admit_client(packet, parcel, false),
+        Cause::Client | Cause::UnknownSource | Cause::Multicast => {
+            ensure(cause == Cause::Client || has_room_for_work(), Reason::ControllerBusy)?;
+            admit_client(packet, parcel, false)
+        }
         _ => {
             ensure(has_room_for_work(), Reason::ControllerBusy)?;
-            // Pieces were paid for where they were made, and injected packets when they first came.
-            if cause == Cause::Piece || parcel.origin != Origin::Interface {
+            // Pieces and pings were paid for where they were made, and injected packets when they first came.
+            if matches!(cause, Cause::Piece | Cause::Ping) || parcel.origin != Origin::Interface {
                 return Ok(());
             }
-            spend(budget::WORK, ipv4::client_of(packet, parcel)?.bits(), parcel)?;
+            spend(budget::WORK, ip::client_of(packet, parcel).map_or(0, Address::digest).into(), parcel)?;
             spend(budget::ALL_WORK, 0, parcel)
         }
     }

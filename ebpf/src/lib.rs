@@ -1,11 +1,11 @@
 //! Baton's dataplane. Each program in [`hooks`] takes a packet through the same three steps:
 //!
 //! 1. **Decide.** Stages read the packet and the maps, and write what should happen into a [`parcel::Parcel`].
-//! 2. **Act.** [`ipv4::rewrite`] and [`emit`] do it. Nothing before them changes a packet that is to be forwarded, so
+//! 2. **Act.** [`ip::rewrite`] and [`emit`] do it. Nothing before them changes a packet that is to be forwarded, so
 //!    XDP can leave any packet to TC, which starts over.
 //! 3. **Conclude.** [`verdict`] counts the result and tells the kernel.
 //!
-//! The common path is mostly `#[inline(always)]`, because a return is dear where the kernel guards against speculation.
+//! The common path is all `#[inline(always)]`, because a return is dear where the kernel guards against speculation.
 //! The rest is `#[inline(never)]`, which keeps the stack and the verifier's work small.
 
 #![no_std]
@@ -15,13 +15,15 @@ mod access;
 mod backbone;
 mod budget;
 mod checksum;
+mod destinations;
 mod emit;
 mod exception;
 mod gateway;
 mod hooks;
-mod ipv4;
+mod ip;
 mod keep;
 mod maps;
+mod memo;
 mod packet;
 mod parcel;
 mod recipient;

@@ -7,8 +7,8 @@ use aya_ebpf::{
     macros::btf_map,
 };
 use baton_schema::{
-    Client, Exception, Flow, FlowKey, FlowOpened, Ip, Kept, KeptKey, Link, LinkKey, Mac, NodeId, Outcome, Port, Reason,
-    Return, ReturnKey, Settings, Stamp, Tally, Uplink, limits,
+    Client, Exception, Family, Flow, FlowKey, FlowOpened, Ip, Kept, KeptKey, Link, LinkKey, Mac, NodeId, Outcome, Port,
+    Reason, Return, ReturnKey, Route, Settings, Stamp, Tally, Uplink, limits,
 };
 
 use crate::{
@@ -24,13 +24,13 @@ type Table<K, V, const ENTRIES: usize = 4096> = HashMap<K, V, ENTRIES, { BPF_F_N
 const RING_BYTES: usize = 256 << 10;
 
 #[btf_map]
-static SETTINGS: Array<Settings, 1> = Array::new();
+pub static SETTINGS: Array<Settings, 1> = Array::new();
 #[btf_map]
 pub static PORTS: Table<u32, Port, { limits::PORTS as usize }> = Table::new();
 #[btf_map]
 pub static LINKS: Table<LinkKey, Link, { limits::LINKS as usize }> = Table::new();
 #[btf_map]
-pub static ROUTES: Table<NodeId, baton_schema::Route> = Table::new();
+pub static ROUTES: Table<NodeId, Route> = Table::new();
 #[btf_map]
 pub static ADDRESSES: Table<Ip, Mac> = Table::new();
 #[btf_map]
@@ -64,10 +64,12 @@ pub static JOURNAL: RingBuf<FlowOpened, RING_BYTES> = RingBuf::new();
 #[btf_map]
 pub static KEPT: LruHashMap<KeptKey, Kept, { limits::KEPT }> = LruHashMap::new();
 
-// The programs' own maps, which hold nothing worth pinning.
-
+/// The controller raises this number after each change to the tables that the programs [remember](crate::memo).
 #[btf_map]
 pub static EDITION: Array<u64, 1> = Array::new();
+
+// The programs' own maps, which hold nothing worth pinning.
+
 #[btf_map]
 pub static FRAGMENTS: LruHashMap<FragmentKey, Fate, 2048> = LruHashMap::new();
 #[btf_map]
@@ -83,13 +85,8 @@ pub static PARCEL: PerCpuArray<[u64; size_of::<Parcel>().div_ceil(8)], 1> = PerC
 pub static RECORD: PerCpuArray<Record, 1> = PerCpuArray::new();
 
 #[inline(always)]
-pub fn settings() -> Step<&'static Settings> {
-    SETTINGS.get(0).ok_or(Stop::Drop(Reason::KernelRefused))
-}
-
-#[inline(always)]
-pub fn uplink() -> Step<&'static Uplink> {
-    UPLINK.get(0).ok_or(Stop::Drop(Reason::KernelRefused))
+pub fn uplink(family: Family) -> Step<&'static Uplink> {
+    UPLINK.get(family as u32).ok_or(Stop::Drop(Reason::KernelRefused))
 }
 
 /// Looks up an entry to read or stamp.

@@ -4,27 +4,26 @@
 //! through one stage do not multiply those through the next.
 
 use aya_ebpf::helpers::bpf_ktime_get_coarse_ns;
-use baton_schema::{
-    Mac, NodeId, Outcome, Reason, Stamp, limits,
-    overlay::{self, Header, flag},
-};
+use baton_schema::{FlowKey, Outcome, Reason, Settings, Stamp, limits, overlay::Header};
 
 use crate::{
-    ipv4::{
-        datagram::{Datagram, Ends},
-        outer::Tunnel,
-    },
+    access::Sender,
+    gateway::fragments::Fate,
+    ip::datagram::{Datagram, Endpoint},
     maps,
+    memo::Memory,
     packet::Packet,
+    route::{Hop, Leg},
     verdict::Stop,
     wire::Ethernet,
 };
 
-/// Where the client's IP packet starts in a bare frame, and in one with overlay headers.
+/// Where the IP packet starts in a frame.
 pub const BARE: u8 = size_of::<Ethernet>() as u8;
-pub const WRAPPED: u8 = BARE + overlay::OVERHEAD as u8;
 
-/// The fields up to `exit` are set for each packet. The rest mean something only once a stage has filled them.
+/// The fields up to `exit` are set for each packet. The next mean something only once a stage has filled them, and the
+/// last three outlast the packet.
+#[repr(C)]
 pub struct Parcel {
     pub now: Stamp,
     pub ifindex: u32,
@@ -32,17 +31,19 @@ pub struct Parcel {
     pub frame_length: u32,
     /// What a helper answered when it refused, or 0.
     pub error: i32,
-    /// [`BARE`] or [`WRAPPED`].
-    pub inner: u8,
-    pub origin: Origin,
-    /// The changes that [`rewrite`](crate::ipv4::rewrite) will make, as its bits.
-    pub edits: u8,
     /// Something to count besides the packet's end.
     pub passage: Option<Outcome>,
     /// Why some of the destinations get no copy.
     pub shortfall: Option<Reason>,
+    /// Where the client's IP packet starts: at [`BARE`], or after the overlay's headers.
+    pub inner: u8,
+    pub origin: Origin,
+    /// The changes that [`rewrite`](crate::ip::rewrite) will make, as its bits.
+    pub edits: u8,
     /// A copy is to be kept for the client that `exit_hop` names.
     pub keeps: bool,
+    /// More than one destination is pending, so more than the first leg may be in use.
+    pub forks: bool,
     pub exit: Exit,
 
     /// The length of the inner packet, and of the longest that it becomes when a batch is cut into segments.
@@ -54,11 +55,22 @@ pub struct Parcel {
     pub mtu: u16,
     /// Where a [`repeat`](crate::repeat::repeat) keeps its place or its result.
     pub cursor: i32,
+    pub stop: Stop,
+    pub sender: Sender,
     pub datagram: Datagram,
-    pub translated: Ends,
+    pub flow: FlowKey,
+    pub fate: Fate,
+    pub new_source: Endpoint,
+    pub new_destination: Endpoint,
     pub header: Header,
     pub exit_hop: Hop,
     pub legs: [Leg; limits::SERVING_SET],
+
+    /// Grows with each tick and each edition of the tables; see [`memo`](crate::memo).
+    pub era: u64,
+    /// As they were when the era began.
+    pub settings: Settings,
+    pub memory: Memory,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -75,34 +87,12 @@ pub enum Exit {
     None,
     Client,
     Uplink,
-    Piece,
+    /// A piece or a ping, for this node's controller.
+    Controller,
+    /// The controller holds it, and looks for a way.
+    Miss,
     /// The kept copy is all that this node wants.
     Held,
-}
-
-/// The next device on a packet's way.
-#[derive(Clone, Copy)]
-pub struct Hop {
-    pub ifindex: u32,
-    pub destination: Mac,
-    pub source: Mac,
-    /// XDP may redirect there.
-    pub xdp: bool,
-    /// False if the kernel must find `destination`.
-    pub resolved: bool,
-}
-
-/// One copy of the packet, for one link.
-#[derive(Clone, Copy)]
-pub struct Leg {
-    pub hop: Hop,
-    pub tunnel: Tunnel,
-    pub secret: [u32; 2],
-    pub peer: NodeId,
-    /// The largest inner packet that fits.
-    pub mtu: u16,
-    /// The destinations that this copy is for; 0 if the leg is not used.
-    pub pending: u8,
 }
 
 impl Parcel {
@@ -113,47 +103,45 @@ impl Parcel {
         let parcel = unsafe { &mut *maps::PARCEL.get_ptr_mut(0)?.cast::<Self>() };
         // SAFETY: the helper takes no arguments.
         parcel.now = unsafe { bpf_ktime_get_coarse_ns() };
+        let era = parcel.now + maps::EDITION.get(0)?;
+        if parcel.era != era {
+            (parcel.era, parcel.settings) = (era, *maps::SETTINGS.get(0)?);
+        }
         parcel.ifindex = packet.ifindex();
         parcel.frame_length = packet.length();
         parcel.error = 0;
+        parcel.passage = None;
+        parcel.shortfall = None;
         parcel.inner = BARE;
         parcel.origin = Origin::Interface;
         parcel.edits = 0;
-        parcel.passage = None;
-        parcel.shortfall = None;
         parcel.keeps = false;
+        parcel.forks = false;
         parcel.exit = Exit::None;
-        Some(parcel)
+        Some(parcel.afresh())
+    }
+
+    /// Makes the compiler forget what the parcel holds. Between inlined stages it would carry that in registers, where
+    /// the verifier does follow it.
+    #[inline(always)]
+    pub fn afresh(&mut self) -> &mut Self {
+        let mut address = &raw mut *self;
+        // SAFETY: the instruction changes nothing, so the address is still this parcel's.
+        unsafe {
+            core::arch::asm!("{0} = {0}", inout(reg) address, options(nostack));
+            &mut *address
+        }
     }
 
     #[inline(always)]
     pub fn is_wrapped(&self) -> bool {
-        self.inner == WRAPPED
+        self.inner != BARE
     }
 
+    /// Whether the controller would hold the packet while it looks for a way.
     #[inline(always)]
-    pub fn pending(&self) -> u8 {
-        self.header.flags & flag::PENDING
-    }
-
-    /// The bits of the places in the header's list that name `node`.
-    #[inline(always)]
-    pub fn places_of(&self, node: NodeId) -> u8 {
-        let ([a, b, c], node) = (self.header.destinations, node.0.to_be());
-        u8::from(a == node) | u8::from(b == node) << 1 | u8::from(c == node) << 2
-    }
-
-    #[inline(always)]
-    pub fn is_pending_for(&self, node: NodeId) -> bool {
-        self.pending() & self.places_of(node) != 0
-    }
-
-    /// Sends the packet to one node instead. The rest of the header stays, so the hop limit still ends any loop.
-    #[inline(always)]
-    pub fn readdress(&mut self, kind: u8, node: NodeId) {
-        self.header.kind = kind;
-        self.header.destinations = [node.0.to_be(), 0, 0];
-        self.header.flags = self.header.flags & !flag::PENDING | 1;
+    pub fn may_wait(&self) -> bool {
+        self.settings.flags & Settings::ON_DEMAND != 0 && self.origin != Origin::Replayed
     }
 
     /// Notes a helper's error for the log.

@@ -1,111 +1,165 @@
 //! Packets for clients: address → client → serving set, and delivery when this node is in it.
 
 use baton_schema::{
-    Client, Ip, Mac, NodeId, Port, Reason, limits,
+    Client, Ip, Mac, NodeId, Port, Reason, Stamp, limits,
     overlay::{Header, flag, kind},
 };
 
 use crate::{
+    destinations::Destinations,
     maps::{self, Find},
-    parcel::{Exit, Hop, Parcel},
-    verdict::{Step, ensure},
+    parcel::{Exit, Parcel},
+    route::Hop,
+    verdict::{Step, Stop, ensure},
 };
+
+/// How a packet comes to its client.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Approach {
+    /// Another node has addressed it.
+    Addressed,
+    /// From a node, or as the answer to a translated flow.
+    Trusted,
+    /// From the Internet, to a routed address.
+    Outside,
+    /// From the parcel's sender, which is a client.
+    Client,
+}
+
+impl Approach {
+    #[inline(always)]
+    fn may_reach_nodes(self) -> bool {
+        matches!(self, Self::Addressed | Self::Trusted)
+    }
+}
+
+/// What [`look_up`] goes by.
+struct Query {
+    address: Ip,
+    approach: Approach,
+    /// The node that has wrapped the packet.
+    source: NodeId,
+    community: u32,
+    now: Stamp,
+}
+
+pub struct Recipient {
+    servers: [NodeId; limits::SERVING_SET],
+    /// Its interface is 0 unless this node can deliver.
+    hop: Hop,
+    keeps: bool,
+}
 
 /// Starts a packet towards every node that serves the client at `address`.
 #[inline(always)]
-pub fn address(parcel: &mut Parcel, address: Ip) -> Step {
-    let node = maps::settings()?.node;
-    let (mac, client) = find(address).ok_or(Reason::UnknownClient)?;
-    parcel.header = Header::new(kind::TO_CLIENT, node, client.servers);
-    ensure(parcel.pending() != 0, Reason::ClientAway)?;
-    if parcel.is_pending_for(node) {
-        take(parcel, node, mac, client);
-    }
-    Ok(())
+pub fn address(parcel: &mut Parcel, address: Ip, approach: Approach) -> Step {
+    parcel.header = Header::new(kind::TO_CLIENT, parcel.settings.node, [NodeId::NONE; limits::SERVING_SET]);
+    reach(parcel, address, approach).or_else(|stop| {
+        ensure(matches!(stop, Stop::Drop(Reason::UnknownClient | Reason::ClientAway)) && parcel.may_wait(), stop)?;
+        parcel.header.kind = if approach.may_reach_nodes() { kind::TO_CLIENT } else { kind::FROM_CLIENT };
+        parcel.exit = Exit::Miss;
+        Ok(())
+    })
 }
 
 /// Takes this node's share of a packet that another node has addressed.
 #[inline(always)]
-pub fn accept(parcel: &mut Parcel, node: NodeId) {
-    if let Some((mac, client)) = find(parcel.datagram.destination) {
-        take(parcel, node, mac, client);
-    } else {
-        parcel.header.flags &= !parcel.places_of(node);
-        parcel.shortfall = Some(Reason::UnknownClient);
-    }
-}
-
-/// At a crossover: turns a packet from a source that has not heard of a roam towards the present serving set.
-#[inline(never)]
-pub fn divert(parcel: &mut Parcel) {
-    let Some((_, client)) = find(parcel.datagram.destination) else { return };
-    if client.flags & Client::DIVERTS != 0 && chase(parcel, client) {
-        let [a, b, c] = client.servers;
-        parcel.header.flags &= !flag::PENDING | parcel.places_of(a) | parcel.places_of(b) | parcel.places_of(c);
+pub fn accept(parcel: &mut Parcel) {
+    if let Err(Stop::Drop(reason)) = reach(parcel, parcel.datagram.ip.destination, Approach::Addressed) {
+        // Any other node on the list has had a copy, and may know better.
+        let header = &parcel.header;
+        let is_alone = header.places_of(parcel.settings.node) | header.places_of(NodeId::NONE) == flag::PENDING;
+        if is_alone && parcel.may_wait() {
+            parcel.exit = Exit::Miss;
+        } else {
+            parcel.shortfall = Some(reason);
+        }
     }
 }
 
 #[inline(always)]
-pub fn accept_piece(parcel: &mut Parcel, node: NodeId) {
-    parcel.header.flags &= !parcel.places_of(node);
-    parcel.exit = Exit::Piece;
-}
-
-#[inline(always)]
-fn find(address: Ip) -> Option<(&'static Mac, &'static mut Client)> {
-    let mac = maps::ADDRESSES.find(&address)?;
-    let client = maps::CLIENTS.find(mac)?;
-    Some((mac, client))
-}
-
-#[inline(always)]
-fn take(parcel: &mut Parcel, node: NodeId, mac: &Mac, client: &mut Client) {
-    parcel.header.flags &= !parcel.places_of(node);
-    parcel.keeps = client.flags & Client::KEEPS != 0;
-    if client.ifindex == 0 && !parcel.keeps {
-        if !chase(parcel, client) {
+fn reach(parcel: &mut Parcel, address: Ip, approach: Approach) -> Step {
+    let (node, header, [high, low]) = (parcel.settings.node, &mut parcel.header, address.halves());
+    let community = parcel.sender.port.community;
+    let sender = if approach == Approach::Client { community } else { header.source };
+    let question = [high, low, u64::from(sender) << 8 | approach as u64];
+    let recipient = parcel.memory.recipients.recall(parcel.era, question, |recipient| {
+        let source = NodeId(u32::from_be(header.source));
+        look_up(&Query { address, approach, source, community, now: parcel.now }, recipient)
+    })?;
+    let is_addressed = approach == Approach::Addressed;
+    if !is_addressed {
+        header.destinations = recipient.servers.map(|server| server.0.to_be());
+        let here = header.places_of(node);
+        header.flags = !(header.places_of(NodeId::NONE) | here) & flag::PENDING;
+        if here == 0 {
+            return ensure(header.flags != 0, Reason::ClientAway);
+        }
+    }
+    if recipient.hop.ifindex == 0 && !recipient.keeps {
+        if !chase(header, &recipient.servers) {
+            ensure(!is_addressed, Reason::ClientAway)?;
             parcel.shortfall = Some(Reason::ClientAway);
         }
-        return;
+        return Ok(());
     }
-    let source = NodeId(u32::from_be(parcel.header.source));
-    maps::update(&mut client.sources[source.0 as usize % limits::SOURCES], source);
-    maps::update(&mut client.delivered, parcel.now);
-    parcel.exit = if client.ifindex == 0 { Exit::Held } else { Exit::Client };
-    parcel.exit_hop = Hop {
+    parcel.exit = if recipient.hop.ifindex == 0 { Exit::Held } else { Exit::Client };
+    (parcel.exit_hop, parcel.keeps) = (recipient.hop, recipient.keeps);
+    Ok(())
+}
+
+/// Also stamps a client that this node delivers to, and notes the node that sends to it.
+#[inline(never)]
+fn look_up(query: &Query, recipient: &mut Recipient) -> Step {
+    let Query { approach, source, community, now, .. } = *query;
+    let (mac, client) = find(&query.address).ok_or(Reason::UnknownClient)?;
+    ensure(approach.may_reach_nodes() || client.flags & Client::NODE == 0, Reason::ForbiddenDestination)?;
+    ensure(approach != Approach::Client || community == client.community, Reason::OtherCommunity)?;
+    recipient.servers = client.servers;
+    recipient.keeps = client.flags & Client::KEEPS != 0;
+    recipient.hop = Hop {
         ifindex: client.ifindex,
         destination: *mac,
         source: client.port.gateway_mac,
         xdp: client.port.flags & Port::XDP != 0,
         resolved: true,
     };
+    let is_for_here = approach == Approach::Addressed || client.servers.iter().any(|server| *server == source);
+    if is_for_here && (client.ifindex != 0 || recipient.keeps) {
+        maps::update(&mut client.sources[source.0 as usize % limits::SOURCES], source);
+        maps::update(&mut client.delivered, now);
+    }
+    Ok(())
+}
+
+#[inline(always)]
+pub fn find(address: &Ip) -> Option<(&'static Mac, &'static mut Client)> {
+    let mac = maps::ADDRESSES.find(address)?;
+    let client = maps::CLIENTS.find(mac)?;
+    Some((mac, client))
+}
+
+/// At a crossover: turns a packet from a source that has not heard of a roam towards the present serving set.
+#[inline(never)]
+pub fn divert(parcel: &mut Parcel) {
+    let (Some((_, client)), header) = (find(&parcel.datagram.ip.destination), &mut parcel.header) else { return };
+    if client.flags & Client::DIVERTS != 0 && chase(header, &client.servers) {
+        let [a, b, c] = client.servers;
+        header.flags &= !flag::PENDING | header.places_of(a) | header.places_of(b) | header.places_of(c);
+    }
 }
 
 /// Sends the packet to those of the client's servers that the sender did not know of. Returns whether there are any.
 #[inline(never)]
-fn chase(parcel: &mut Parcel, client: &Client) -> bool {
+fn chase(header: &mut Header, servers: &[NodeId; limits::SERVING_SET]) -> bool {
     // All are judged against the list as it came, before any place in it is given away.
-    let is_new = |server: NodeId| u8::from(!server.is_none() && parcel.places_of(server) == 0);
-    let new = is_new(client.servers[0]) | is_new(client.servers[1]) << 1 | is_new(client.servers[2]) << 2;
-    for index in 0..limits::SERVING_SET {
-        if new & 1 << index != 0 {
-            add_destination(parcel, client.servers[index]);
+    let list = *header;
+    let mut found = false;
+    for server in servers {
+        if !server.is_none() && list.places_of(*server) == 0 {
+            header.add(*server);
+            found = true;
         }
     }
-    new != 0
-}
-
-/// Prefers an empty place, so that the list goes on naming the nodes that have had a copy.
-#[inline(never)]
-fn add_destination(parcel: &mut Parcel, node: NodeId) {
-    let free = !parcel.pending() & flag::PENDING;
-    let empty = parcel.places_of(NodeId::NONE) & free;
-    let places = if empty != 0 { empty } else { free };
-    for (index, destination) in parcel.header.destinations.iter_mut().enumerate() {
-        if places & 1 << index != 0 {
-            *destination = node.0.to_be();
-            parcel.header.flags |= 1 << index;
-            return;
-        }
-    }
+    found
 }

@@ -52,36 +52,45 @@ pub fn needs_tc<P: Packet>() -> Step {
 }
 
 /// `Ok` means that the packet has been redirected.
-#[inline(never)]
+#[inline(always)]
 pub fn conclude<P: Packet>(packet: &mut P, parcel: &mut Parcel, result: Step<Outcome>) -> u32 {
     let action = match result {
         Ok(outcome) => {
             count(parcel, outcome);
             P::REDIRECT
         }
-        Err(Stop::Reflect) => {
-            count(parcel, Outcome::Answered);
-            packet.reflect()
-        }
         Err(Stop::Host | Stop::LeaveToTc) => return P::PASS,
-        Err(Stop::Except(_)) if P::IS_XDP => return P::PASS,
-        Err(Stop::Except(cause)) => {
-            exception::raise(packet, parcel, cause);
-            P::DROP
+        Err(stop) => {
+            // By way of the parcel, or the verifier would walk the rest once for each reason.
+            parcel.stop = stop;
+            halt(packet, parcel.afresh())
         }
-        Err(Stop::Drop(reason)) => {
-            count_drop(parcel, reason);
-            P::DROP
-        }
-        Err(Stop::Done) => P::DROP,
     };
-    if let Some(passage) = parcel.passage {
-        count(parcel, passage);
-    }
-    if parcel.error != 0 {
-        log_refusal(packet.context(), parcel);
+    if action != P::PASS {
+        let parcel = parcel.afresh();
+        if let Some(passage) = parcel.passage {
+            count(parcel, passage);
+        }
+        if parcel.error != 0 {
+            log_refusal(packet.context(), parcel);
+        }
     }
     action
+}
+
+#[inline(never)]
+fn halt<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> u32 {
+    match parcel.stop {
+        Stop::Reflect => {
+            count(parcel, Outcome::Answered);
+            return packet.reflect();
+        }
+        Stop::Except(_) if P::IS_XDP => return P::PASS,
+        Stop::Except(cause) => exception::raise(packet, parcel, cause),
+        Stop::Drop(reason) => count_drop(parcel, reason),
+        Stop::Done | Stop::Host | Stop::LeaveToTc => {}
+    }
+    P::DROP
 }
 
 #[inline(always)]

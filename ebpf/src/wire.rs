@@ -76,6 +76,8 @@ impl Tcp {
 
 /// As they lie in a frame.
 pub mod ethertype {
+    use baton_schema::Family;
+
     pub const IPV4: u16 = 0x0800_u16.to_be();
     pub const ARP: u16 = 0x0806_u16.to_be();
     pub const IPV6: u16 = 0x86dd_u16.to_be();
@@ -86,10 +88,48 @@ pub mod ethertype {
     /// The two on which access points talk to each other for 802.11r.
     pub const FAST_TRANSITION: u16 = 0x890d_u16.to_be();
     pub const OUI_EXTENDED: u16 = 0x88b7_u16.to_be();
+
+    #[inline(always)]
+    pub fn of(family: Family) -> u16 {
+        if family == Family::V4 { IPV4 } else { IPV6 }
+    }
 }
 
-/// Compares addresses by words, where `==` would go byte by byte.
+/// Handles an IP address by words, where `==` and the like would go byte by byte.
 pub trait Address: Copy {
+    fn from_words(words: [u32; 4]) -> Self;
+    fn is(self, other: Self) -> bool;
+    /// 32 bits that differ between the addresses of one prefix, or nearly always.
+    fn digest(self) -> u32;
+}
+
+impl Address for Ip {
+    #[inline(always)]
+    fn from_words([a, b, c, d]: [u32; 4]) -> Self {
+        // Whole halves, since a load is slow after two smaller stores.
+        let join = |first: u32, second: u32| {
+            let (high, low) = if cfg!(target_endian = "big") { (first, second) } else { (second, first) };
+            u64::from(high) << 32 | u64::from(low)
+        };
+        // SAFETY: both are 16 bytes, with any value valid.
+        unsafe { core::mem::transmute([join(a, b), join(c, d)]) }
+    }
+
+    #[inline(always)]
+    fn is(self, other: Self) -> bool {
+        let ([a, b], [c, d]) = (self.halves(), other.halves());
+        (a ^ c) | (b ^ d) == 0
+    }
+
+    #[inline(always)]
+    fn digest(self) -> u32 {
+        let [.., c, d] = self.words();
+        u32::from_be(c ^ d)
+    }
+}
+
+/// The same for a MAC.
+pub trait MacBits: Copy {
     fn bits(self) -> u64;
 
     #[inline(always)]
@@ -98,14 +138,7 @@ pub trait Address: Copy {
     }
 }
 
-impl Address for Ip {
-    #[inline(always)]
-    fn bits(self) -> u64 {
-        self.words()[3].into()
-    }
-}
-
-impl Address for Mac {
+impl MacBits for Mac {
     #[inline(always)]
     fn bits(self) -> u64 {
         // SAFETY: both are six bytes, with any value valid.

@@ -89,5 +89,6 @@ counters! {
         RogueDhcp "rogue_dhcp" "A DHCP server's reply that came in on an access interface",
         RogueRouter "rogue_router" "A router advertisement or redirect that came in on an access interface",
         TooManyAddresses "too_many_addresses" "A client takes new IPv6 addresses faster than it may",
+        OtherCommunity "other_community" "For a client that is not in the sender's community",
     }
 }

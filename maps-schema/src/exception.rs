@@ -68,4 +68,6 @@ causes! {
     Miss,
     /// An operator's ping, or its answer, for this node.
     Ping,
+    /// A multicast DNS message from a client that has a community.
+    Multicast,
 }

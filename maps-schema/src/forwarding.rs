@@ -33,6 +33,8 @@ pub struct Port {
     /// On an access interface, the virtual gateway's MAC: the mesh's shared one, or the interface's own if steered.
     pub gateway_mac: Mac,
     pub flags: u16,
+    /// The community of any sender that this node does not serve here; 0 for none.
+    pub community: u32,
 }
 
 impl Port {
@@ -57,6 +59,8 @@ pub struct Client {
     pub ifindex: u32,
     /// Copies of that interface's [`Port`], which save a lookup.
     pub port: Port,
+    /// Clients reach only those of their own community. Those with none, which is 0, reach each other.
+    pub community: u32,
     /// The programs stamp the last IP packet from the client and the last one delivered to it.
     pub heard: Stamp,
     pub delivered: Stamp,

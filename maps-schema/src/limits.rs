@@ -15,8 +15,8 @@ pub const PORTS: u32 = 64;
 /// Links of one node, to neighbours and to wired peers.
 pub const LINKS: u32 = 256;
 
-/// Hops that an overlay packet may take; a 32 by 32 grid is 62 across.
-pub const HOP_LIMIT: u8 = 96;
+/// Hops that an overlay packet may take; a mesh of 10,000 nodes is about 100 across.
+pub const HOP_LIMIT: u8 = 160;
 
 /// UDP ports that can be listed as connectionless.
 pub const CONNECTIONLESS_PORTS: usize = 8;

@@ -63,10 +63,9 @@ pub struct Header {
     /// The node that encapsulated the packet.
     pub source: u32,
     pub destinations: [u32; limits::SERVING_SET],
-    /// Reserved for the sender's community. Sent as zero and relayed unchanged, like the two that follow.
+    /// Sent as zero and relayed unchanged, like the two that follow.
     pub community: u16,
     pub reserved: u16,
-    /// Reserved for the destination's coordinates.
     pub locator: u32,
 }
 

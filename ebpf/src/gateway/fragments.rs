@@ -3,7 +3,7 @@
 use baton_schema::{Ip, NodeId, Stamp};
 
 use crate::{
-    ipv4::datagram::Part,
+    ip::datagram::Part,
     maps::{self, Find},
     parcel::Parcel,
 };
@@ -22,46 +22,45 @@ pub enum Direction {
 pub struct FragmentKey {
     source: Ip,
     destination: Ip,
-    id: u16,
-    protocol: u8,
-    direction: u8,
-    padding: u32,
+    id: u32,
+    direction: u32,
 }
 
 #[repr(C)]
+#[derive(Clone, Copy)]
 pub struct Fate {
+    /// Coming in: the client that it was for, or none if it was the host's.
+    pub client: Ip,
     /// Going out: the gateway that it was redirected to, or none if it was translated here.
     pub owner: NodeId,
     padding: u32,
-    /// Coming in: the client that it was for, or 0 if it was the host's.
-    pub client: Ip,
     at: Stamp,
 }
 
-/// Does nothing unless the packet is a first fragment.
+/// Does nothing unless the packet is a first fragment. The client is the parcel's new destination.
 #[inline(always)]
-pub fn record(parcel: &Parcel, direction: Direction, owner: NodeId, client: Ip) {
-    if parcel.datagram.part == Part::First {
+pub fn record(parcel: &Parcel, direction: Direction, owner: NodeId) {
+    #[inline(never)]
+    fn insert(parcel: &Parcel, direction: Direction, owner: NodeId) {
+        let fate = Fate { client: parcel.new_destination.address, owner, padding: 0, at: parcel.now };
         // If this fails, the later fragments are counted as orphans.
-        let _ = maps::FRAGMENTS.insert(key(parcel, direction), Fate { owner, padding: 0, client, at: parcel.now }, 0);
+        let _ = maps::FRAGMENTS.insert(key(parcel, direction), fate, 0);
+    }
+    if parcel.datagram.ip.part == Part::First {
+        insert(parcel, direction, owner);
     }
 }
 
-#[inline(always)]
-pub fn recall(parcel: &Parcel, direction: Direction) -> Option<&'static Fate> {
-    let fate = maps::FRAGMENTS.find(&key(parcel, direction))?;
-    (parcel.now < fate.at + LIFETIME_NS).then_some(fate)
+/// Whether the first fragment has been seen. Its fate is then in the parcel.
+#[inline(never)]
+pub fn recall(parcel: &mut Parcel, direction: Direction) -> bool {
+    let Some(fate) = maps::FRAGMENTS.find(&key(parcel, direction)) else { return false };
+    parcel.fate = *fate;
+    parcel.now < fate.at + LIFETIME_NS
 }
 
 #[inline(always)]
 fn key(parcel: &Parcel, direction: Direction) -> FragmentKey {
-    let datagram = &parcel.datagram;
-    FragmentKey {
-        source: datagram.source,
-        destination: datagram.destination,
-        id: datagram.id,
-        protocol: datagram.protocol,
-        direction: direction as u8,
-        padding: 0,
-    }
+    let ip = &parcel.datagram.ip;
+    FragmentKey { source: ip.source, destination: ip.destination, id: ip.id, direction: direction as u32 }
 }

@@ -5,19 +5,27 @@ use aya_ebpf::{
     bindings::BPF_F_CURRENT_NETNS,
     helpers::{bpf_sk_lookup_tcp, bpf_sk_lookup_udp, bpf_sk_release},
 };
+use baton_schema::Family;
 
-use crate::{ipv4::datagram::Endpoint, packet::Packet};
+use crate::{ip::datagram::Endpoint, packet::Packet};
+
+/// The kernel's `bpf_sock_tuple`, in the form of one family.
+#[repr(C)]
+struct Tuple<Address>([Address; 2], [u16; 2]);
 
 /// Whether a socket would take a packet from `remote` to `local`.
 #[inline(always)]
-pub fn has_socket<const IS_TCP: bool>(packet: &impl Packet, remote: Endpoint, local: Endpoint) -> bool {
-    /// The IPv4 form of the kernel's `bpf_sock_tuple`.
-    #[repr(C)]
-    struct Tuple([u32; 2], [u16; 2]);
+pub fn has_socket<const IS_TCP: bool>(packet: &impl Packet, family: Family, remote: Endpoint, local: Endpoint) -> bool {
+    let (from, to, ports) = (remote.address.words(), local.address.words(), [remote.port.to_be(), local.port.to_be()]);
+    match family {
+        Family::V4 => look_up::<IS_TCP, _>(packet, Tuple([from[3], to[3]], ports)),
+        Family::V6 => look_up::<IS_TCP, _>(packet, Tuple([from, to], ports)),
+    }
+}
 
-    let mut tuple =
-        Tuple([remote.address.words()[3], local.address.words()[3]], [remote.port.to_be(), local.port.to_be()]);
-    let (context, size) = (packet.context().as_ptr(), size_of::<Tuple>() as u32);
+#[inline(always)]
+fn look_up<const IS_TCP: bool, Address>(packet: &impl Packet, mut tuple: Tuple<Address>) -> bool {
+    let (context, size) = (packet.context().as_ptr(), size_of_val(&tuple) as u32);
     let look_up = if IS_TCP { bpf_sk_lookup_tcp } else { bpf_sk_lookup_udp };
     // SAFETY: the size tells the helper which form the tuple has, and a socket that it finds is released.
     unsafe {

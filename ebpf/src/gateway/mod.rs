@@ -6,9 +6,14 @@ mod host;
 pub mod inbound;
 pub mod outbound;
 
-use baton_schema::{RoughStamp, tcp_seen};
+use baton_schema::{RoughStamp, Uplink, tcp_seen};
 
-use crate::{ipv4::datagram::Shape, maps, parcel::Parcel};
+use crate::{ip::datagram::Shape, maps, parcel::Parcel};
+
+#[inline(always)]
+fn is_translated_port(uplink: &Uplink, port: u16) -> bool {
+    port.wrapping_sub(uplink.first_port) < uplink.port_count
+}
 
 /// Notes a packet on one direction of a flow, for the controller to expire it by.
 #[inline(always)]

@@ -1,13 +1,14 @@
-//! The uplink: overlay packets from wired peers and answers to clients are Baton's, and the rest is the host's.
+//! The uplink: overlay packets from wired peers and packets for clients are Baton's, and the rest is the host's.
+
+use baton_schema::{Family, Ip};
 
 use crate::{
     backbone,
     gateway::inbound,
-    ipv4::outer,
-    maps,
+    ip::{self, outer, parse, v6::Ipv6},
     packet::Packet,
-    parcel::Parcel,
-    verdict::{Step, Stop, ensure},
+    parcel::{BARE, Parcel},
+    verdict::{Step, Stop},
     wire::Address,
 };
 
@@ -15,10 +16,13 @@ super::programs!(uplink_tc, uplink_xdp, receive);
 
 #[inline(always)]
 fn receive<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
-    if outer::is_overlay(packet) {
-        return backbone::receive(packet, parcel);
+    let family = ip::family_of(packet).ok_or(Stop::Host)?;
+    // A client with a routed address may use the overlay's port like any other.
+    let clients = &parcel.settings.clients[Family::V6];
+    let is_for_client = |ip: &mut Ipv6| clients.contains(Ip::from_words(ip.destination));
+    if outer::is_overlay(packet, family) && !(family == Family::V6 && packet.view(BARE).is_ok_and(is_for_client)) {
+        return backbone::receive(packet, parcel, family);
     }
-    let address = maps::uplink()?.address;
-    ensure(outer::header_of(packet).is_some_and(|ip| ip.destination().is(address)), Stop::Host)?;
-    inbound::receive(packet, parcel)
+    parse::datagram(packet, parcel, family).map_err(|_| Stop::Host)?;
+    inbound::receive(packet, parcel.afresh())
 }

@@ -3,12 +3,14 @@
 mod tc;
 mod xdp;
 
+use core::ops::Add;
+
 use aya_ebpf::EbpfContext;
-use baton_schema::Reason;
+use baton_schema::{Family, Reason};
 
 use crate::{
     checksum::TransportDelta,
-    parcel::Hop,
+    route::Hop,
     verdict::{Step, Stop},
     wire::Plain,
 };
@@ -17,6 +19,39 @@ pub use {tc::Tc, xdp::Xdp};
 
 /// What a helper answered: an error is a negative errno.
 pub type Helped = Result<(), i32>;
+
+/// A place among a frame's headers.
+#[derive(Clone, Copy)]
+pub struct Offset(u16);
+
+impl Offset {
+    /// No header that is read ends later: the overlay's, an ICMP error's and those that it quotes come to 462 bytes.
+    pub const LIMIT: usize = 512;
+}
+
+impl From<u8> for Offset {
+    #[inline(always)]
+    fn from(offset: u8) -> Self {
+        Self(offset.into())
+    }
+}
+
+impl From<Offset> for usize {
+    /// The remainder only shows the verifier that the number is small.
+    #[inline(always)]
+    fn from(offset: Offset) -> Self {
+        Self::from(offset.0) % Offset::LIMIT
+    }
+}
+
+impl Add<usize> for Offset {
+    type Output = Self;
+
+    #[inline(always)]
+    fn add(self, bytes: usize) -> Self {
+        Self(self.0.wrapping_add(bytes as u16))
+    }
+}
 
 /// Whatever may move the packet's bytes takes `&mut self`, so the borrow checker refuses the stale pointers that the
 /// verifier would.
@@ -38,16 +73,17 @@ pub trait Packet {
 
     /// The addresses between which the bytes can be reached directly.
     fn bounds(&self) -> (usize, usize);
-    /// Tries to bring that many bytes within the bounds.
-    fn pull(&mut self, length: usize);
+    /// Tries to bring that many bytes within the bounds, or all if there are fewer.
+    fn expose(&mut self, length: usize);
     /// Copies the start of the frame. `buffer` is not empty.
     fn copy_to(&self, buffer: &mut [u8]) -> Helped;
 
     fn update_checksum(&mut self, offset: usize, delta: TransportDelta) -> Step;
     fn trim(&mut self, length: u32) -> Helped;
-    /// Makes room for the overlay headers. The Ethernet header must be written again after this and after `unwrap`.
-    fn wrap(&mut self) -> Helped;
-    fn unwrap(&mut self) -> Helped;
+    /// Makes room for the overlay headers. The Ethernet header must be written again after this and after `resize`.
+    fn wrap(&mut self, outer: Family) -> Helped;
+    /// Changes the room that the overlay headers have, down to none. The first IP header will then be of `family`.
+    fn resize(&mut self, growth: i32, family: Family) -> Helped;
 
     fn send_copy(&mut self, ifindex: u32) -> Helped;
     /// Names the interface on which the packet leaves when the program returns [`Self::REDIRECT`].
@@ -55,15 +91,10 @@ pub trait Packet {
     /// The action that sends the packet out where it came in.
     fn reflect(&mut self) -> u32;
 
-    /// The header at `offset`, which the verifier must be able to tell is small.
+    /// The header at `offset`, which the verifier must be able to tell is small. It must have been exposed.
     #[inline(always)]
     fn view<T: Plain>(&mut self, offset: impl Into<usize>) -> Step<&mut T> {
-        let offset = offset.into();
-        let mut address = locate::<T>(self.bounds(), offset);
-        if address.is_none() && !Self::IS_XDP {
-            self.pull(offset + size_of::<T>());
-            address = locate::<T>(self.bounds(), offset);
-        }
+        let address = locate::<T>(self.bounds(), offset.into());
         // SAFETY: the bytes are inside the packet, any bytes are a valid `T`, and the borrow ends before they can move.
         // Where alignment matters to the processor, the verifier checks it.
         address.map(|address| unsafe { &mut *(address as *mut T) }).ok_or(Stop::Drop(Reason::Malformed))

@@ -8,22 +8,14 @@ use aya_ebpf::{
     helpers::{bpf_redirect, bpf_xdp_adjust_head, bpf_xdp_adjust_tail},
     programs::XdpContext,
 };
-use baton_schema::overlay::OVERHEAD;
+use baton_schema::{Family, overlay};
 
 use super::{Helped, Packet, helped, read_bounds};
-use crate::{checksum::TransportDelta, parcel::Hop, verdict::Step};
+use crate::{checksum::TransportDelta, route::Hop, verdict::Step};
 
 const EOPNOTSUPP: i32 = -95;
 
 pub struct Xdp(pub XdpContext);
-
-impl Xdp {
-    #[inline(always)]
-    fn move_head(&mut self, bytes: i32) -> Helped {
-        // SAFETY: the context is valid while the program runs, and the kernel checks the number.
-        helped(unsafe { bpf_xdp_adjust_head(self.0.ctx, bytes) })
-    }
-}
 
 impl Packet for Xdp {
     const IS_XDP: bool = true;
@@ -70,7 +62,7 @@ impl Packet for Xdp {
     }
 
     #[inline(always)]
-    fn pull(&mut self, _: usize) {}
+    fn expose(&mut self, _: usize) {}
 
     #[inline(always)]
     fn copy_to(&self, _: &mut [u8]) -> Helped {
@@ -91,13 +83,14 @@ impl Packet for Xdp {
     }
 
     #[inline(always)]
-    fn wrap(&mut self) -> Helped {
-        self.move_head(-(OVERHEAD as i32))
+    fn wrap(&mut self, outer: Family) -> Helped {
+        self.resize(overlay::overhead(outer) as i32, outer)
     }
 
     #[inline(always)]
-    fn unwrap(&mut self) -> Helped {
-        self.move_head(OVERHEAD as i32)
+    fn resize(&mut self, growth: i32, _: Family) -> Helped {
+        // SAFETY: the context is valid while the program runs, and the kernel checks the number.
+        helped(unsafe { bpf_xdp_adjust_head(self.0.ctx, -growth) })
     }
 
     #[inline(always)]

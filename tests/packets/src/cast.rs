@@ -3,7 +3,7 @@
 use baton_schema::{Family, Ip, Uplink, protocol};
 
 use crate::{
-    Rig,
+    Hook, Rig,
     frames::{End, v6},
     on_both_hooks,
     world::*,
@@ -76,5 +76,13 @@ pub fn in_both_families(test: impl Fn(&mut Rig, Cast)) {
         // The test harness shows this if the test fails.
         println!("in {family}");
         on_both_hooks(|rig| test(rig, Cast::of(family)));
+    }
+}
+
+/// The same on TC alone, for the tap and for what only attached programs show.
+pub fn on_tc_in_both_families(test: impl Fn(&mut Rig, Cast)) {
+    for family in Family::ALL {
+        println!("in {family}");
+        test(&mut Rig::lock(Hook::Tc), Cast::of(family));
     }
 }

@@ -28,6 +28,12 @@ pub const fn v6(first: u16, second: u16, third: u16, last: u16) -> Ip {
     Ip(Ipv6Addr::new(first, second, third, 0, 0, 0, 0, last).octets())
 }
 
+/// The address with another last byte.
+pub const fn beside(mut address: Ip, host: u8) -> Ip {
+    address.0[15] = host;
+    address
+}
+
 /// The address as a header of its family holds it.
 pub fn octets(address: &Ip) -> &[u8] {
     &address.0[if address.family() == Family::V4 { 12 } else { 0 }..]

@@ -12,7 +12,7 @@ mod tap;
 mod trace;
 pub mod world;
 
-pub use cast::{Cast, in_both_families};
+pub use cast::{Cast, in_both_families, on_tc_in_both_families};
 pub use rig::Rig;
 pub use run::{Hook, on_both_hooks};
 pub use tap::Offload;

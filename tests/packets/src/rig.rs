@@ -54,11 +54,12 @@ impl Rig {
         // SAFETY: a system call without pointers.
         let answer = unsafe { libc::unshare(libc::CLONE_NEWNET) };
         assert_eq!(answer, 0, "the packet tests need root; `cargo xtask test` arranges that");
-        // The kernel must not speak on the taps. Where the file is missing, so is IPv6.
-        fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1").ok();
+        // The kernel must not speak on the taps.
+        fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1").expect("the packet tests need IPv6");
         let taps: Vec<_> = INTERFACES.into_iter().chain([TUNNEL]).map(Tap::new).collect();
         tap::ip(&format!("address add {PUBLIC}/24 dev {}", UPLINK.name()));
         tap::ip("route add default via 198.51.100.1");
+        enable_ipv6_silently();
 
         let mut programs = EbpfLoader::new()
             .map_max_entries("FLOWS", Self::FLOWS)
@@ -196,6 +197,16 @@ impl Rig {
         std::iter::from_fn(|| ring.next().map(|entry| (read(&entry), entry[size_of::<Exception>()..].to_vec())))
             .collect()
     }
+}
+
+/// Gives the uplink an IPv6 router. Without an address there, the kernel has nothing to say.
+fn enable_ipv6_silently() {
+    let name = UPLINK.name();
+    for (key, value) in [("addr_gen_mode", "1"), ("accept_ra", "0"), ("disable_ipv6", "0")] {
+        fs::write(format!("/proc/sys/net/ipv6/conf/{name}/{key}"), value).expect("the packet tests need IPv6");
+    }
+    tap::ip(&format!("neighbour add fe80::3 lladdr {ROUTER_MAC} dev {name}"));
+    tap::ip(&format!("route add default via fe80::3 dev {name}"));
 }
 
 fn read<T: Pod>(bytes: &[u8]) -> T {

@@ -44,8 +44,8 @@ impl Interface {
     pub fn port(self) -> Port {
         let xdp = if self.has_xdp { Port::XDP } else { 0 };
         match self {
-            SHARED => Port { gateway_mac: self.mac(), flags: xdp | Port::STEERED },
-            _ => Port { gateway_mac: GATEWAY_MAC, flags: xdp },
+            SHARED => Port { gateway_mac: self.mac(), flags: xdp | Port::STEERED, community: 0 },
+            _ => Port { gateway_mac: GATEWAY_MAC, flags: xdp, community: 0 },
         }
     }
 }

@@ -16,43 +16,43 @@ fn for_controller(name: &str, frame: Frame) -> (&str, Frame, Trace) {
 
 #[test]
 fn packets_find_their_destination() {
-    on_both_hooks(|rig| {
-        rig.set_settings(Settings { nearest_gateway: FAR, ..settings() });
-        let to = |station: Station| udp(CALLER, (station.ip, 7));
+    in_both_families(|rig, Cast { alice, bob, carol, dave, stranger, gateway, caller, web, .. }| {
+        rig.set_settings(settings_for(FAR));
+        let to = |station: Station| udp(caller, (station.ip, 7));
         let outward = |name, packet: Packet| {
-            (name, ALICE.sends(&packet), forwarded(EAST.gets(header(TO_GATEWAY, HERE, &[FAR]), &packet)))
+            (name, alice.sends(&packet), forwarded(EAST.gets(header(TO_GATEWAY, HERE, &[FAR]), &packet)))
         };
-        let bare_ack = tcp(CALLER, WEB, ACK);
-        let gre = Packet::new(ALICE.ip, CAROL.ip, 47, filler(4));
+        let bare_ack = tcp(caller, web, ACK);
+        let gre = Packet::new(alice.ip, carol.ip, 47, filler(4));
         rig.table_of(
             ACCESS,
             [
-                outward("the outside", udp(CALLER, WEB)),
-                outward("IP options", udp(CALLER, WEB).with_options()),
-                outward("DSCP goes outside, ECN does not", Packet { class: 0xb9, ..udp(CALLER, WEB) }),
-                outward("DNS over UDP", udp(CALLER, (GATEWAY, 53))),
-                outward("DNS over TCP", tcp(CALLER, (GATEWAY, 53), ACK)),
-                outward("the largest that fits", udp_with(CALLER, WEB, &filler(1408))),
-                ("padding stays behind", ALICE.sends(&bare_ack).resized(60), outward("", bare_ack).2),
+                outward("the outside", udp(caller, web)),
+                outward("IP options", udp(caller, web).with_options()),
+                outward("DSCP goes outside, ECN does not", Packet { class: 0xb9, ..udp(caller, web) }),
+                outward("DNS over UDP", udp(caller, (gateway, 53))),
+                outward("DNS over TCP", tcp(caller, (gateway, 53), ACK)),
+                outward("the largest that fits", udp_of(caller, web, 1436)),
+                ("padding stays behind", alice.sends(&bare_ack).resized(80), outward("", bare_ack).2),
                 (
                     "elsewhere",
-                    ALICE.sends(&to(BOB)),
-                    forwarded(EAST.gets(header(TO_CLIENT, HERE, &[EAST.id]), &to(BOB))),
+                    alice.sends(&to(bob)),
+                    forwarded(EAST.gets(header(TO_CLIENT, HERE, &[EAST.id]), &to(bob))),
                 ),
-                ("here", ALICE.sends(&to(CAROL)), delivered(CAROL.gets(&to(CAROL)))),
-                ("here, on a radio", ALICE.sends(&to(DAVE)), delivered(DAVE.gets(&to(DAVE))).on_tc()),
-                ("any protocol between clients", ALICE.sends(&gre), delivered(CAROL.gets(&gre))),
-                ("nobody", ALICE.sends(&to(STRANGER)), dropped(UnknownClient)),
+                ("here", alice.sends(&to(carol)), delivered(carol.gets(&to(carol)))),
+                ("here, on a radio", alice.sends(&to(dave)), delivered(dave.gets(&to(dave))).on_tc()),
+                ("any protocol between clients", alice.sends(&gre), delivered(carol.gets(&gre))),
+                ("nobody", alice.sends(&to(stranger)), dropped(UnknownClient)),
             ],
         );
-        assert_ne!(rig.get::<_, Client>("CLIENTS", ALICE.mac).heard, 0);
-        assert_ne!(rig.get::<_, Client>("CLIENTS", CAROL.mac).delivered, 0);
+        assert_ne!(rig.get::<_, Client>("CLIENTS", alice.mac).heard, 0);
+        assert_ne!(rig.get::<_, Client>("CLIENTS", carol.mac).delivered, 0);
         assert_ne!(rig.get::<_, Link>("LINKS", EAST.key()).sent, 0);
 
-        rig.serve(BOB, &[]);
-        rig.check(ACCESS, &ALICE.sends(&to(BOB)), dropped(ClientAway));
-        rig.set_settings(Settings { nearest_gateway: NodeId::NONE, ..settings() });
-        rig.check(ACCESS, &ALICE.sends(&udp(CALLER, WEB)), dropped(NoGateway));
+        rig.serve(bob, &[]);
+        rig.check(ACCESS, &alice.sends(&to(bob)), dropped(ClientAway));
+        rig.set_settings(settings_for(NodeId::NONE));
+        rig.check(ACCESS, &alice.sends(&udp(caller, web)), dropped(NoGateway));
     });
 }
 
@@ -70,7 +70,7 @@ fn bad_frames_are_dropped_with_their_reason() {
                 ("broadcast", good.frame(ALICE.mac, Mac::BROADCAST), dropped(NotForGateway)),
                 ("for the host's MAC", good.frame(ALICE.mac, ACCESS.mac()), dropped(NotForGateway)),
                 ("a DHCP server", ALICE.sends(&udp((ALICE.ip, 67), (BOB.ip, 68))), dropped(RogueDhcp)),
-                ("IPv6", Frame::new(ALICE.mac, GATEWAY_MAC, 0x86dd, &filler(60)), dropped(UnsupportedProtocol)),
+                ("AppleTalk", Frame::new(ALICE.mac, GATEWAY_MAC, 0x809b, &filler(60)), dropped(UnsupportedProtocol)),
                 ("the gateway's SSH", ALICE.sends(&tcp(CALLER, (GATEWAY, 22), SYN)), dropped(ForbiddenDestination)),
                 ("cut short", sent().resized(40), dropped(Malformed)),
                 ("version 6", sent().patched(14, &[0x65]), dropped(Malformed)),
@@ -156,7 +156,7 @@ fn an_unexpected_client_is_reported_and_still_served() {
                     dropped(UnsupportedProtocol),
                 ),
                 noticed("from another port", who_has(GATEWAY, DAVE), answered(is_at(GATEWAY, DAVE))),
-                noticed("without a lease", STRANGER.sends(&udp((STRANGER.ip, 1), WEB)), dropped(SpoofedSource)),
+                noticed("without a lease", STRANGER.sends(&udp((BOB.ip, 1), WEB)), dropped(SpoofedSource)),
             ],
         );
         let frame = Station { interface: SHARED, ..BOB }.sends(&call);
@@ -168,14 +168,14 @@ fn an_unexpected_client_is_reported_and_still_served() {
 
 #[test]
 fn the_gateway_answers_ping() {
-    on_both_hooks(|rig| {
-        let row = |name, request: Packet, reply: Packet| (name, ALICE.sends(&request), answered(ALICE.gets(&reply)));
+    in_both_families(|rig, Cast { alice, gateway, caller, .. }| {
+        let row = |name, request: Packet, reply: Packet| (name, alice.sends(&request), answered(alice.gets(&reply)));
         rig.table_of(
             ACCESS,
             [
-                row("plain", ping(CALLER, GATEWAY).ttl(1), pong(GATEWAY, CALLER)),
-                row("IP options", ping(CALLER, GATEWAY).with_options(), pong(GATEWAY, CALLER).with_options()),
-                row("all zeros", icmp(ALICE.ip, GATEWAY, 8, 0, &[]), icmp(GATEWAY, ALICE.ip, 0, 0, &[])),
+                row("plain", ping(caller, gateway).ttl(1), pong(gateway, caller)),
+                row("IP options", ping(caller, gateway).with_options(), pong(gateway, caller).with_options()),
+                row("all zeros", icmp(alice.ip, gateway, [8, 128], 0, &[]), icmp(gateway, alice.ip, [0, 129], 0, &[])),
             ],
         );
     });
@@ -183,18 +183,19 @@ fn the_gateway_answers_ping() {
 
 #[test]
 fn syns_are_clamped() {
-    on_both_hooks(|rig| {
-        let packet = |flags, options: &[u8]| tcp_with(CALLER, (CAROL.ip, 80), flags, 1, options, &[]);
+    in_both_families(|rig, Cast { alice, carol, caller, mss, .. }| {
+        let packet = |flags, options: &[u8]| tcp_with(caller, (carol.ip, 80), flags, 1, options, &[]);
         let row = |name, flags, before: &[u8], after: &[u8]| {
-            (name, ALICE.sends(&packet(flags, before)), delivered(CAROL.gets(&packet(flags, after))))
+            (name, alice.sends(&packet(flags, before)), delivered(carol.gets(&packet(flags, after))))
         };
+        let [high, low] = mss.to_be_bytes();
         let same = |name, flags, options: &[u8]| row(name, flags, options, options);
         rig.table_of(
             ACCESS,
             [
-                row("first", SYN, &[2, 4, 5, 180], &[2, 4, 5, 116]),
-                row("at an odd offset", SYN | ACK, &[3, 3, 7, 2, 4, 5, 180, 0], &[3, 3, 7, 2, 4, 5, 116, 0]),
-                row("last", SYN, &[1, 1, 4, 2, 2, 4, 35, 0], &[1, 1, 4, 2, 2, 4, 5, 116]),
+                row("first", SYN, &[2, 4, 5, 180], &[2, 4, high, low]),
+                row("at an odd offset", SYN | ACK, &[3, 3, 7, 2, 4, 5, 180, 0], &[3, 3, 7, 2, 4, high, low, 0]),
+                row("last", SYN, &[1, 1, 4, 2, 2, 4, 35, 0], &[1, 1, 4, 2, 2, 4, high, low]),
                 same("small enough", SYN, &[2, 4, 2, 24]),
                 same("after the end", SYN, &[0, 0, 0, 0, 2, 4, 5, 180]),
                 same("an option of no length", SYN, &[9, 0, 1, 1, 2, 4, 5, 180]),

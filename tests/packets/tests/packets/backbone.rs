@@ -30,7 +30,7 @@ fn only_a_links_own_packets_are_taken() {
                     dropped(UnknownVersion).on_tc(),
                 ),
                 ("a cut header", good().resized(60), dropped(Malformed).on_tc()),
-                ("a cut packet", good().resized(100), dropped(Malformed)),
+                ("a cut packet", good().resized(100), dropped(Malformed).on_tc()),
                 ("another port", good().patched(36, &[0, 22]), to_host()),
                 ("ARP", arp(1, (ALICE.mac, ALICE.ip), (Mac::ZERO, GATEWAY), Mac::BROADCAST), to_host()),
             ],
@@ -43,6 +43,11 @@ fn only_a_links_own_packets_are_taken() {
                 (
                     "the tap's kind",
                     EAST.sends(Header { kind: FROM_UPLINK, ..header }, &packet),
+                    dropped(UnknownVersion),
+                ),
+                (
+                    "the tap's other",
+                    EAST.sends(Header { kind: FROM_CLIENT, ..header }, &packet),
                     dropped(UnknownVersion),
                 ),
                 ("for nobody", EAST.sends(pending(header, 0), &packet), dropped(Malformed)),
@@ -72,7 +77,7 @@ fn control_messages_go_to_the_controller() {
                 ("from off the link", control(0x81, [0x20, 0x01], group), to_host()),
             ],
         );
-        rig.check(ACCESS, &hello.patched(6, &ALICE.mac.0), dropped(UnsupportedProtocol));
+        rig.check(ACCESS, &hello.patched(6, &ALICE.mac.0), dropped(NotForGateway));
     });
 }
 
@@ -93,8 +98,8 @@ fn echoes_come_back_and_stamp_nothing() {
 
 #[test]
 fn a_relay_rewrites_only_the_outside() {
-    on_both_hooks(|rig| {
-        let packet = Packet { class: 0xb8, ..syn(WEB, (STRANGER.ip, 1), 0, 9000) };
+    in_both_families(|rig, Cast { stranger, web, .. }| {
+        let packet = Packet { class: 0xb8, ..syn(web, (stranger.ip, 1), 0, 9000) };
         let onward = Header { community: 7, reserved: 8, locator: 9, ..header(TO_CLIENT, WEST.id, &[FAR]) };
         let row = |name, header| (name, WEST.sends(header, &packet), forwarded(EAST.gets(relayed(header), &packet)));
         rig.table_of(
@@ -103,6 +108,7 @@ fn a_relay_rewrites_only_the_outside() {
                 row("to a client", onward),
                 row("to a gateway", Header { kind: TO_GATEWAY, ..onward }),
                 row("a piece", Header { kind: PIECE, ..onward }),
+                row("an operator's ping", Header { kind: PING, ..onward }),
                 row("its last hop", Header { hop_limit: 2, ..onward }),
                 row("listed, but not pending", pending(header(TO_CLIENT, WEST.id, &[HERE, FAR]), 0b10)),
                 ("the tap's flag", WEST.sends(pending(onward, REPLAYED | 1), &packet), row("", onward).2),
@@ -117,8 +123,8 @@ fn a_relay_rewrites_only_the_outside() {
 
 #[test]
 fn a_bicast_forks_where_the_links_differ() {
-    on_both_hooks(|rig| {
-        let packet = udp(WEB, CALLER);
+    in_both_families(|rig, Cast { alice, carol, caller, web, .. }| {
+        let packet = udp(web, caller);
         let to = |nodes: &[NodeId]| header(TO_CLIENT, PEER.id, nodes);
         let copy = |next: Neighbour, nodes: &[NodeId], bits| next.gets(pending(relayed(to(nodes)), bits), &packet);
         let row = |name, nodes: &[NodeId], trace| (name, PEER.sends(to(nodes), &packet), trace);
@@ -132,7 +138,7 @@ fn a_bicast_forks_where_the_links_differ() {
                 row(
                     "two links and here",
                     with_here,
-                    delivered(ALICE.gets(&packet))
+                    delivered(alice.gets(&packet))
                         .and_cloned(copy(EAST, with_here, 0b001))
                         .and_cloned(copy(WEST, with_here, 0b100)),
                 ),
@@ -141,17 +147,17 @@ fn a_bicast_forks_where_the_links_differ() {
         );
 
         // From a bare packet, which is wrapped for the copy and unwrapped again.
-        let local = udp((CAROL.ip, 1), CALLER);
-        rig.serve(ALICE, &[EAST.id, HERE]);
+        let local = udp((carol.ip, 1), caller);
+        rig.serve(alice, &[EAST.id, HERE]);
         let copy = EAST.gets(pending(header(TO_CLIENT, HERE, &[EAST.id, HERE]), 0b01), &local);
-        rig.check(SHARED, &CAROL.sends(&local), delivered(ALICE.gets(&local)).and_cloned(copy));
+        rig.check(SHARED, &carol.sends(&local), delivered(alice.gets(&local)).and_cloned(copy));
     });
 }
 
 #[test]
 fn a_packet_chases_a_client_that_has_left() {
-    on_both_hooks(|rig| {
-        let packet = udp(WEB, (BOB.ip, 1));
+    in_both_families(|rig, Cast { bob, stranger, web, .. }| {
+        let packet = udp(web, (bob.ip, 1));
         let to = |nodes: &[NodeId], bits| pending(header(TO_CLIENT, WEST.id, nodes), bits);
         let row =
             |name, before, after| (name, WEST.sends(before, &packet), forwarded(EAST.gets(relayed(after), &packet)));
@@ -162,7 +168,7 @@ fn a_packet_chases_a_client_that_has_left() {
                 row("beside a pending one", to(&[HERE, FAR], 0b11), to(&[HERE, FAR, EAST.id], 0b110)),
                 row("in a full list", to(&[FAR, HERE, PEER.id], 0b011), to(&[FAR, EAST.id, PEER.id], 0b011)),
                 ("its server has a copy", WEST.sends(to(&[HERE, EAST.id], 0b01), &packet), dropped(ClientAway)),
-                ("no such client", WEST.sends(to(&[HERE], 1), &udp(WEB, (STRANGER.ip, 1))), dropped(UnknownClient)),
+                ("no such client", WEST.sends(to(&[HERE], 1), &udp(web, (stranger.ip, 1))), dropped(UnknownClient)),
             ],
         );
     });
@@ -170,11 +176,11 @@ fn a_packet_chases_a_client_that_has_left() {
 
 #[test]
 fn the_controller_splits_and_rejoins() {
-    on_both_hooks(|rig| {
+    in_both_families(|rig, Cast { caller, web, .. }| {
         rig.insert("LINKS", WEST.key(), Link { mtu: 1280, ..WEST.link() });
-        let packet = udp_with(WEB, CALLER, &filler(1189));
+        let packet = udp_of(web, caller, 1217);
         let (narrow, both) = (header(TO_CLIENT, FAR, &[WEST.id]), header(TO_CLIENT, FAR, &[PEER.id, WEST.id]));
-        let piece = header(PIECE, FAR, &[PEER.id, HERE]);
+        let (piece, probe) = (header(PIECE, FAR, &[PEER.id, HERE]), header(PING, FAR, &[HERE]));
         let onward = |next: Neighbour, header, bits| next.gets(pending(relayed(header), bits), &packet);
         rig.table_of(
             BACKBONE,
@@ -191,6 +197,7 @@ fn the_controller_splits_and_rejoins() {
                         .and_excepted(Cause::Oversize, onward(WEST, both, 2))
                         .with_mtu(1216),
                 ),
+                ("a ping for here", EAST.sends(probe, &packet), excepted(Cause::Ping, EAST.sends(probe, &packet))),
                 (
                     "a piece for here",
                     EAST.sends(pending(piece, 2), &packet),

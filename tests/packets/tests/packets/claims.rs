@@ -8,26 +8,32 @@ use std::{
 use crate::prelude::*;
 
 fn public_port(trace: &Trace) -> u16 {
-    u16::from_be_bytes([trace.sent[0].0[34], trace.sent[0].0[35]])
+    let frame = &trace.sent[0].0;
+    let port = if frame[14] >> 4 == 4 { 34 } else { 54 };
+    u16::from_be_bytes([frame[port], frame[port + 1]])
+}
+
+fn any_address(family: Family) -> &'static str {
+    if family == Family::V4 { "0.0.0.0" } else { "::" }
 }
 
 #[test]
 fn a_claim_is_recorded_once() {
-    on_both_hooks(|rig| {
-        let out = sent_out(to_router(&syn(MAPPED, WEB, 0, MSS).routed()));
-        rig.check(ACCESS, &ALICE.sends(&syn(CALLER, WEB, 0, 1460)), out.clone().and(Claimed));
-        rig.check(ACCESS, &ALICE.sends(&syn(CALLER, WEB, 0, 1460)), out);
+    in_both_families(|rig, Cast { alice, server, caller, web, mapped, mss, .. }| {
+        let out = sent_out(to_router(&syn(mapped, web, 0, mss).routed()));
+        rig.check(ACCESS, &alice.sends(&syn(caller, web, 0, 1460)), out.clone().and(Claimed));
+        rig.check(ACCESS, &alice.sends(&syn(caller, web, 0, 1460)), out);
 
-        let key = flow_key(TCP, CALLER, WEB);
+        let key = flow_key(TCP, caller, web);
         let flow: Flow = rig.get("FLOWS", key);
         assert_eq!(
             (flow.owner, flow.remote, flow.remote_port, flow.public_port),
-            (NodeId::NONE, SERVER, 443, NAT_PORT)
+            (NodeId::NONE, server, 443, NAT_PORT)
         );
         let back: Return = rig.get("RETURNS", ReturnKey::of(&key, NAT_PORT));
-        assert_eq!((back.client, back.client_port), CALLER);
-        assert_eq!(rig.journal(), [FlowOpened { key, remote: SERVER }]);
-        assert_eq!(rig.get::<_, u32>("FLOW_COUNTS", ALICE.ip), 1);
+        assert_eq!((back.client, back.client_port), caller);
+        assert_eq!(rig.journal(), [FlowOpened { key, remote: server }]);
+        assert_eq!(rig.get::<_, u32>("FLOW_COUNTS", alice.ip), 1);
     });
 }
 
@@ -43,11 +49,11 @@ fn a_claim_that_xdp_cannot_send_is_not_made_twice() {
 
 #[test]
 fn one_client_port_keeps_one_public_port() {
-    on_both_hooks(|rig| {
-        rig.set_uplink(Uplink { port_count: 4000, ..uplink() });
+    in_both_families(|rig, Cast { alice, server, caller, uplink, .. }| {
+        rig.set_uplink(Uplink { port_count: 4000, ..uplink });
         for make in [udp, |near, far| tcp(near, far, SYN)] {
-            let remotes = (1..20).map(|host| (Ip::v4([203, 0, 113, host]), 1000 + u16::from(host)));
-            let ports = remotes.map(|remote| public_port(&rig.receive(ACCESS, &ALICE.sends(&make(CALLER, remote)))));
+            let remotes = (1..20).map(|host| (beside(server, host), 1000 + u16::from(host)));
+            let ports = remotes.map(|remote| public_port(&rig.receive(ACCESS, &alice.sends(&make(caller, remote)))));
             assert_eq!(ports.collect::<BTreeSet<_>>().len(), 1);
         }
     });
@@ -55,10 +61,10 @@ fn one_client_port_keeps_one_public_port() {
 
 #[test]
 fn every_port_is_used_except_the_hosts() {
-    on_both_hooks(|rig| {
-        rig.set_uplink(Uplink { port_count: 60, ..uplink() });
-        let _listener = UdpSocket::bind(("0.0.0.0", NAT_PORT + 59)).unwrap();
-        let from = |port| ALICE.sends(&udp((ALICE.ip, port), WEB));
+    in_both_families(|rig, Cast { alice, web, family, uplink, .. }| {
+        rig.set_uplink(Uplink { port_count: 60, ..uplink });
+        let _listener = UdpSocket::bind((any_address(family), NAT_PORT + 59)).unwrap();
+        let from = |port| alice.sends(&udp((alice.ip, port), web));
         let ports: BTreeSet<_> = (1..60).map(|port| public_port(&rig.receive(ACCESS, &from(port)))).collect();
         assert_eq!(ports, (NAT_PORT..NAT_PORT + 59).collect());
         rig.check(ACCESS, &from(60), dropped(NatPortsExhausted));
@@ -67,21 +73,21 @@ fn every_port_is_used_except_the_hosts() {
 
 #[test]
 fn an_unasked_syn_gets_no_reset_unless_the_host_listens() {
-    on_both_hooks(|rig| {
-        let early = from_router(&tcp(WEB, MAPPED, SYN));
+    in_both_families(|rig, Cast { web, mapped, family, .. }| {
+        let early = from_router(&tcp(web, mapped, SYN));
         rig.check(UPLINK, &early, dropped(NoFlow));
-        let _listener = TcpListener::bind(("0.0.0.0", NAT_PORT)).unwrap();
+        let _listener = TcpListener::bind((any_address(family), NAT_PORT)).unwrap();
         rig.check(UPLINK, &early, to_host());
     });
 }
 
 #[test]
 fn a_client_has_a_limit_of_its_own() {
-    on_both_hooks(|rig| {
-        rig.insert("FLOW_COUNTS", ALICE.ip, uplink().flows_per_client);
-        rig.check(ACCESS, &ALICE.sends(&udp(CALLER, WEB)), dropped(ClientFlowLimit));
-        let out = sent_out(to_router(&udp(MAPPED, WEB).routed())).and(Claimed);
-        rig.check(SHARED, &CAROL.sends(&udp((CAROL.ip, 1), WEB)), out);
+    in_both_families(|rig, Cast { alice, carol, caller, web, mapped, uplink, .. }| {
+        rig.insert("FLOW_COUNTS", alice.ip, uplink.flows_per_client);
+        rig.check(ACCESS, &alice.sends(&udp(caller, web)), dropped(ClientFlowLimit));
+        let out = sent_out(to_router(&udp(mapped, web).routed())).and(Claimed);
+        rig.check(SHARED, &carol.sends(&udp((carol.ip, 1), web)), out);
     });
 }
 

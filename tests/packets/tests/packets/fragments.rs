@@ -4,10 +4,10 @@ use crate::prelude::*;
 
 #[test]
 fn outward() {
-    on_both_hooks(|rig| {
-        let [first, later] = udp(CALLER, WEB).fragments().map(|fragment| ALICE.sends(&fragment));
-        let [first_out, later_out] = udp(MAPPED, WEB).routed().fragments().map(|part| sent_out(to_router(&part)));
-        let another = ALICE.sends(&Packet { id: 9, ..udp(CALLER, WEB) }.fragments()[1]);
+    in_both_families(|rig, Cast { alice, caller, web, mapped, .. }| {
+        let [first, later] = udp(caller, web).fragments().map(|fragment| alice.sends(&fragment));
+        let [first_out, later_out] = udp(mapped, web).routed().fragments().map(|part| sent_out(to_router(&part)));
+        let another = alice.sends(&Packet { id: 9, ..udp(caller, web) }.fragments()[1]);
         rig.table_of(
             ACCESS,
             [
@@ -22,22 +22,22 @@ fn outward() {
 
 #[test]
 fn redirected() {
-    on_both_hooks(|rig| {
-        rig.redirect_flow(flow_key(UDP, CALLER, WEB), FAR);
-        for fragment in udp(CALLER, WEB).fragments() {
+    in_both_families(|rig, Cast { alice, caller, web, .. }| {
+        rig.redirect_flow(flow_key(UDP, caller, web), FAR);
+        for fragment in udp(caller, web).fragments() {
             let onward = EAST.gets(header(TO_OWNER, HERE, &[FAR]), &fragment);
-            rig.check(ACCESS, &ALICE.sends(&fragment), forwarded(onward).and(Redirected));
+            rig.check(ACCESS, &alice.sends(&fragment), forwarded(onward).and(Redirected));
         }
     });
 }
 
 #[test]
 fn inward() {
-    on_both_hooks(|rig| {
-        rig.own_flow(flow_key(UDP, CALLER, WEB), NAT_PORT);
-        let [first, later] = udp(WEB, MAPPED).fragments().map(|fragment| from_router(&fragment));
-        let [first_in, later_in] = udp(WEB, CALLER).fragments().map(|part| delivered(ALICE.gets(&part)).and(CameIn));
-        let hosts = Packet { id: 9, ..udp(WEB, (PUBLIC, 500)) }.fragments().map(|fragment| from_router(&fragment));
+    in_both_families(|rig, Cast { alice, public, caller, web, mapped, came_in, .. }| {
+        rig.own_flow(flow_key(UDP, caller, web), NAT_PORT);
+        let [first, later] = udp(web, mapped).fragments().map(|fragment| from_router(&fragment));
+        let [first_in, later_in] = udp(web, caller).fragments().map(|part| delivered(alice.gets(&part)).and(came_in));
+        let hosts = Packet { id: 9, ..udp(web, (public, 500)) }.fragments().map(|fragment| from_router(&fragment));
         rig.table_of(
             UPLINK,
             [
@@ -53,12 +53,12 @@ fn inward() {
 
 #[test]
 fn hairpinned() {
-    on_both_hooks(|rig| {
-        rig.own_flow(flow_key(UDP, CALLER, WEB), 61_007);
-        rig.own_flow(flow_key(UDP, (CAROL.ip, 1), WEB), NAT_PORT);
-        let arrived = udp((PUBLIC, 61_007), (CAROL.ip, 1)).routed().fragments();
-        for (sent, arrived) in udp(CALLER, MAPPED).fragments().iter().zip(&arrived) {
-            rig.check(ACCESS, &ALICE.sends(sent), delivered(CAROL.gets(arrived)));
+    in_both_families(|rig, Cast { alice, carol, public, caller, web, mapped, .. }| {
+        rig.own_flow(flow_key(UDP, caller, web), 61_007);
+        rig.own_flow(flow_key(UDP, (carol.ip, 1), web), NAT_PORT);
+        let arrived = udp((public, 61_007), (carol.ip, 1)).routed().fragments();
+        for (sent, arrived) in udp(caller, mapped).fragments().iter().zip(&arrived) {
+            rig.check(ACCESS, &alice.sends(sent), delivered(carol.gets(arrived)));
         }
     });
 }

@@ -72,7 +72,7 @@ fn a_link_whose_interface_is_gone_costs_only_its_copy() {
     let mut rig = Rig::lock(Hook::Tc);
     let gone = LinkKey { ifindex: 99, ..WEST.key() };
     rig.insert("LINKS", gone, WEST.link());
-    rig.insert("ROUTES", WEST.id, gone);
+    rig.insert("ROUTES", WEST.id, Route { link: gone, ..Route::default() });
     let (frame, packet) = (header(TO_CLIENT, FAR, &[HERE, WEST.id]), udp(WEB, CALLER));
     rig.check(BACKBONE, &EAST.sends(frame, &packet), delivered(ALICE.gets(&packet)).and_dropped(KernelRefused));
 }

@@ -4,13 +4,19 @@ mod access;
 mod attached;
 mod backbone;
 mod claims;
+mod communities;
+mod discovery;
 mod fragments;
+mod holding;
 mod inject;
+mod ipv6;
 mod limits;
 mod mutations;
 mod ownership;
 mod roaming;
+mod routed;
 mod translation;
+mod wires;
 
 /// What nearly every table needs.
 mod prelude {
@@ -27,4 +33,14 @@ mod prelude {
     pub const WEB: End = (SERVER, 443);
     /// What the server sees of a flow that was claimed here.
     pub const MAPPED: End = (PUBLIC, NAT_PORT);
+
+    pub fn change(rig: &mut Rig, station: Station, change: impl FnOnce(&mut Client)) {
+        let mut client = rig.get("CLIENTS", station.mac);
+        change(&mut client);
+        rig.insert("CLIENTS", station.mac, client);
+    }
+
+    pub fn replayed(header: Header) -> Header {
+        Header { flags: header.flags | REPLAYED, reserved: 3, ..header }
+    }
 }

@@ -2,11 +2,6 @@
 
 use crate::prelude::*;
 
-fn flag(rig: &mut Rig, station: Station, flags: u64) {
-    let client: Client = rig.get("CLIENTS", station.mac);
-    rig.insert("CLIENTS", station.mac, Client { flags, ..client });
-}
-
 /// Each kept packet and whether it was delivered, oldest first.
 fn kept(rig: &mut Rig) -> Vec<(Vec<u8>, bool)> {
     let mut entries = rig.entries::<KeptKey, Kept>("KEPT");
@@ -19,26 +14,26 @@ fn kept(rig: &mut Rig) -> Vec<(Vec<u8>, bool)> {
 
 #[test]
 fn a_clients_last_packets_are_kept() {
-    on_both_hooks(|rig| {
-        flag(rig, ALICE, Client::KEEPS);
-        let packets: Vec<_> = (0..limits::KEPT_PER_CLIENT + 3).map(|port| udp((SERVER, port), CALLER)).collect();
+    in_both_families(|rig, Cast { alice, server, caller, .. }| {
+        change(rig, alice, |client| client.flags = Client::KEEPS);
+        let packets: Vec<_> = (0..limits::KEPT_PER_CLIENT + 3).map(|port| udp((server, port), caller)).collect();
         for packet in &packets {
             rig.check(
                 BACKBONE,
                 &EAST.sends(header(TO_CLIENT, FAR, &[HERE]), packet),
-                delivered(ALICE.gets(packet)).on_tc(),
+                delivered(alice.gets(packet)).on_tc(),
             );
         }
         assert_eq!(kept(rig), packets[3..].iter().map(|packet| (packet.bytes(), true)).collect::<Vec<_>>());
-        assert!(rig.get::<_, Client>("CLIENTS", ALICE.mac).sources.contains(&FAR));
+        assert!(rig.get::<_, Client>("CLIENTS", alice.mac).sources.contains(&FAR));
     });
 }
 
 #[test]
 fn a_node_that_stands_by_only_keeps() {
-    on_both_hooks(|rig| {
-        flag(rig, BOB, Client::KEEPS);
-        let (small, jumbo) = (udp(WEB, (BOB.ip, 1)), udp_with(WEB, (BOB.ip, 1), &filler(2000)));
+    in_both_families(|rig, Cast { bob, web, .. }| {
+        change(rig, bob, |client| client.flags = Client::KEEPS);
+        let (small, jumbo) = (udp(web, (bob.ip, 1)), udp_with(web, (bob.ip, 1), &filler(2000)));
         let (alone, both) = (header(TO_CLIENT, FAR, &[HERE]), header(TO_CLIENT, FAR, &[EAST.id, HERE]));
         let held = Trace::default().and(Held).on_tc();
         let onward = EAST.gets(pending(relayed(both), 0b01), &small);
@@ -51,12 +46,12 @@ fn a_node_that_stands_by_only_keeps() {
 
 #[test]
 fn a_crossover_diverts_to_the_present_server() {
-    on_both_hooks(|rig| {
-        let (packet, stale) = (udp(WEB, (BOB.ip, 1)), header(TO_CLIENT, WEST.id, &[PEER.id]));
+    in_both_families(|rig, Cast { bob, web, .. }| {
+        let (packet, stale) = (udp(web, (bob.ip, 1)), header(TO_CLIENT, WEST.id, &[PEER.id]));
         let arriving = WEST.sends(stale, &packet);
-        rig.set_settings(Settings { diverting: 1, ..settings() });
+        rig.set_settings(Settings { flags: Settings::DIVERTING, ..settings() });
         rig.check(SHARED, &arriving, forwarded(PEER.gets(relayed(stale), &packet)));
-        flag(rig, BOB, Client::DIVERTS);
+        change(rig, bob, |client| client.flags = Client::DIVERTS);
         let diverted = pending(header(TO_CLIENT, WEST.id, &[PEER.id, EAST.id]), 0b10);
         rig.check(SHARED, &arriving, forwarded(EAST.gets(relayed(diverted), &packet)));
     });

@@ -2,8 +2,8 @@
 
 use crate::prelude::*;
 
-const PUBLIC_END: End = (PUBLIC, 61_007);
-const ROUTER: Ip = Ip::v4([192, 0, 2, 1]);
+/// A public port that no claim takes.
+const OWN_PORT: u16 = 61_007;
 
 /// A packet of a flow, given the client's end of it and the far end.
 type Make = fn(End, End) -> Packet;
@@ -18,98 +18,99 @@ const OUTWARD: [(&str, Make); 6] = [
 ];
 
 fn answer(make: Make, near: End, far: End) -> Packet {
-    if make(near, far).protocol == ICMP { pong(far.0, near) } else { make(far, near) }
+    if matches!(make(near, far).protocol, ICMP | ICMPV6) { pong(far.0, near) } else { make(far, near) }
 }
 
 fn own_flows(rig: &mut Rig, client: End, public_port: u16) {
-    for (protocol, remote) in [(UDP, WEB), (TCP, WEB), (ICMP, (SERVER, 0))] {
+    let Cast { web, own_icmp, .. } = Cast::of(client.0.family());
+    for (protocol, remote) in [(UDP, web), (TCP, web), (own_icmp, (web.0, 0))] {
         rig.own_flow(flow_key(protocol, client, remote), public_port);
     }
 }
 
 #[test]
 fn packets_are_translated_both_ways() {
-    on_both_hooks(|rig| {
-        let bob = (BOB.ip, 6000);
-        own_flows(rig, CALLER, PUBLIC_END.1);
-        own_flows(rig, bob, NAT_PORT);
+    in_both_families(|rig, Cast { alice, bob, public, router, caller, web, mapped, mss, came_in, .. }| {
+        let bobs = (bob.ip, 6000);
+        own_flows(rig, caller, OWN_PORT);
+        own_flows(rig, bobs, NAT_PORT);
         let (up, down) = (header(TO_GATEWAY, EAST.id, &[HERE]), header(TO_CLIENT, HERE, &[EAST.id]));
         for (name, make) in OUTWARD {
-            let out = |public| sent_out(to_router(&make(public, WEB).routed()));
-            rig.table_of(ACCESS, [(name, ALICE.sends(&make(CALLER, WEB)), out(PUBLIC_END))]);
-            rig.table_of(BACKBONE, [(name, EAST.sends(up, &make(bob, WEB)), out(MAPPED))]);
-            let back = |near| answer(make, near, WEB);
+            let out = |public| sent_out(to_router(&make(public, web).routed()));
+            rig.table_of(ACCESS, [(name, alice.sends(&make(caller, web)), out((public, OWN_PORT)))]);
+            rig.table_of(BACKBONE, [(name, EAST.sends(up, &make(bobs, web)), out(mapped))]);
+            let back = |near| answer(make, near, web);
             rig.table_of(
                 UPLINK,
                 [
-                    (name, from_router(&back(PUBLIC_END)), delivered(ALICE.gets(&back(CALLER))).and(CameIn)),
-                    (name, from_router(&back(MAPPED)), forwarded(EAST.gets(down, &back(bob))).and(CameIn)),
+                    (name, from_router(&back((public, OWN_PORT))), delivered(alice.gets(&back(caller))).and(came_in)),
+                    (name, from_router(&back(mapped)), forwarded(EAST.gets(down, &back(bobs))).and(came_in)),
                 ],
             );
         }
-        let clamped = delivered(ALICE.gets(&syn(WEB, CALLER, ACK, MSS))).and(CameIn);
-        rig.check(UPLINK, &from_router(&syn(WEB, PUBLIC_END, ACK, 1460)), clamped);
+        let clamped = delivered(alice.gets(&syn(web, caller, ACK, mss))).and(came_in);
+        rig.check(UPLINK, &from_router(&syn(web, (public, OWN_PORT), ACK, 1460)), clamped);
         // RFC 4787: any remote may use a UDP mapping.
-        let other = (ROUTER, 9);
+        let other = (router, 9);
         rig.check(
             UPLINK,
-            &from_router(&udp(other, PUBLIC_END)),
-            delivered(ALICE.gets(&udp(other, CALLER))).and(CameIn),
+            &from_router(&udp(other, (public, OWN_PORT))),
+            delivered(alice.gets(&udp(other, caller))).and(came_in),
         );
     });
 }
 
 #[test]
 fn a_udp_checksum_never_becomes_zero() {
-    on_both_hooks(|rig| {
-        own_flows(rig, CALLER, NAT_PORT);
+    in_both_families(|rig, Cast { alice, caller, web, mapped, .. }| {
+        own_flows(rig, caller, NAT_PORT);
         // As data, the checksum of the rest brings the sum to all ones.
-        let data = udp_with(MAPPED, WEB, &[0, 0]).payload[6..8].to_vec();
-        let translated = udp_with(MAPPED, WEB, &data).routed();
+        let data = udp_with(mapped, web, &[0, 0]).payload[6..8].to_vec();
+        let translated = udp_with(mapped, web, &data).routed();
         assert_eq!(translated.payload[6..8], [0xff, 0xff]);
-        rig.check(ACCESS, &ALICE.sends(&udp_with(CALLER, WEB, &data)), sent_out(to_router(&translated)));
+        rig.check(ACCESS, &alice.sends(&udp_with(caller, web, &data)), sent_out(to_router(&translated)));
     });
 }
 
 #[test]
 fn icmp_errors_are_translated_with_their_quotes() {
-    on_both_hooks(|rig| {
-        own_flows(rig, CALLER, PUBLIC_END.1);
+    in_both_families(|rig, Cast { alice, carol, gateway, public, router, caller, web, came_in, .. }| {
+        own_flows(rig, caller, OWN_PORT);
         for (name, make) in OUTWARD {
             for quoted in [8, 18, 500] {
-                let inward = |near| unreachable(ROUTER, &make(near, WEB), quoted);
-                let expected = delivered(ALICE.gets(&inward(CALLER))).and(CameIn);
-                rig.table_of(UPLINK, [(name, from_router(&inward(PUBLIC_END)), expected)]);
-                let outward = |near: End| unreachable(near.0, &answer(make, near, WEB), quoted).with_options();
-                let expected = sent_out(to_router(&outward(PUBLIC_END).routed()));
-                rig.table_of(ACCESS, [(name, ALICE.sends(&outward(CALLER)), expected)]);
+                let inward = |near| unreachable(router, &make(near, web), quoted);
+                let expected = delivered(alice.gets(&inward(caller))).and(came_in);
+                rig.table_of(UPLINK, [(name, from_router(&inward((public, OWN_PORT))), expected)]);
+                let outward = |near: End| unreachable(near.0, &answer(make, near, web), quoted).with_options();
+                let expected = sent_out(to_router(&outward((public, OWN_PORT)).routed()));
+                rig.table_of(ACCESS, [(name, alice.sends(&outward(caller)), expected)]);
             }
         }
-        assert!(rig.entries::<FlowKey, Flow>("FLOWS").iter().all(|(_, flow)| flow.used == 0));
-        assert!(rig.entries::<ReturnKey, Return>("RETURNS").iter().all(|(_, entry)| entry.used == 0));
+        assert!(rig.entries::<FlowKey, Flow>("FLOWS").iter().all(|(_, flow)| flow.used.0 == 0));
+        assert!(rig.entries::<ReturnKey, Return>("RETURNS").iter().all(|(_, entry)| entry.used.0 == 0));
 
-        let error = |source, near| unreachable(source, &udp(WEB, near), 8);
-        rig.check(SHARED, &CAROL.sends(&error(CAROL.ip, CALLER)), dropped(SpoofedSource));
-        rig.check(ACCESS, &ALICE.sends(&error(ALICE.ip, (ALICE.ip, 1))), dropped(NoFlow));
-        let from_a_relay = EAST.sends(header(TO_GATEWAY, EAST.id, &[HERE]), &error(GATEWAY, CALLER));
-        rig.check(BACKBONE, &from_a_relay, sent_out(to_router(&error(PUBLIC, PUBLIC_END).routed())));
+        let error = |source, near| unreachable(source, &udp(web, near), 8);
+        rig.check(SHARED, &carol.sends(&error(carol.ip, caller)), dropped(SpoofedSource));
+        rig.check(ACCESS, &alice.sends(&error(alice.ip, (alice.ip, 1))), dropped(NoFlow));
+        let from_a_relay = EAST.sends(header(TO_GATEWAY, EAST.id, &[HERE]), &error(gateway, caller));
+        rig.check(BACKBONE, &from_a_relay, sent_out(to_router(&error(public, (public, OWN_PORT)).routed())));
     });
 }
 
 #[test]
 fn the_rest_is_the_hosts() {
-    on_both_hooks(|rig| {
-        own_flows(rig, CALLER, NAT_PORT);
+    in_both_families(|rig, Cast { public, server, router, caller, web, mapped, .. }| {
+        own_flows(rig, caller, NAT_PORT);
         let rows = [
-            ("its SSH", tcp(WEB, (PUBLIC, 22), SYN)),
-            ("TCP from another remote", tcp((SERVER, 444), MAPPED, ACK)),
-            ("its DHCP", udp((ROUTER, 67), (Ip::v4([255; 4]), 68))),
-            ("its other address", udp(WEB, (Ip::v4([198, 51, 100, 3]), NAT_PORT))),
-            ("a ping", ping((SERVER, NAT_PORT), PUBLIC)),
-            ("an error about its own packet", unreachable(ROUTER, &udp((PUBLIC, 7647), WEB), 8)),
-            ("an error that quotes too little", unreachable(ROUTER, &udp(MAPPED, WEB), 4)),
-            ("another protocol", Packet::new(SERVER, PUBLIC, 50, filler(40))),
-            ("a broken packet", Packet::new(SERVER, PUBLIC, TCP, filler(5))),
+            ("its SSH", tcp(web, (public, 22), SYN)),
+            ("TCP from another remote", tcp((server, 444), mapped, ACK)),
+            ("its other address", udp(web, (beside(public, 3), NAT_PORT))),
+            ("a client's own address", udp(web, caller)),
+            ("a ping", ping((server, NAT_PORT), public)),
+            ("an error about its own packet", unreachable(router, &udp((public, 7647), web), 8)),
+            ("an error that quotes too little", unreachable(router, &udp(mapped, web), 4)),
+            ("another protocol", Packet::new(server, public, 50, filler(40))),
+            ("a broken packet", Packet::new(server, public, TCP, filler(5))),
         ];
         rig.table_of(UPLINK, rows.map(|(name, packet)| (name, from_router(&packet), to_host())));
     });
@@ -138,7 +139,7 @@ fn private_and_reserved_addresses_are_refused() {
                 ("GRE", ALICE.sends(&Packet::new(ALICE.ip, SERVER, 47, filler(8))), dropped(UnsupportedProtocol)),
                 (
                     "a timestamp request",
-                    ALICE.sends(&icmp(ALICE.ip, SERVER, 13, 1, &[0; 12])),
+                    ALICE.sends(&icmp(ALICE.ip, SERVER, [13, 0], 1, &[0; 12])),
                     dropped(UnsupportedProtocol),
                 ),
             ],
@@ -148,20 +149,20 @@ fn private_and_reserved_addresses_are_refused() {
 
 #[test]
 fn what_the_kernel_cannot_answer_goes_to_the_controller_untranslated() {
-    on_both_hooks(|rig| {
-        rig.set_uplink(Uplink { mtu: 1400, ..uplink() });
-        own_flows(rig, CALLER, NAT_PORT);
+    in_both_families(|rig, Cast { alice, gateway, caller, web, uplink, .. }| {
+        rig.set_uplink(Uplink { mtu: 1400, ..uplink });
+        own_flows(rig, caller, NAT_PORT);
         let row = |name, cause, packet: Packet, mtu| {
-            (name, ALICE.sends(&packet), excepted(cause, ALICE.sends(&packet)).with_mtu(mtu))
+            (name, alice.sends(&packet), excepted(cause, alice.sends(&packet)).with_mtu(mtu))
         };
-        let last_error = unreachable(ALICE.ip, &udp(WEB, CALLER), 8).ttl(1);
+        let last_error = unreachable(alice.ip, &udp(web, caller), 8).ttl(1);
         rig.table_of(
             ACCESS,
             [
-                row("DNS", Cause::Dns, udp(CALLER, (GATEWAY, 53)), 0),
-                row("traceroute", Cause::TimeExceeded, udp(CALLER, WEB).ttl(1), 0),
-                row("a byte over", Cause::OversizeForUplink, udp_with(CALLER, WEB, &filler(1373)), 1400),
-                ("no error about an error", ALICE.sends(&last_error), dropped(HopLimit)),
+                row("DNS", Cause::Dns, udp(caller, (gateway, 53)), 0),
+                row("traceroute", Cause::TimeExceeded, udp(caller, web).ttl(1), 0),
+                row("a byte over", Cause::OversizeForUplink, udp_of(caller, web, 1401), 1400),
+                ("no error about an error", alice.sends(&last_error), dropped(HopLimit)),
             ],
         );
     });
@@ -169,10 +170,10 @@ fn what_the_kernel_cannot_answer_goes_to_the_controller_untranslated() {
 
 #[test]
 fn neighbours_of_the_uplink_are_reached_directly() {
-    on_both_hooks(|rig| {
-        own_flows(rig, CALLER, NAT_PORT);
-        let (printer, mac) = ((Ip::v4([198, 51, 100, 9]), 631), Mac([2, 0, 0, 0, 3, 9]));
-        let (sent, translated) = (ALICE.sends(&udp(CALLER, printer)), udp(MAPPED, printer).routed());
+    in_both_families(|rig, Cast { alice, public, caller, mapped, .. }| {
+        own_flows(rig, caller, NAT_PORT);
+        let (printer, mac) = ((beside(public, 9), 631), Mac([2, 0, 0, 0, 3, 9]));
+        let (sent, translated) = (alice.sends(&udp(caller, printer)), udp(mapped, printer).routed());
         rig.check(ACCESS, &sent, sent_out(translated.frame(UPLINK.mac(), Mac::ZERO)).on_tc());
         rig.insert("NEIGHBOURS", printer.0, mac);
         rig.check(ACCESS, &sent, sent_out(translated.frame(UPLINK.mac(), mac)));
@@ -181,36 +182,39 @@ fn neighbours_of_the_uplink_are_reached_directly() {
 
 #[test]
 fn clients_reach_each_other_by_their_public_ports() {
-    on_both_hooks(|rig| {
-        rig.set_uplink(Uplink { port_count: 100, ..uplink() });
-        let carol = (CAROL.ip, 6000);
+    in_both_families(|rig, Cast { alice, carol, public, caller, mapped, uplink, .. }| {
+        rig.set_uplink(Uplink { port_count: 100, ..uplink });
+        let carols = (carol.ip, 6000);
         for protocol in [UDP, TCP] {
-            rig.own_flow(flow_key(protocol, CALLER, PUBLIC_END), NAT_PORT);
-            rig.own_flow(flow_key(protocol, carol, MAPPED), PUBLIC_END.1);
+            rig.own_flow(flow_key(protocol, caller, (public, OWN_PORT)), NAT_PORT);
+            rig.own_flow(flow_key(protocol, carols, mapped), OWN_PORT);
         }
         for (name, make) in &OUTWARD[..5] {
-            let arrived = make(MAPPED, carol).routed();
-            rig.table_of(ACCESS, [(*name, ALICE.sends(&make(CALLER, PUBLIC_END)), delivered(CAROL.gets(&arrived)))]);
-            let error = unreachable(PUBLIC, &make(CALLER, PUBLIC_END).routed(), 99).routed();
-            let sent = CAROL.sends(&unreachable(CAROL.ip, &arrived, 99));
-            rig.table_of(SHARED, [(*name, sent, delivered(ALICE.gets(&error)))]);
+            let arrived = make(mapped, carols).routed();
+            rig.table_of(
+                ACCESS,
+                [(*name, alice.sends(&make(caller, (public, OWN_PORT))), delivered(carol.gets(&arrived)))],
+            );
+            let error = unreachable(public, &make(caller, (public, OWN_PORT)).routed(), 99).routed();
+            let sent = carol.sends(&unreachable(carol.ip, &arrived, 99));
+            rig.table_of(SHARED, [(*name, sent, delivered(alice.gets(&error)))]);
         }
-        rig.check(ACCESS, &ALICE.sends(&udp(CALLER, (PUBLIC, 61_050))), dropped(ForbiddenDestination));
+        rig.check(ACCESS, &alice.sends(&udp(caller, (public, 61_050))), dropped(ForbiddenDestination));
     });
 }
 
 #[test]
 fn tcp_flags_are_noted_each_way_until_a_syn() {
-    on_both_hooks(|rig| {
-        let key = flow_key(TCP, CALLER, WEB);
+    in_both_families(|rig, Cast { alice, caller, web, mapped, .. }| {
+        let key = flow_key(TCP, caller, web);
         rig.own_flow(key, NAT_PORT);
         for (flags, seen) in [(SYN, 0), (ACK, ACK), (FIN | 8, FIN | ACK), (RST, FIN | RST | ACK), (SYN | ACK, ACK)] {
-            rig.receive(ACCESS, &ALICE.sends(&tcp(CALLER, WEB, flags)));
+            rig.receive(ACCESS, &alice.sends(&tcp(caller, web, flags)));
             let flow: Flow = rig.get("FLOWS", key);
-            rig.receive(UPLINK, &from_router(&tcp(WEB, MAPPED, flags)));
+            rig.receive(UPLINK, &from_router(&tcp(web, mapped, flags)));
             let back: Return = rig.get("RETURNS", ReturnKey::of(&key, NAT_PORT));
             assert_eq!((flow.tcp_seen, back.tcp_seen), (seen, seen), "after {flags:#x}");
-            assert!(flow.used != 0 && back.used != 0);
+            assert!(flow.used.0 != 0 && back.used.0 != 0);
         }
     });
 }

@@ -2,10 +2,10 @@
 
 use core::{mem::offset_of, ops::ControlFlow};
 
+use super::v4::Ipv4;
 use crate::{
     checksum::{Delta, TransportDelta},
-    maps,
-    packet::{Packet, opaque},
+    packet::{Offset, Packet, opaque},
     parcel::Parcel,
     repeat::repeat,
     verdict::{Step, Stop, ensure},
@@ -22,6 +22,7 @@ const NOT_FOUND: i32 = 0;
 
 #[inline(never)]
 pub fn clamp<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
+    packet.expose(Offset::LIMIT);
     parcel.cursor = size_of::<Tcp>() as i32;
     repeat(MOST_OPTIONS, |_| match skip_option(packet, parcel) {
         Ok(flow) => flow,
@@ -30,7 +31,7 @@ pub fn clamp<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
             ControlFlow::Break(())
         }
     });
-    if parcel.cursor == NOT_FOUND { Ok(()) } else { lower(packet, parcel.datagram.transport.into(), place(parcel) + 2) }
+    if parcel.cursor == NOT_FOUND { Ok(()) } else { lower(packet, parcel) }
 }
 
 /// The cursor, as an offset in the TCP header. The mask only shows the verifier that it is small.
@@ -42,7 +43,7 @@ fn place(parcel: &Parcel) -> usize {
 /// Moves the cursor past one option, unless that is the segment size. Fails where the options end.
 #[inline(always)]
 fn skip_option<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step<ControlFlow<()>> {
-    let (tcp, place) = (usize::from(parcel.datagram.transport), place(parcel));
+    let (tcp, place) = (usize::from(parcel.datagram.ip.transport), place(parcel));
     ensure(place + 4 <= packet.view::<Tcp>(tcp)?.header_length(), Stop::Done)?;
     parcel.cursor += match *packet.view::<[u8; 2]>(tcp + place)? {
         [NO_OPERATION, _] => 1,
@@ -53,9 +54,11 @@ fn skip_option<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step<ControlFl
     Ok(ControlFlow::Continue(()))
 }
 
-#[inline(never)]
-fn lower<P: Packet>(packet: &mut P, tcp: usize, field: usize) -> Step {
-    let limit = maps::settings()?.mss;
+#[inline(always)]
+fn lower<P: Packet>(packet: &mut P, parcel: &Parcel) -> Step {
+    let (tcp, field) = (usize::from(parcel.datagram.ip.transport), place(parcel) + 2);
+    // The setting is for IPv4, whose header is the shorter.
+    let limit = parcel.settings.mss.saturating_sub((parcel.datagram.family.header_bytes() - size_of::<Ipv4>()) as u16);
     let bytes = packet.view::<[u8; 2]>(tcp + field)?;
     let offered = u16::from_be_bytes(*bytes);
     if offered <= limit {
