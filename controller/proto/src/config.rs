@@ -99,11 +99,21 @@ impl Config {
 }
 
 /// Which next hop leads to a node. All nodes of a mesh must agree.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Routing {
     #[default]
     LinkState,
     OnDemand,
+}
+
+/// As the config file spells it.
+impl std::fmt::Display for Routing {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::LinkState => "link-state",
+            Self::OnDemand => "on-demand",
+        })
+    }
 }
 
 /// The settings of `beacon` handoff.

@@ -19,6 +19,8 @@ pub(crate) struct Context {
     pub access_points: BTreeMap<PortId, Bss>,
     /// The node has been told to stop.
     pub leaving: bool,
+    /// The node has restarted, and its adopted maps know more than it does.
+    pub relearning: bool,
     pub tables: Tables,
     pub actions: Vec<Action>,
     pub mail: Vec<(NodeId, Letter)>,
@@ -37,6 +39,7 @@ impl Context {
             ports: BTreeMap::new(),
             access_points: BTreeMap::new(),
             leaving: false,
+            relearning: false,
             tables: Tables::default(),
             actions: Vec::new(),
             mail: Vec::new(),

@@ -29,7 +29,7 @@ pub enum Event<'a> {
     /// An operator is looking: for half a minute, learn of every node, link, client and move, even if routing needs none
     /// of it.
     Observe,
-    /// Under on-demand routing, a packet is held because the tables lack this.
+    /// A packet is held because the tables lack this. See [`Exit::reports_misses`](crate::Exit::reports_misses).
     Miss(Missing),
     /// Answers [`Action::ReadRoute`](crate::Action::ReadRoute) with the route's stamp.
     RouteActivity {
@@ -100,7 +100,7 @@ pub enum Event<'a> {
     UnknownFlow(FlowKey),
     /// The maps of an earlier run were adopted, and had these clients on this node's interfaces. Comes first, if at all.
     Adopted(Vec<AdoptedClient>),
-    /// New settings. The prefix and the mesh id must be the same.
+    /// New settings. The prefixes, the routing and the mesh id must be the same.
     Reconfigure(Box<Config>),
     /// Hand clients and routes over; [`Action::Stopped`](crate::Action::Stopped) follows within two seconds.
     Stop,
@@ -246,6 +246,15 @@ impl Said {
             Self::Other { source } => *source,
         };
         source.filter(|address| !address.is_unspecified())
+    }
+
+    /// Whether every node in range has heard it. The kernel reports other frames only to the node that they are for.
+    pub(crate) fn is_broadcast(&self) -> bool {
+        match self {
+            Self::Neighbour { broadcast, .. } | Self::Dhcp(DhcpRequest { broadcast, .. }) => *broadcast,
+            Self::Solicit { .. } => true,
+            Self::Other { .. } => false,
+        }
     }
 
     /// The IPv6 address that the client is testing for a duplicate.

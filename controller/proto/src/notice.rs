@@ -4,7 +4,7 @@ use std::fmt;
 
 use baton_schema::{Family, Ip, Mac, NodeId};
 
-use crate::{Endpoint, UplinkFault, Why};
+use crate::{Endpoint, Routing, UplinkFault, Why};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Notice {
@@ -52,6 +52,11 @@ pub enum Notice {
     },
     OtherPrefix {
         node: String,
+    },
+    OtherRouting {
+        node: String,
+        theirs: Routing,
+        ours: Routing,
     },
     CrossedCables {
         here: String,
@@ -104,6 +109,10 @@ impl fmt::Display for Notice {
             Self::OtherPrefix { node } => {
                 write!(f, "{node} has another clients.ipv4 or clients.ipv6 than this node; give every node the same")
             }
+            Self::OtherRouting { node, theirs, ours } => write!(
+                f,
+                "ignoring {node}: its mesh.routing is \"{theirs}\" and this node's is \"{ours}\"; give every node the same"
+            ),
             Self::CrossedCables { here, there } => write!(
                 f,
                 "the access interfaces of {here} and {there} hear each other; give each node a switch or VLAN of its own"

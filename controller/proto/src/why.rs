@@ -32,6 +32,8 @@ reasons! {
     9 NODE_SILENT "its node is silent",
     10 UNSERVED "nobody served it",
     11 TAKEN_BACK "the new node did not take hold",
+    12 FOLLOWED_BEACON "it followed a beacon",
+    13 FOUND "it answered a probe",
 }
 
 impl fmt::Display for Why {

@@ -31,6 +31,8 @@ pub enum Traffic {
     Tcp,
     /// UDP to another client.
     Peer(ClientRef),
+    /// The same, but the other client only listens.
+    Stream(ClientRef),
 }
 
 #[derive(Clone, Debug)]
@@ -197,7 +199,7 @@ impl Sim {
 
     fn choose_addresses(&mut self, call: CallRef) {
         let Call { client, traffic, family, ends, .. } = &mut self.calls[call];
-        let peer = if let Traffic::Peer(peer) = *traffic { peer } else { *client };
+        let peer = if let Traffic::Peer(peer) | Traffic::Stream(peer) = *traffic { peer } else { *client };
         for (end, client) in ends.iter_mut().zip([&self.clients[*client], &self.clients[peer]]) {
             *end = end.filter(|address| client.has(*address)).or(client.address(*family));
         }
@@ -213,7 +215,7 @@ impl Sim {
         let (segment, destination) = match traffic {
             Traffic::Udp { port } => (Segment::Udp, server(port)?),
             Traffic::Tcp => (Segment::Ack, server(443)?),
-            Traffic::Peer(_) => (Segment::Udp, SocketAddr::new(peer?.into(), own_port)),
+            Traffic::Peer(_) | Traffic::Stream(_) => (Segment::Udp, SocketAddr::new(peer?.into(), own_port)),
         };
         Some(Packet { source: SocketAddr::new(own?.into(), own_port), destination, segment, call, number: None })
     }

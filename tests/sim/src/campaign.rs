@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use baton_proto::ClientPrefix;
+use baton_proto::{ClientPrefix, Handoff, Routing};
 use baton_schema::Family;
 
 use crate::{
@@ -95,7 +95,9 @@ impl Campaign {
             sim.config.prefix = ClientPrefix::new([10, 224, 0, 0].into(), 26).expect("a valid prefix");
         }
         let topology = Topology::random(sim.rng.usize(3..=9), &mut sim.rng);
-        let plan = if sim.rng.bool() { Plan::steered() } else { Plan::access_point() };
+        // Every six seeds in a row cover every pair of modes.
+        let plan = Plan::with_access([Handoff::Association, Handoff::Steered, Handoff::Beacon][(seed % 3) as usize]);
+        sim.config.routing = [Routing::LinkState, Routing::OnDemand][(seed % 2) as usize];
         let gateways = sim.rng.usize(1..=3);
         let mut nodes = Vec::new();
         for number in 0..topology.nodes {

@@ -170,6 +170,13 @@ impl Sim {
         self.raise(node, Event::Reconfigure(Box::new(self.machines[node].config.clone())));
     }
 
+    pub fn set_radio_mtu(&mut self, node: NodeRef, mtu: u16) {
+        let radio = &mut self.machines[node].interfaces[0].port;
+        radio.mtu = mtu;
+        let event = Event::PortUp(RADIO, *radio);
+        self.raise(node, event);
+    }
+
     pub(crate) fn add_cable_port(&mut self, node: NodeRef) -> PortId {
         let interfaces = &mut self.machines[node].interfaces;
         let id = PortId(FIRST_CABLE + interfaces.len() as u32);

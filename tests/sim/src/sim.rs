@@ -2,7 +2,7 @@
 
 use std::{env, fmt, thread, time::Duration};
 
-use baton_proto::{Config, Instant, Keys};
+use baton_proto::{Config, Instant, Keys, Routing};
 use baton_schema::Mac;
 use fastrand::Rng;
 use rustc_hash::FxHashMap;
@@ -57,6 +57,12 @@ impl Sim {
             history: History::default(),
             seen: Observations::default(),
         }
+    }
+
+    pub fn routing(seed: u64, routing: Routing) -> Self {
+        let mut sim = Self::new(seed);
+        sim.config.routing = routing;
+        sim
     }
 
     pub fn now(&self) -> Instant {

@@ -23,7 +23,7 @@ pub(super) struct CrossedCables {
 
 impl CrossedCables {
     pub fn on_ports(&mut self, scene: &Scene<'_>) {
-        self.next = ports(scene).next().map(|_| (scene.cx.now, seconds(1)));
+        self.next = scene.ports(is_association).first().map(|_| (scene.cx.now, seconds(1)));
     }
 
     /// The beacon is an ARP request that nobody answers, with the node's id in the place of the address.
@@ -31,7 +31,7 @@ impl CrossedCables {
         let Some((_, interval)) = self.next.filter(|(due, _)| *due <= scene.cx.now) else { return };
         self.next = Some((scene.cx.now + interval, SLOWEST.min(2 * interval)));
         let beacon = Tell::Probe { address: Ip::v4(scene.cx.me.0.to_be_bytes()), for_all: false };
-        for port in ports(scene).collect::<Vec<_>>() {
+        for port in scene.ports(is_association) {
             scene.cx.tell(port, Mac::BROADCAST, beacon.clone());
         }
     }
@@ -40,7 +40,9 @@ impl CrossedCables {
         let Said::Neighbour { request: true, target, .. } = said else { return };
         let Some(other) = target.as_v4().map(|id| NodeId(id.to_bits())) else { return };
         self.heard.retain(|_, at| scene.cx.now - *at < MEMORY);
-        if other != scene.cx.me && scene.topology.reaches(other) && self.heard.len() < MAX_CROSSINGS {
+        // The search for a silent client looks the same, but asks for a client's address.
+        let is_node = scene.topology.record(other).is_some() || !scene.cx.config.prefix.is_assignable(*target);
+        if other != scene.cx.me && is_node && scene.topology.reaches(other) && self.heard.len() < MAX_CROSSINGS {
             self.heard.insert((port, other), scene.cx.now);
             let (here, there) = (scene.cx.config.name.clone(), scene.topology.name_of(other));
             scene.cx.warn(Notice::CrossedCables { here, there });
@@ -58,6 +60,6 @@ impl CrossedCables {
     }
 }
 
-fn ports(scene: &Scene<'_>) -> impl Iterator<Item = PortId> {
-    scene.cx.ports.iter().filter(|(_, port)| port.access == Some(Handoff::Association)).map(|(id, _)| *id)
+fn is_association(mode: Handoff) -> bool {
+    mode == Handoff::Association
 }

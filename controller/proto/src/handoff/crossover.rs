@@ -6,10 +6,7 @@ use std::time::Duration;
 use baton_schema::{Mac, NodeId, limits::SOURCES};
 
 use super::Scene;
-use crate::{
-    Exit, Instant, context::Context, directory::Directory, routing::Topology, time::seconds, timers::Timers,
-    wire::ClientRecord,
-};
+use crate::{Exit, Instant, context::Context, directory::Directory, time::seconds, timers::Timers};
 
 /// Longer than a flood takes to reach any source.
 const DIVERSION_LASTS: Duration = seconds(2);
@@ -41,16 +38,6 @@ impl Diversions {
     pub fn deadline(&self) -> Instant {
         self.ends.deadline()
     }
-}
-
-/// The crossovers of a client's sources, between the node that they know and the one that has joined.
-pub(crate) fn crossovers(topology: &mut Topology, record: &ClientRecord, old: NodeId, new: NodeId) -> Vec<NodeId> {
-    // A client that has only just begun to talk has no sources on record yet; most likely it talks to the Internet.
-    let sources = record.sources.iter().copied().chain(topology.any_gateway().filter(|_| record.sources.is_empty()));
-    let mut nodes: Vec<NodeId> = sources.filter_map(|source| topology.tree_of(source).crossover(old, new)).collect();
-    nodes.sort();
-    nodes.dedup();
-    nodes
 }
 
 /// Puts the sources that the dataplane has seen on the client's record, where the next node will need them.

@@ -9,9 +9,7 @@ use crate::{
     Action, AdoptedClient, Identity, Instant, Notice,
     handoff::Handoffs,
     overlay::Neighbours,
-    routing::Advertiser,
     time::{millis, seconds},
-    wire::{self, Key, NodeRecord},
 };
 
 /// A restarted node waits for its old links for this long at most: a peer behind a NAT can only be heard, at its next
@@ -69,11 +67,13 @@ impl Node {
         clients.retain(|client| client.mac != self.cx.me.mac());
         clients.iter().for_each(|client| self.directory.deliver_on(&mut self.cx, client.mac, client.port));
         let now = self.cx.now;
+        self.cx.relearning = true;
         self.phase = Phase::Relearning { clients, limit: now + RELEARN_LIMIT, look_at: now + QUIET, changes: 0 };
     }
 
     pub(super) fn begin_leaving(&mut self) {
         if !std::mem::replace(&mut self.cx.leaving, true) {
+            self.cx.relearning = false;
             self.phase = Phase::HandingOver { since: self.cx.now, look_at: self.cx.now + DRAIN };
         }
     }
@@ -86,11 +86,13 @@ impl Node {
         self.phase = match std::mem::replace(&mut self.phase, Phase::Stopped) {
             Phase::Relearning { clients, limit, changes, .. } => {
                 let is_quiet = changes == self.database.changes();
-                if now < limit && !(is_quiet && self.has_old_links()) {
+                let is_done =
+                    self.with_router(|router, scene| router.has_relearned(scene)) && self.courier.has_relearned();
+                if now < limit && !(is_quiet && is_done) {
                     Phase::Relearning { clients, limit, look_at: now + QUIET, changes: self.database.changes() }
                 } else {
-                    self.advertise();
-                    self.compute_routes();
+                    self.cx.relearning = false;
+                    self.route();
                     clients.into_iter().for_each(|client| self.with_handoffs(|it, scene| it.resume(scene, client)));
                     Phase::Running { relearned_at: Some(now + KEEP_ADOPTED) }
                 }
@@ -114,13 +116,6 @@ impl Node {
         };
     }
 
-    /// Whether every link that the mesh remembers this node having is back.
-    fn has_old_links(&self) -> bool {
-        let old =
-            self.database.get(self.cx.now, Key::node(self.cx.me)).and_then(|old| wire::decode::<NodeRecord>(old.body));
-        old.is_some_and(|old| old.links.iter().all(|link| self.neighbours.is_in_step_with(link.peer)))
-    }
-
     pub(super) fn take_new_identity(&mut self) {
         let old = self.cx.me;
         let identity =
@@ -133,9 +128,10 @@ impl Node {
         self.cx.tables.links.retain(|_, _| false);
         self.neighbours = Neighbours::new(&mut self.cx, identity.secret);
         self.neighbours.set_uplinks(&mut self.cx, self.uplinks.configured());
-        self.advertiser = Advertiser::default();
-        // The old id is the twin's now, and so is the record under it.
-        self.learn(Key::node(old));
+        self.with_router(|router, scene| router.on_new_identity(scene, old));
+        // The routes over the old links must go with them.
+        self.describe();
+        self.with_router(|router, scene| router.on_timer(scene));
         for mac in self.handoffs.served().collect::<Vec<_>>() {
             self.directory.edit(&mut self.cx, mac, None, |record| record.set_members([identity.id]));
         }

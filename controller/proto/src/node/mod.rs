@@ -1,6 +1,7 @@
 //! A node: hands each event to its protocol, and then lets every protocol catch up with the others.
 
 mod lifecycle;
+mod lobby;
 mod records;
 mod views;
 
@@ -8,21 +9,22 @@ use std::time::Duration;
 
 use baton_schema::{Family, Ip, NodeId, Reason, limits::HOP_LIMIT};
 use lifecycle::Phase;
+use lobby::{Lobby, Sign, Visit};
 
 use crate::{
-    Action, Change, Config, Endpoint, Event, Identity, Instant, MAX_POST_BYTES, StationNews, Tables, Uplink,
-    UplinkFault,
+    Action, Change, Config, Endpoint, Event, Identity, Instant, MAX_POST_BYTES, Missing, Routing, StationNews, Tables,
+    Uplink, UplinkFault,
     context::Context,
-    directory::Directory,
+    directory::{self, Courier, Directory, Flooded, Sought},
     handoff::{self, Diversions, Handoffs},
     host::Host,
     leases::Leases,
     overlay::{Arrival, Database, Neighbours},
     ownership::{self, Ownership},
-    routing::{Advertiser, Topology},
+    routing::{self, LinkState, OnDemand, Router},
     time::seconds,
     uplink::Uplinks,
-    wire::{self, Letter},
+    wire::{self, Letter, Mail},
 };
 
 /// Between sweeps for expired records.
@@ -37,9 +39,10 @@ pub struct Node {
     phase: Phase,
     neighbours: Neighbours,
     database: Database,
-    advertiser: Advertiser,
-    topology: Topology,
+    router: Box<dyn Router + Send>,
     directory: Directory,
+    courier: Box<dyn Courier + Send>,
+    lobby: Lobby,
     leases: Leases,
     handoffs: Handoffs,
     diversions: Diversions,
@@ -52,15 +55,20 @@ pub struct Node {
 impl Node {
     /// `seed` must be fresh random bytes on every run: it is what tells this run's messages from recordings.
     pub fn new(now: Instant, identity: Identity, config: Config, seed: [u8; 32]) -> Self {
+        let (router, courier): (Box<dyn Router + Send>, Box<dyn Courier + Send>) = match config.routing {
+            Routing::LinkState => (Box::<LinkState>::default(), Box::<Flooded>::default()),
+            Routing::OnDemand => (Box::<OnDemand>::default(), Box::<Sought>::default()),
+        };
         let mut cx = Context::new(now, identity.id, config, seed);
         Self {
             neighbours: Neighbours::new(&mut cx, identity.secret),
             cx,
             phase: Phase::Running { relearned_at: None },
             database: Database::default(),
-            advertiser: Advertiser::default(),
-            topology: Topology::default(),
+            router,
             directory: Directory::default(),
+            courier,
+            lobby: Lobby::new(),
             leases: Leases::default(),
             handoffs: Handoffs::default(),
             diversions: Diversions::default(),
@@ -94,15 +102,15 @@ impl Node {
 
     /// When to send [`Event::Timer`].
     pub fn deadline(&self) -> Instant {
-        let always =
-            [self.phase.deadline(), self.neighbours.deadline(self.cx.now), self.uplinks.deadline(), self.next_sweep];
-        let running = [
-            self.advertiser.deadline(),
-            self.topology.deadline(),
-            self.handoffs.deadline(),
-            self.diversions.deadline(),
-            self.ownership_deadline(),
+        let always = [
+            self.phase.deadline(),
+            self.neighbours.deadline(self.cx.now),
+            self.uplinks.deadline(),
+            self.router.deadline(&self.cx),
+            self.courier.deadline(),
+            self.next_sweep,
         ];
+        let running = [self.handoffs.deadline(), self.diversions.deadline(), self.ownership_deadline()];
         let deadline = match self.phase {
             Phase::Stopped => return Instant::NEVER,
             Phase::Relearning { .. } => always.into_iter().min(),
@@ -125,7 +133,7 @@ impl Node {
     }
 
     fn dispatch(&mut self, event: Event<'_>) {
-        let (relearning, cx) = (matches!(self.phase, Phase::Relearning { .. }), &mut self.cx);
+        let cx = &mut self.cx;
         match event {
             Event::Timer => {}
             Event::PortUp(id, port) => {
@@ -137,26 +145,24 @@ impl Node {
                 self.on_interfaces();
             }
             Event::Reconfigure(config) => {
-                cx.config = *config;
+                cx.config = Config { routing: cx.config.routing, ..*config };
                 self.on_interfaces();
             }
             Event::Uplink(family, host) => self.on_uplink(family, host),
             Event::HostPort(port) => self.host.on_port(cx, &mut self.directory, port),
             Event::Post { bytes, .. } if bytes.len() > MAX_POST_BYTES => cx.count_drop(Reason::TooBig),
-            Event::Post { to, bytes } if to == cx.me => cx.act(Action::Deliver { from: to, bytes: bytes.to_vec() }),
             Event::Post { to, bytes } => cx.post(to, Letter::Operator(bytes.to_vec())),
-            Event::Observe | Event::Miss(_) | Event::RouteActivity { .. } => {}
+            Event::Observe => self.router.observe(cx),
+            Event::Miss(Missing::Client(address)) => self.with_courier(|it, scene| it.on_miss(scene, address)),
+            Event::Miss(Missing::Route(node)) => self.with_router(|it, scene| it.on_miss(scene, node)),
+            Event::RouteActivity { node, used } => self.with_router(|it, scene| it.on_activity(scene, node, used)),
             Event::Datagram { from, bytes } => {
                 let arrivals = self.neighbours.receive(cx, &mut self.database, from, bytes);
                 self.on_arrivals(arrivals);
             }
             Event::EchoReply { link, token } => self.neighbours.on_echo(cx, link, token),
             Event::LinkActivity { link, sent, heard } => self.neighbours.on_activity(cx, link, sent, heard),
-            // Without the directory, any answer could be wrong. Clients ask again.
-            Event::Client { .. } | Event::Station { .. } if relearning => {}
-            Event::Client { port, mac, at, said } => {
-                self.with_handoffs(|it, scene| it.on_frame(scene, port, mac, at, said))
-            }
+            Event::Client { port, mac, at, said } => self.on_visit(Visit { port, mac, at, sign: Sign::Frame(said) }),
             Event::ClientActivity { mac, heard, delivered } => {
                 self.with_handoffs(|it, scene| it.on_activity(scene, mac, heard, delivered));
             }
@@ -165,7 +171,7 @@ impl Node {
                 if let StationNews::Measured { bit_rate_kbps: Some(kbps), .. } = news {
                     self.neighbours.on_bit_rate(Endpoint::Backbone(port, mac), kbps);
                 }
-                self.with_handoffs(|it, scene| it.on_station(scene, port, mac, news));
+                self.on_visit(Visit { port, mac, at: self.cx.now, sign: Sign::Station(news) });
             }
             Event::AccessPoint { port, bss } => {
                 cx.access_points.remove(&port);
@@ -176,7 +182,7 @@ impl Node {
             Event::Connected { remote, answered } => self.uplinks.on_connected(remote, answered),
             Event::FlowOpened(flow) => {
                 // Adopted flows are old: their silence says nothing.
-                if !relearning {
+                if !cx.relearning {
                     self.uplinks.on_flow(cx.now, flow);
                 }
                 self.ownership.on_opened(cx, flow.key);
@@ -197,11 +203,8 @@ impl Node {
             self.database.expire(self.cx.now).into_iter().for_each(|key| self.learn(key));
         }
         self.advance_phase();
-        if !matches!(self.phase, Phase::Relearning { .. }) {
-            self.advertise();
-            if self.topology.deadline() <= self.cx.now {
-                self.compute_routes();
-            }
+        self.route();
+        if !self.cx.relearning {
             self.with_handoffs(Handoffs::on_timer);
             self.host.tend(&mut self.cx, &mut self.directory);
             self.spread_client_records();
@@ -210,43 +213,52 @@ impl Node {
                 self.with_ownership(Ownership::on_timer);
             }
         }
+        self.with_courier(|courier, scene| courier.on_timer(scene));
+        let from = self.cx.me;
         for (to, letter) in std::mem::take(&mut self.cx.mail) {
-            let me = self.cx.me;
-            self.neighbours.mail(&mut self.cx, me, to, HOP_LIMIT, &wire::encode(&letter));
+            if to == from {
+                self.on_letter(from, letter);
+            } else {
+                let mail = Mail { from, to, hop_limit: HOP_LIMIT, letter: wire::encode(&letter) };
+                self.with_router(|router, scene| router.send(scene, mail));
+            }
         }
         self.neighbours.transmit(&mut self.cx, &self.database);
     }
 
     /// Ownership waits for fresh routes, which may show a gateway that must be asked.
     fn ownership_deadline(&self) -> Instant {
-        match self.topology.deadline() {
-            routes if routes != Instant::NEVER && self.topology.has_new_gateway() => {
-                self.ownership.deadline().max(routes)
-            }
-            _ => self.ownership.deadline(),
-        }
+        self.ownership.deadline().max(self.router.incomplete_until().unwrap_or_default())
     }
 
-    fn on_arrivals(&mut self, arrivals: Vec<Arrival>) {
+    fn on_arrivals(&mut self, mut arrivals: Vec<Arrival>) {
         // Records go first: an edit that a letter causes must start from the newest.
-        let (letters, others): (Vec<_>, Vec<_>) =
-            arrivals.into_iter().partition(|it| matches!(it, Arrival::Letter(..)));
-        for arrival in others.into_iter().chain(letters) {
+        arrivals.sort_by_key(|arrival| !matches!(arrival, Arrival::Record(_)));
+        for arrival in arrivals {
             match arrival {
                 Arrival::Record(key) => self.learn(key),
                 Arrival::Twin => self.take_new_identity(),
-                Arrival::Letter(..) if matches!(self.phase, Phase::Relearning { .. }) => {}
-                Arrival::Letter(
-                    from,
-                    letter @ (Letter::Candidate { .. }
-                    | Letter::Report(_)
-                    | Letter::LeaveRequest { .. }
-                    | Letter::LeaveAck { .. }
-                    | Letter::Approach { .. }),
-                ) => self.with_handoffs(|it, scene| it.on_letter(scene, from, letter)),
-                Arrival::Letter(from, Letter::Operator(bytes)) => self.cx.act(Action::Deliver { from, bytes }),
-                Arrival::Letter(_, Letter::Divert(record)) => self.on_divert(&record),
-                Arrival::Letter(from, letter) => self.with_ownership(|it, scene| it.on_letter(scene, from, letter)),
+                Arrival::Letter(from, letter) => self.on_letter(from, letter),
+                Arrival::Mail(mail) => self.with_router(|router, scene| router.send(scene, mail)),
+                Arrival::Route(from, message) => self.with_router(|it, scene| it.on_message(scene, from, message)),
+            }
+        }
+    }
+
+    fn on_letter(&mut self, from: NodeId, letter: Letter) {
+        use Letter::*;
+        match letter {
+            Divert(_) | Listing(_) | Listed { .. } | Follow { .. } | Enrol { .. } | Enrolled { .. } => {
+                self.with_courier(|courier, scene| courier.on_letter(scene, from, letter));
+                self.review_lobby();
+            }
+            _ if self.cx.relearning => {}
+            Candidate { .. } | Report(_) | LeaveRequest { .. } | LeaveAck { .. } | Approach { .. } | Seek(_) => {
+                self.with_handoffs(|handoffs, scene| handoffs.on_letter(scene, from, letter));
+            }
+            Operator(bytes) => self.cx.act(Action::Deliver { from, bytes }),
+            Ask { .. } | Busy { .. } | Owned { .. } | Handover(_) | Yield(_) | Backup { .. } | BackupAck { .. } => {
+                self.with_ownership(|ownership, scene| ownership.on_letter(scene, from, letter));
             }
         }
     }
@@ -263,16 +275,27 @@ impl Node {
         self.neighbours.set_uplinks(&mut self.cx, self.uplinks.configured());
     }
 
-    fn with_handoffs(&mut self, work: impl FnOnce(&mut Handoffs, &mut handoff::Scene<'_>)) {
-        let Self { cx, directory, leases, topology, handoffs, .. } = self;
-        work(handoffs, &mut handoff::Scene { cx, directory, leases, topology });
+    fn with_router<T>(&mut self, work: impl FnOnce(&mut dyn Router, &mut routing::Scene<'_>) -> T) -> T {
+        let Self { cx, neighbours, database, router, .. } = self;
+        work(&mut **router, &mut routing::Scene { cx, neighbours, database })
+    }
+
+    fn with_courier<T>(&mut self, work: impl FnOnce(&mut dyn Courier, &mut directory::Scene<'_>) -> T) -> T {
+        let Self { cx, neighbours, database, router, directory, diversions, courier, .. } = self;
+        let net = routing::Scene { cx, neighbours, database };
+        work(&mut **courier, &mut directory::Scene { net, router: &mut **router, directory, diversions })
+    }
+
+    fn with_handoffs<T>(&mut self, work: impl FnOnce(&mut Handoffs, &mut handoff::Scene<'_>) -> T) -> T {
+        let Self { cx, directory, leases, router, handoffs, .. } = self;
+        work(handoffs, &mut handoff::Scene { cx, directory, leases, topology: &**router })
     }
 
     /// Does nothing on a node that is no gateway.
     fn with_ownership(&mut self, work: impl FnOnce(&mut Ownership, &mut ownership::Scene<'_>)) {
-        let Self { cx, directory, topology, ownership, uplinks, .. } = self;
+        let Self { cx, directory, router, ownership, uplinks, .. } = self;
         if uplinks.exist() {
-            work(ownership, &mut ownership::Scene { cx, directory, topology });
+            work(ownership, &mut ownership::Scene { cx, directory, topology: &**router });
         }
     }
 }

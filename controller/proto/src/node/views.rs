@@ -3,16 +3,20 @@
 use baton_schema::{Family, NodeId, PerFamily};
 
 use super::Node;
-use crate::{ClientView, LinkView, Move, NeighbourView, NodeView, Status, wire::Name};
+use crate::{
+    ClientView, LinkView, Move, NeighbourView, NodeView, Status,
+    routing::{Cost, Path},
+    wire::{Health, Name},
+};
 
 impl Node {
     pub fn status(&self) -> Status {
         Status {
             name: self.name_of(self.cx.me),
             id: self.cx.me,
-            gateway: PerFamily(self.topology.nearest_gateways().0.map(|gateway| Some(self.name_of(gateway?)))),
+            gateway: PerFamily(self.router.nearest_gateways().0.map(|gateway| Some(self.name_of(gateway?)))),
             addresses: self.host.addresses(),
-            nodes: self.topology.reachable_count(),
+            nodes: self.router.paths().len() + 1,
             clients: self.handoffs.served().filter(|mac| self.directory.addresses(*mac).next().is_some()).count(),
             uplink: self.uplinks.verdicts(),
         }
@@ -20,23 +24,34 @@ impl Node {
 
     /// A node's name, or its id if that is all that is known.
     pub fn name_of(&self, node: NodeId) -> String {
-        if node == self.cx.me {
-            Name::from(self.cx.config.name.clone()).to_string()
-        } else {
-            self.topology.name_of(node)
+        match self.router.record(node) {
+            _ if node == self.cx.me => Name::from(self.cx.config.name.clone()).to_string(),
+            Some(record) => record.name.to_string(),
+            None => self.neighbours.name_of(node).unwrap_or_else(|| node.to_string()),
         }
     }
 
     pub fn nodes(&self) -> Vec<NodeView> {
-        let with_addresses = |view: NodeView| {
-            let address = |family| self.directory.addresses(view.id.mac()).find(|address| address.family() == family);
-            NodeView { addresses: PerFamily::from_fn(address), ..view }
+        let view = |(id, path): (NodeId, Path)| {
+            let health = self.router.record(id).and_then(|record| record.gateway).map(|gateway| gateway.health);
+            let address = |family| self.directory.addresses(id.mac()).find(|address| address.family() == family);
+            NodeView {
+                name: self.name_of(id),
+                id,
+                hops: path.hops,
+                next_hop: self.name_of(path.via),
+                etx: Cost::transmissions(path.weight),
+                gateway: PerFamily::from_fn(|family| health.is_some_and(|it| it[family] == Health::Working)),
+                addresses: PerFamily::from_fn(address),
+            }
         };
-        self.topology.views().into_iter().map(with_addresses).collect()
+        let mut views: Vec<NodeView> = self.router.paths().into_iter().map(view).collect();
+        views.sort_by(|a, b| (a.hops, &a.name).cmp(&(b.hops, &b.name)));
+        views
     }
 
     pub fn links(&self) -> Vec<LinkView> {
-        self.topology.links()
+        self.router.links()
     }
 
     /// The latest handoffs in the mesh, the oldest first.
@@ -50,7 +65,7 @@ impl Node {
 
     pub fn clients(&self) -> Vec<ClientView> {
         let views = self.directory.iter().filter(|(_, record)| !record.is_node).filter_map(|(mac, record)| {
-            let servers: Vec<NodeId> = record.active_members().filter(|node| self.topology.reaches(*node)).collect();
+            let servers: Vec<NodeId> = record.active_members().filter(|node| self.router.reaches(*node)).collect();
             self.directory.addresses(mac).next().filter(|_| !servers.is_empty())?;
             Some(ClientView {
                 mac,

@@ -83,13 +83,18 @@ impl Database {
 
     /// Removes the records whose lifetime has ended, and returns their keys.
     pub fn expire(&mut self, now: Instant) -> Vec<Key> {
-        let expired = self.entries.extract_if(|_, entry| entry.expires <= now);
-        let keys = expired.map(|(key, entry)| {
-            self.counts[class(key)] -= 1;
-            self.summary[bucket(key)] ^= entry.digest;
-            key
-        });
-        keys.collect()
+        let expired = self.entries.iter().filter(|(_, entry)| entry.expires <= now);
+        let keys: Vec<Key> = expired.map(|(key, _)| *key).collect();
+        keys.iter().for_each(|key| _ = self.remove(*key));
+        keys
+    }
+
+    /// Returns whether there was such a record.
+    pub fn remove(&mut self, key: Key) -> bool {
+        let Some(entry) = self.entries.remove(&key) else { return false };
+        self.counts[class(key)] -= 1;
+        self.summary[bucket(key)] ^= entry.digest;
+        true
     }
 
     /// How many records have been stored so far.

@@ -9,7 +9,7 @@ use super::{
     replay::ReplayWindow,
 };
 use crate::{
-    Action, Endpoint, Instant, LinkEntry, Medium,
+    Action, Endpoint, Instant, LinkEntry, Medium, Routing,
     context::Context,
     routing::Cost,
     time::millis,
@@ -54,6 +54,7 @@ pub(super) struct Session {
     pub secret: [u32; 2],
     pub mtu: u16,
     pub name: Name,
+    pub routing: Routing,
     /// Radios delay broadcasts, so those have a window of their own (RFC 9467).
     pub windows: [ReplayWindow; 2],
 }
@@ -137,10 +138,10 @@ impl Link {
     }
 
     /// The cost to advertise: the present one, unless the measured one has moved well away from it.
-    pub fn wanted_cost(&self) -> Option<Cost> {
+    pub fn wanted_cost(&self, routing: Routing) -> Option<Cost> {
         let etx = self.quality.etx();
         let measured = match self.medium {
-            _ if !self.liveness.up => return None,
+            _ if !self.liveness.up || self.session.routing != routing => return None,
             _ if f32::from(self.silent_intervals) >= SHUN_AFTER * etx => return Some(Cost::SHUNNED),
             Some(Medium::Wireless) => {
                 self.quality.bit_rate_kbps.map_or(Cost::wireless(etx), |rate| Cost::wireless_at(etx, rate))

@@ -48,7 +48,7 @@ const MAX_UNKNOWN: usize = 256;
 pub(crate) struct Scene<'a> {
     pub cx: &'a mut Context,
     pub directory: &'a Directory,
-    pub topology: &'a Topology,
+    pub topology: &'a dyn Topology,
 }
 
 impl Scene<'_> {
@@ -128,7 +128,7 @@ impl Ownership {
             return scene.cx.act(Action::Release(flow.client));
         }
         // The packet has outrun the news that a partition is over. A round now would miss the gateways beyond it.
-        if scene.leader_of(flow.client).is_some_and(|leader| !scene.topology.reaches(leader)) {
+        if scene.leader_of(flow.client).is_some_and(|leader| !scene.topology.can_mail(leader)) {
             return;
         }
         let guest = self.guests.entry(flow.client).or_default();

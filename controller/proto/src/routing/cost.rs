@@ -3,8 +3,10 @@
 
 use std::time::Duration;
 
-use baton_schema::limits::HOP_LIMIT;
+use baton_schema::{NodeId, limits::HOP_LIMIT};
 use serde::{Deserialize, Serialize};
+
+use crate::LinkView;
 
 /// Wireless transmissions in 16ths above, milliseconds of wire below.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -12,7 +14,7 @@ pub(crate) struct Cost(u32);
 
 const WIRE_BITS: u32 = 16;
 const STEPS_PER_TRANSMISSION: f32 = 16.0;
-const MAX_WIRE: u32 = 600;
+const MAX_WIRE: u32 = 400;
 const _: () = assert!(MAX_WIRE * (HOP_LIMIT as u32) < 1 << WIRE_BITS, "no wired path may reach the radio's bits");
 
 /// A wire that needs more transmissions than this is priced like a radio, so that a broken cable is avoided.
@@ -58,6 +60,11 @@ impl Cost {
     /// The cost as a path adds it up. Never zero, or shortest paths could loop.
     pub fn weight(self) -> u64 {
         self.0.max(1).into()
+    }
+
+    pub fn view(ends: [NodeId; 2], weight: u64) -> LinkView {
+        let shunned = Self::SHUNNED.weight();
+        LinkView { ends, etx: Self::transmissions(weight % shunned), shunned: weight >= shunned }
     }
 
     /// The wireless transmissions in a sum of weights.

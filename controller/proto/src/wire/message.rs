@@ -3,8 +3,8 @@
 use baton_schema::{FlowKey, Ip, Mac, NodeId};
 use serde::{Deserialize, Serialize};
 
-use super::{Name, Record, append, decode};
-use crate::Bss;
+use super::{Name, Query, Record, RouteMessage, append, decode};
+use crate::{Bss, Routing};
 
 /// The hash of a database's records in each of its buckets.
 pub(crate) type Summary = [u32; 32];
@@ -22,6 +22,7 @@ pub(crate) enum Message<'a> {
         secret: [u8; 8],
         mtu: u16,
         name: Name,
+        routing: Routing,
     },
     Goodbye,
     SummaryRequest,
@@ -34,13 +35,17 @@ pub(crate) enum Message<'a> {
     Ack {
         batch: u32,
     },
-    /// An encoded [`Letter`], passed from neighbour to neighbour.
-    Mail {
-        from: NodeId,
-        to: NodeId,
-        hop_limit: u8,
-        letter: &'a [u8],
-    },
+    Mail(Mail),
+    Route(RouteMessage),
+}
+
+/// An encoded [`Letter`], passed from neighbour to neighbour.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Mail {
+    pub from: NodeId,
+    pub to: NodeId,
+    pub hop_limit: u8,
+    pub letter: Vec<u8>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -113,6 +118,26 @@ pub(crate) enum Letter {
     Divert(Vec<u8>),
     /// Between the controllers' own tools, such as `baton trace`.
     Operator(Vec<u8>),
+    /// Asks a node to probe for a client.
+    Seek(Query),
+    /// A client's record, encoded, where records are not flooded.
+    Listing(Vec<u8>),
+    Listed {
+        mac: Mac,
+        version: u64,
+    },
+    /// The sender has this version of a client's record, and wants to be sent any other.
+    Follow {
+        mac: Mac,
+        version: u64,
+    },
+    /// To a registrar, behind the advert that it is meant to deliver. The first asks for the records that name the sender.
+    Enrol {
+        is_first: bool,
+    },
+    Enrolled {
+        is_first: bool,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -1,4 +1,4 @@
-//! The records that are flooded to every node.
+//! The records of nodes and clients.
 
 use std::{fmt, net::SocketAddr};
 
@@ -72,6 +72,8 @@ pub(crate) struct NodeRecord {
     pub gateway: Option<GatewayRecord>,
     /// In the order of their peers, one each.
     pub links: Vec<Adjacency>,
+    /// It has an interface with `beacon` handoff.
+    pub beacons: bool,
 }
 
 impl NodeRecord {

@@ -36,7 +36,7 @@ pub struct Habits {
     pub ignores_probes_for_all: bool,
     /// It renews at half of its lease whatever T1 and T2 say, as udhcpc and Android do.
     pub ignores_renewal_times: bool,
-    /// It does not ask for the gateway after joining an access point, so only its traffic shows that it has moved.
+    /// It does not ask for the gateway after joining a network, so only its traffic shows that it has come.
     pub roams_silently: bool,
     /// It gives its lease up when another MAC claims its address (RFC 5227), as dhcpcd and Apple's systems do.
     pub watches_for_conflicts: bool,
@@ -121,7 +121,7 @@ impl Sim {
 
     fn come_online(&mut self, client: ClientRef) {
         match self.clients[client].habits {
-            Habits { stack: Stack::Ipv6, .. } => {}
+            Habits { stack: Stack::Ipv6, .. } | Habits { fixed_address: Some(_), roams_silently: true, .. } => {}
             Habits { fixed_address: Some(_), .. } => self.confirm_gateway(client),
             _ => self.start_dhcp(client),
         }

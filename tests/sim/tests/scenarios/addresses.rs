@@ -4,16 +4,18 @@ use std::collections::HashMap;
 
 use baton_proto::{ClientPrefix, Notice};
 use baton_schema::Mac;
-use baton_sim::{Habits, Line, Plan, Sim, Traffic, for_seeds, seconds};
+use baton_sim::{Habits, Line, Plan, Sim, Traffic, seconds};
+
+use crate::under_both_routings;
 
 fn in_both_modes(seeds: u64, scenario: impl Fn(Sim, Plan)) {
     for plan in [Plan::access_point(), Plan::steered()] {
-        for_seeds(seeds, |seed| scenario(Sim::new(seed), plan));
+        under_both_routings(seeds, |sim| scenario(sim, plan));
     }
 }
 
 /// Two clients that prefer one address; the first has the smaller MAC.
-fn twins(prefix: ClientPrefix) -> [Habits; 2] {
+pub fn twins(prefix: ClientPrefix) -> [Habits; 2] {
     let mut preferring = HashMap::new();
     let mut macs = (0..u32::MAX).map(u32::to_be_bytes).map(|[a, b, c, d]| Mac([0x0a, 0, a, b, c, d]));
     let pair = macs.find_map(|mac| Some([preferring.insert(prefix.preferred_address(mac), mac)?, mac]));

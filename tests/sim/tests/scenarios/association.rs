@@ -1,6 +1,9 @@
 //! `association` handoff.
 
-use baton_sim::{Habits, Plan, Sim, Traffic, for_seeds, millis, seconds};
+use baton_proto::Routing;
+use baton_sim::{Habits, Plan, Traffic, millis, seconds};
+
+use crate::under_both_routings;
 
 fn silent() -> Habits {
     Habits { roams_silently: true, ..Habits::default() }
@@ -8,8 +11,7 @@ fn silent() -> Habits {
 
 #[test]
 fn a_roam_loses_two_packets_at_most_towards_the_client_and_none_from_it() {
-    for_seeds(30, |seed| {
-        let mut sim = Sim::new(seed);
+    under_both_routings(30, |mut sim| {
         let ap = Plan::access_point();
         let [a, _, b, c] = sim.chain([ap, Plan::relay().gateway(), ap, ap]);
         let client = sim.client_at(a, silent());
@@ -31,8 +33,7 @@ fn a_roam_loses_two_packets_at_most_towards_the_client_and_none_from_it() {
 
 #[test]
 fn a_client_that_hops_faster_than_the_news_ends_up_served_where_it_is() {
-    for_seeds(50, |seed| {
-        let mut sim = Sim::new(seed);
+    under_both_routings(50, |mut sim| {
         let ap = Plan::access_point();
         let row = sim.chain([ap.gateway(), ap, ap, ap, ap, ap]);
         let client = sim.client_at(row[0], Habits::default());
@@ -48,8 +49,7 @@ fn a_client_that_hops_faster_than_the_news_ends_up_served_where_it_is() {
 
 #[test]
 fn two_clients_keep_their_call_while_both_roam() {
-    for_seeds(20, |seed| {
-        let mut sim = Sim::new(seed);
+    under_both_routings(20, |mut sim| {
         let ap = Plan::access_point();
         let [a, b, c, d] = sim.chain([ap.gateway(), ap, ap, ap]);
         let (alice, bob) = (sim.client_at(a, silent()), sim.client_at(d, silent()));
@@ -61,6 +61,8 @@ fn two_clients_keep_their_call_while_both_roam() {
         sim.run(seconds(1));
 
         let call = sim.hang_up(call);
-        assert!(call.up.lost <= 2 && call.down.lost <= 2, "{call:?}");
+        // On demand, the first ring does not reach an old node that is two hops away.
+        let most = if sim.config.routing == Routing::OnDemand { 4 } else { 2 };
+        assert!(call.up.lost <= most && call.down.lost <= most, "{call:?}");
     });
 }

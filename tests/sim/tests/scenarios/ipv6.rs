@@ -1,7 +1,9 @@
 //! Clients with IPv6, beside IPv4 and alone.
 
 use baton_schema::Family;
-use baton_sim::{Habits, Plan, Provider, Signal, Sim, Stack, Traffic, UplinkState, for_seeds, seconds};
+use baton_sim::{Habits, Plan, Provider, Signal, Stack, Traffic, UplinkState, seconds};
+
+use crate::under_both_routings;
 
 const CALL: Traffic = Traffic::Udp { port: 5004 };
 
@@ -16,8 +18,7 @@ fn speaking(stack: Stack) -> Habits {
 #[test]
 fn a_steered_walk_moves_every_address_and_loses_nothing() {
     for stack in [Stack::Dual, Stack::Ipv6] {
-        for_seeds(10, |seed| {
-            let mut sim = Sim::new(seed);
+        under_both_routings(10, |mut sim| {
             let gateway = Plan::relay().gateway_with(with_ipv6());
             let [west, old, new, _] = sim.chain([gateway, Plan::steered(), Plan::steered(), gateway]);
             let client = sim.client_at(old, speaking(stack));
@@ -44,8 +45,7 @@ fn a_steered_walk_moves_every_address_and_loses_nothing() {
 
 #[test]
 fn each_family_leaves_at_its_own_nearest_gateway() {
-    for_seeds(10, |seed| {
-        let mut sim = Sim::new(seed);
+    under_both_routings(10, |mut sim| {
         let [access, near, far] =
             sim.chain([Plan::access_point(), Plan::relay().gateway(), Plan::relay().gateway_with(with_ipv6())]);
         let client = sim.client_at(access, speaking(Stack::Dual));
@@ -60,8 +60,7 @@ fn each_family_leaves_at_its_own_nearest_gateway() {
 #[test]
 fn the_default_route_comes_and_goes_with_the_last_ipv6_uplink() {
     for plan in [Plan::access_point(), Plan::steered()] {
-        for_seeds(5, |seed| {
-            let mut sim = Sim::new(seed);
+        under_both_routings(5, |mut sim| {
             let [access, gateway] = sim.chain([plan.gateway(), Plan::relay().gateway_with(with_ipv6())]);
             sim.set_uplink(gateway, UplinkState::Unplugged);
             let client = sim.client_at(access, speaking(Stack::Dual));
@@ -79,8 +78,7 @@ fn the_default_route_comes_and_goes_with_the_last_ipv6_uplink() {
 #[test]
 fn an_address_that_a_far_client_has_is_refused() {
     for plan in [Plan::access_point(), Plan::steered()] {
-        for_seeds(5, |seed| {
-            let mut sim = Sim::new(seed);
+        under_both_routings(5, |mut sim| {
             let [a, _, b] = sim.chain([plan, Plan::relay().gateway(), plan]);
             let [holder, copycat] = [a, b].map(|node| sim.client_at(node, speaking(Stack::Ipv6)));
             sim.settle();

@@ -2,8 +2,10 @@
 
 mod addresses;
 mod association;
+mod beacon;
 mod campaign;
 mod ipv6;
+mod on_demand;
 mod ownership;
 mod restarts;
 mod routing;
@@ -11,3 +13,14 @@ mod steered;
 mod tool;
 mod trust;
 mod uplinks;
+
+use baton_proto::Routing;
+use baton_sim::{Sim, for_seeds};
+
+/// Runs a scenario on so many seeds under each mode of routing.
+fn under_both_routings(seeds: u64, scenario: impl Fn(Sim)) {
+    for routing in [Routing::LinkState, Routing::OnDemand] {
+        println!("under {routing} routing");
+        for_seeds(seeds, |seed| scenario(Sim::routing(seed, routing)));
+    }
+}

@@ -1,6 +1,8 @@
 //! Flows stay with their owner.
 
-use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Provider, Signal, Sim, Traffic, for_seeds, millis, seconds};
+use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Provider, Signal, Sim, Traffic, millis, seconds};
+
+use crate::under_both_routings;
 
 /// Three gateways in a row, each with an access point of its own, and a client at the first of those.
 struct Coast {
@@ -10,8 +12,7 @@ struct Coast {
     access: [NodeRef; 3],
 }
 
-fn coast(seed: u64, line: Line, provider: Provider) -> Coast {
-    let mut sim = Sim::new(seed);
+fn coast(mut sim: Sim, line: Line, provider: Provider) -> Coast {
     let gateways = [(); 3].map(|()| sim.node(Plan::relay().gateway_with(provider)));
     let access = [(); 3].map(|()| sim.node(Plan::access_point()));
     (0..3).for_each(|i| sim.link(gateways[i], access[i], line));
@@ -22,14 +23,14 @@ fn coast(seed: u64, line: Line, provider: Provider) -> Coast {
     Coast { sim, client, gateways, access }
 }
 
-fn calm_coast(seed: u64) -> Coast {
-    coast(seed, Line::RADIO, Provider::default())
+fn calm_coast(sim: Sim) -> Coast {
+    coast(sim, Line::RADIO, Provider::default())
 }
 
 #[test]
 fn old_flows_stay_with_their_owner_and_new_ones_leave_at_the_nearest_gateway() {
-    for_seeds(20, |seed| {
-        let Coast { mut sim, client, gateways, access } = calm_coast(seed);
+    under_both_routings(20, |sim| {
+        let Coast { mut sim, client, gateways, access } = calm_coast(sim);
         let [call, download, idle] = [sim.call(client), sim.connect(client), sim.connect(client)];
         let dns = sim.open(client, Traffic::Udp { port: 53 });
         sim.run(seconds(2));
@@ -56,8 +57,7 @@ fn old_flows_stay_with_their_owner_and_new_ones_leave_at_the_nearest_gateway() {
 
 #[test]
 fn a_steered_change_of_gateway_loses_nothing() {
-    for_seeds(30, |seed| {
-        let mut sim = Sim::new(seed);
+    under_both_routings(30, |mut sim| {
         let [west, old, new, _] =
             sim.chain([Plan::relay().gateway(), Plan::steered(), Plan::steered(), Plan::relay().gateway()]);
         let client = sim.client_at(old, Habits::default());
@@ -77,14 +77,14 @@ fn a_steered_change_of_gateway_loses_nothing() {
 
 #[test]
 fn the_far_end_sees_one_source_under_loss_reordering_and_restless_roaming() {
-    for_seeds(30, |seed| {
+    under_both_routings(30, |sim| {
         let line = Line {
             signal: Signal { broadcast_loss: 0.1, unicast_loss: 0.1 },
             reordering: 0.2,
             duplication: 0.1,
             ..Line::RADIO
         };
-        let Coast { mut sim, client, access, .. } = coast(seed, line, Provider { loss: 0.1, ..Provider::default() });
+        let Coast { mut sim, client, access, .. } = coast(sim, line, Provider { loss: 0.1, ..Provider::default() });
         let mut calls = Vec::new();
         for _ in 0..20 {
             calls.push(sim.call(client));
@@ -100,8 +100,8 @@ fn the_far_end_sees_one_source_under_loss_reordering_and_restless_roaming() {
 
 #[test]
 fn a_double_claim_from_a_partition_is_settled_within_five_seconds_of_healing() {
-    for_seeds(30, |seed| {
-        let Coast { mut sim, client, gateways, access } = calm_coast(seed);
+    under_both_routings(30, |sim| {
+        let Coast { mut sim, client, gateways, access } = calm_coast(sim);
         let call = sim.call(client);
         sim.run(seconds(1));
         sim.partition(&[gateways[2], access[2]]);
@@ -120,8 +120,8 @@ fn a_double_claim_from_a_partition_is_settled_within_five_seconds_of_healing() {
 
 #[test]
 fn a_short_outage_of_the_owner_ends_no_flow() {
-    for_seeds(20, |seed| {
-        let Coast { mut sim, client, gateways, access } = calm_coast(seed);
+    under_both_routings(20, |sim| {
+        let Coast { mut sim, client, gateways, access } = calm_coast(sim);
         let calls = [sim.call(client), sim.connect(client)];
         sim.run(seconds(2));
         sim.associate(client, access[1]);
@@ -140,8 +140,8 @@ fn a_short_outage_of_the_owner_ends_no_flow() {
 #[test]
 fn when_the_owner_is_gone_its_connections_are_reset_even_idle_ones() {
     for roamed in [false, true] {
-        for_seeds(10, |seed| {
-            let Coast { mut sim, client, gateways, access } = calm_coast(seed);
+        under_both_routings(10, |sim| {
+            let Coast { mut sim, client, gateways, access } = calm_coast(sim);
             let [call, busy, idle] = [sim.call(client), sim.connect(client), sim.connect(client)];
             sim.run(seconds(2));
             sim.mute(idle, true);
@@ -160,8 +160,8 @@ fn when_the_owner_is_gone_its_connections_are_reset_even_idle_ones() {
 
 #[test]
 fn flows_outlive_a_gateway_that_only_redirects_them() {
-    for_seeds(20, |seed| {
-        let Coast { mut sim, client, gateways, access } = calm_coast(seed);
+    under_both_routings(20, |sim| {
+        let Coast { mut sim, client, gateways, access } = calm_coast(sim);
         let calls = [sim.call(client), sim.connect(client)];
         sim.run(seconds(2));
         sim.associate(client, access[2]);
@@ -177,8 +177,8 @@ fn flows_outlive_a_gateway_that_only_redirects_them() {
 
 #[test]
 fn dead_gateway() {
-    for_seeds(20, |seed| {
-        let Coast { mut sim, client, gateways, .. } = calm_coast(seed);
+    under_both_routings(20, |sim| {
+        let Coast { mut sim, client, gateways, .. } = calm_coast(sim);
         sim.call(client);
         sim.run(seconds(1));
         sim.power_off(gateways[0]);
@@ -189,8 +189,8 @@ fn dead_gateway() {
 
 #[test]
 fn a_gateway_that_was_cut_off_asks_again_before_it_claims() {
-    for_seeds(20, |seed| {
-        let Coast { mut sim, client, gateways, access } = calm_coast(seed);
+    under_both_routings(20, |sim| {
+        let Coast { mut sim, client, gateways, access } = calm_coast(sim);
         let call = sim.call(client);
         sim.run(seconds(2));
         sim.associate(client, access[2]);

@@ -1,10 +1,11 @@
 //! Controllers that are killed or paused while their dataplanes go on.
 
-use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Sim, for_seeds, seconds};
+use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Sim, seconds};
+
+use crate::under_both_routings;
 
 /// A row from the owner of the client's flows, past a gateway that redirects them, to the serving node.
-fn row(seed: u64, access: Plan) -> (Sim, ClientRef, [NodeRef; 5]) {
-    let mut sim = Sim::new(seed);
+fn row(mut sim: Sim, access: Plan) -> (Sim, ClientRef, [NodeRef; 5]) {
     let nodes = sim.chain([access.gateway(), Plan::relay(), Plan::relay().gateway(), Plan::relay(), access]);
     let client = sim.client_at(nodes[0], Habits::default());
     sim.settle();
@@ -14,8 +15,8 @@ fn row(seed: u64, access: Plan) -> (Sim, ClientRef, [NodeRef; 5]) {
 #[test]
 fn no_packet_is_lost_when_any_controller_is_killed_and_started_again() {
     for access in [Plan::access_point(), Plan::steered()] {
-        for_seeds(10, |seed| {
-            let (mut sim, client, nodes) = row(seed, access);
+        under_both_routings(10, |sim| {
+            let (mut sim, client, nodes) = row(sim, access);
             let calls = [sim.call(client), sim.connect(client)];
             sim.run(seconds(1));
             calls.iter().for_each(|call| sim.mute(*call, true));
@@ -43,8 +44,7 @@ fn no_packet_is_lost_when_any_controller_is_killed_and_started_again() {
 #[test]
 fn no_packet_is_lost_when_all_controllers_restart_at_once() {
     for access in [Plan::access_point(), Plan::steered()] {
-        for_seeds(10, |seed| {
-            let mut sim = Sim::new(seed);
+        under_both_routings(10, |mut sim| {
             let nodes = sim.chain([Plan::relay().gateway(), Plan::relay(), access]);
             let client = sim.client_at(nodes[2], Habits::default());
             sim.settle();
@@ -61,8 +61,7 @@ fn no_packet_is_lost_when_all_controllers_restart_at_once() {
 
 #[test]
 fn with_every_controller_paused_a_call_and_a_new_connection_work() {
-    for_seeds(5, |seed| {
-        let mut sim = Sim::new(seed);
+    under_both_routings(5, |mut sim| {
         let nodes = sim.chain([Plan::relay().gateway(), Plan::relay(), Plan::steered()]);
         let client = sim.client_at(nodes[2], Habits::default());
         sim.settle();
@@ -84,8 +83,7 @@ fn with_every_controller_paused_a_call_and_a_new_connection_work() {
 #[test]
 fn clients_keep_their_addresses_through_a_power_cut_of_the_whole_mesh() {
     for access in [Plan::access_point(), Plan::steered()] {
-        for_seeds(10, |seed| {
-            let mut sim = Sim::new(seed);
+        under_both_routings(10, |mut sim| {
             let nodes = sim.chain([access.gateway(), access]);
             sim.link(nodes[0], nodes[1], Line::losing(0.2));
             let client = sim.client_at(nodes[1], Habits::default());

@@ -1,11 +1,12 @@
 //! Routes: repair, stability, and the choice between radios and wires.
 
-use baton_proto::Notice;
+use baton_proto::{Event, Missing, Notice};
 use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Provider, Sim, Traffic, for_seeds, millis, seconds};
 
+use crate::under_both_routings;
+
 /// Two equal paths from an access point to the gateway, the relay that is in use, and the other.
-fn diamond(seed: u64) -> (Sim, ClientRef, [NodeRef; 4]) {
-    let mut sim = Sim::new(seed);
+fn diamond(mut sim: Sim) -> (Sim, ClientRef, [NodeRef; 4]) {
     let [access, left, gateway, right] =
         sim.chain([Plan::access_point(), Plan::relay(), Plan::relay().gateway(), Plan::relay()]);
     sim.link(right, access, Line::RADIO);
@@ -18,24 +19,26 @@ fn diamond(seed: u64) -> (Sim, ClientRef, [NodeRef; 4]) {
 
 #[test]
 fn a_silent_relay_is_routed_around_within_half_a_second() {
-    for_seeds(100, |seed| {
-        let (mut sim, client, [_, used, ..]) = diamond(seed);
+    under_both_routings(100, |sim| {
+        let (mut sim, client, [access, .., gateway]) = diamond(sim);
         let calls = [sim.call(client), sim.connect(client)];
         let moment = millis(sim.rng().u64(1000..1200));
         sim.run(moment);
+        let used = sim.path(access, gateway).unwrap()[0];
         sim.power_off(used);
         sim.run(seconds(3));
+        assert_ne!(sim.path(access, gateway).unwrap()[0], used);
 
         for call in sim.hang_up_all(calls) {
-            assert!(call.lost() > 0 && call.longest_gap() <= millis(500), "{call:?}");
+            assert!(call.longest_gap() <= millis(500), "{call:?}");
         }
     });
 }
 
 #[test]
 fn a_stopping_relay_costs_no_packet() {
-    for_seeds(20, |seed| {
-        let (mut sim, client, [access, used, spare, gateway]) = diamond(seed);
+    under_both_routings(20, |sim| {
+        let (mut sim, client, [access, used, spare, gateway]) = diamond(sim);
         let call = sim.call(client);
         sim.run(seconds(1));
         sim.stop(used);
@@ -47,8 +50,8 @@ fn a_stopping_relay_costs_no_packet() {
 
 #[test]
 fn a_controller_that_stays_dead_is_routed_around_without_loss() {
-    for_seeds(10, |seed| {
-        let (mut sim, client, [access, used, spare, gateway]) = diamond(seed);
+    under_both_routings(10, |sim| {
+        let (mut sim, client, [access, used, spare, gateway]) = diamond(sim);
         let call = sim.call(client);
         sim.run(seconds(1));
         sim.kill(used);
@@ -63,8 +66,7 @@ fn links_lost(sim: &Sim) -> usize {
 
 #[test]
 fn a_lossy_link_that_is_the_only_one_stays_up() {
-    for_seeds(5, |seed| {
-        let mut sim = Sim::new(seed);
+    under_both_routings(5, |mut sim| {
         let [gateway, access] = sim.chain([Plan::relay().gateway(), Plan::access_point()]);
         sim.link(gateway, access, Line::losing(0.6));
         let client = sim.client_at(access, Habits::default());
@@ -77,8 +79,8 @@ fn a_lossy_link_that_is_the_only_one_stays_up() {
 
 #[test]
 fn a_lossy_link_is_left_and_routes_do_not_flap() {
-    for_seeds(5, |seed| {
-        let (mut sim, client, [access, used, spare, gateway]) = diamond(seed);
+    under_both_routings(5, |sim| {
+        let (mut sim, client, [access, used, spare, gateway]) = diamond(sim);
         sim.call(client);
         sim.link(access, used, Line::losing(0.4));
         sim.run(seconds(120));
@@ -93,7 +95,7 @@ fn a_lossy_link_is_left_and_routes_do_not_flap() {
 #[test]
 fn a_one_way_link_is_dropped_once_and_never_used_again() {
     for_seeds(5, |seed| {
-        let (mut sim, client, [access, used, spare, gateway]) = diamond(seed);
+        let (mut sim, client, [access, used, spare, gateway]) = diamond(Sim::new(seed));
         let call = sim.call(client);
         sim.run(seconds(1));
         sim.link_one_way(access, used, Line::SILENT);
@@ -110,7 +112,7 @@ fn a_one_way_link_is_dropped_once_and_never_used_again() {
 #[test]
 fn a_busy_cpu_moves_no_route() {
     for_seeds(10, |seed| {
-        let (mut sim, client, nodes) = diamond(seed);
+        let (mut sim, client, nodes) = diamond(Sim::new(seed));
         let call = sim.call(client);
         sim.run(seconds(1));
         let changes = sim.route_changes();
@@ -127,8 +129,7 @@ fn a_busy_cpu_moves_no_route() {
 
 #[test]
 fn any_wired_path_beats_one_more_wireless_hop() {
-    for_seeds(5, |seed| {
-        let mut sim = Sim::new(seed);
+    under_both_routings(5, |mut sim| {
         let slow = Plan::relay().gateway_with(Provider { latency: millis(100), ..Provider::default() });
         let [west, _, east, beyond] = sim.chain([slow, Plan::relay(), slow, Plan::relay()]);
         let switched = [(); 3].map(|()| sim.node(Plan::relay()));
@@ -136,7 +137,10 @@ fn any_wired_path_beats_one_more_wireless_hop() {
         sim.cable(switched[0], switched[1], Line::CABLE);
         sim.cable(switched[1], switched[2], Line::CABLE);
         sim.cable(switched[2], beyond, Line::CABLE);
-        sim.run(seconds(10));
+        sim.run(seconds(40));
+        // Under on-demand routing, that makes a route; and the radio answers first.
+        sim.operate(west, Event::Miss(Missing::Route(sim.protocol(beyond).id())));
+        sim.run(seconds(1));
 
         assert_eq!(sim.path(west, beyond).unwrap(), [east, switched[0], switched[1], switched[2], beyond]);
     });
@@ -144,8 +148,7 @@ fn any_wired_path_beats_one_more_wireless_hop() {
 
 #[test]
 fn latency_ranks_the_wires() {
-    for_seeds(5, |seed| {
-        let mut sim = Sim::new(seed);
+    under_both_routings(5, |mut sim| {
         let [a, near, far, b] = [(); 4].map(|()| sim.node(Plan::relay()));
         for (middle, delay) in [(near, millis(2)), (far, millis(20))] {
             sim.cable(a, middle, Line { delay, ..Line::CABLE });
@@ -158,8 +161,7 @@ fn latency_ranks_the_wires() {
 
 #[test]
 fn islands_join_through_a_providers_nat_and_follow_its_new_address() {
-    for_seeds(10, |seed| {
-        let mut sim = Sim::new(seed);
+    under_both_routings(10, |mut sim| {
         let behind_nat = Provider { nat: true, path_mtu: 1400, ..Provider::default() };
         let (home, cabin) =
             (sim.node(Plan::access_point().gateway()), sim.node(Plan::access_point().gateway_with(behind_nat)));

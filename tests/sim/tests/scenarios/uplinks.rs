@@ -2,7 +2,9 @@
 
 use baton_proto::Notice;
 use baton_schema::Family;
-use baton_sim::{ClientRef, Habits, NodeRef, Plan, Sim, UplinkState, for_seeds, seconds};
+use baton_sim::{ClientRef, Habits, NodeRef, Plan, Sim, UplinkState, seconds};
+
+use crate::under_both_routings;
 
 /// A client at the first of two gateways.
 fn two_gateways(mut sim: Sim) -> (Sim, ClientRef, [NodeRef; 2]) {
@@ -19,8 +21,8 @@ fn withdrawals(sim: &Sim) -> usize {
 
 #[test]
 fn hollow_uplink() {
-    for_seeds(10, |seed| {
-        let (mut sim, client, [near, far]) = two_gateways(Sim::new(seed));
+    under_both_routings(10, |sim| {
+        let (mut sim, client, [near, far]) = two_gateways(sim);
         sim.set_uplink(near, UplinkState::Hollow);
         let connections = [(); 3].map(|()| sim.connect(client));
         sim.run_until(seconds(5), |sim| sim.nearest_gateway(near) == Some(far));
@@ -67,8 +69,8 @@ fn the_last_gateway_is_used_whatever_traffic_says() {
 
 #[test]
 fn new_address() {
-    for_seeds(10, |seed| {
-        let (mut sim, client, [near, _]) = two_gateways(Sim::new(seed));
+    under_both_routings(10, |sim| {
+        let (mut sim, client, [near, _]) = two_gateways(sim);
         let [busy, idle] = [sim.connect(client), sim.connect(client)];
         sim.run(seconds(2));
         sim.mute(idle, true);

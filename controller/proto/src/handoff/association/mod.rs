@@ -66,7 +66,7 @@ impl Association {
         scene.serve(port, mac, &said);
         let Some(at) = arrived.filter(|_| scene.directory.get(mac).is_some()) else { return };
         // A frame that waited in the ring while the client moved on must not fetch it back.
-        if self.port_of(mac) != Some(port) && !has_moved_since(scene, mac, at) {
+        if self.port_of(mac) != Some(port) && !scene.has_moved_since(mac, at) {
             match (self.standby.stands_by(mac), &said) {
                 (false, _) => self.take(scene, port, mac, Why::SHOWED_UP),
                 // Linux makes up such a frame in the name of a station that it has just authorised.
@@ -162,14 +162,7 @@ impl Association {
         self.standby.forget(mac);
         self.knocks.end(mac);
 
-        let Scene { cx, directory, .. } = scene;
-        let me = cx.me;
-        directory.deliver_on(cx, mac, port);
-        directory.set_local(cx, mac, |local| local.holds = false);
-        directory.edit(cx, mac, None, |record| {
-            record.associate(me);
-            record.why = why;
-        });
+        scene.associate(port, mac, why);
         scene.announce_handoff(mac, from, why);
         self.clients.insert(mac, Client::new(scene.cx.now, port));
         self.timers.set(mac, scene.cx.now + check_interval(scene));
@@ -181,7 +174,10 @@ impl Association {
         let record = scene.directory.get(mac).filter(|record| record.contact().is_some());
         let why = match record.map(|record| (record.leader(), record.steered)) {
             None => "its lease has ended",
-            Some((Some(leader), false)) if leader == me => return,
+            Some((Some(leader), false)) if leader == me => match scene.directory.port(mac) {
+                Some(port) if port != client.port => "it has moved to another interface",
+                _ => return,
+            },
             Some((Some(leader), _)) => {
                 if client.forwarded.is_none_or(|(node, at)| node != leader || scene.cx.now - at > STANDBY_LASTS) {
                     client.forward_missed(scene, mac, leader);
@@ -233,7 +229,7 @@ impl Association {
         while let Some((port, mac, step)) = self.knocks.pop_due(scene.cx.now) {
             match (step, scene.directory.contact(mac)) {
                 (Step::Knock, Some(address)) => scene.cx.tell(port, mac, Tell::Probe { address, for_all: false }),
-                (Step::Enter { seen }, _) if !has_moved_since(scene, mac, seen) => {
+                (Step::Enter { seen }, _) if !scene.has_moved_since(mac, seen) => {
                     self.take(scene, port, mac, Why::ASSOCIATED);
                 }
                 _ => {}
@@ -294,12 +290,6 @@ impl Client {
             scene.cx.act(Action::ForwardMissed { mac, to });
         }
     }
-}
-
-fn has_moved_since(scene: &Scene<'_>, mac: Mac, moment: Instant) -> bool {
-    scene.directory.listing(mac).is_some_and(|listing| {
-        moment < listing.led_since && listing.record.leader().is_some_and(|leader| leader != scene.cx.me)
-    })
 }
 
 fn check_interval(scene: &Scene<'_>) -> Duration {

@@ -230,15 +230,7 @@ impl Client {
         }
         let has_ipv6 = scene.cx.config.ipv6.is_some();
         self.source = said.source().filter(|source| has_ipv6 || source.family() == Family::V4).or(self.source);
-        let is_question = match said {
-            Said::Neighbour { request: true, target, .. } if broadcast => {
-                *target == prefix.virtual_gateway() || has_ipv6 && (*target == Ip::ROUTER || said.tested().is_some())
-            }
-            Said::Dhcp(_) => true,
-            Said::Solicit { .. } => has_ipv6,
-            _ => false,
-        };
-        if is_question {
+        if scene.is_question(said) {
             self.questions.retain(|(_, old)| old != said && !matches!((old, said), (Said::Dhcp(_), Said::Dhcp(_))));
             self.questions.truncate(MAX_QUESTIONS - 1);
             self.questions.push((scene.cx.now, said.clone()));

@@ -270,7 +270,7 @@ impl Server {
         let report = self.report(scene, client);
         let searching = (LOST_AFTER..LOST_AFTER + SEARCH_ROUNDS).contains(&self.misses);
         let mut readers: Vec<NodeId> = self.rivals.iter().map(|rival| rival.node).collect();
-        readers.extend(scene.topology.neighbours().filter(|_| searching));
+        readers.extend(scene.topology.neighbours().into_iter().filter(|_| searching));
         readers.sort();
         readers.dedup();
         readers.into_iter().for_each(|node| scene.cx.post(node, Letter::Report(report)));

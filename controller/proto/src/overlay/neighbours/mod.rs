@@ -10,7 +10,7 @@ use std::{
 };
 
 use baton_schema::{
-    Family, Ip, LinkKey, Mac, NodeId, PerFamily, Reason, limits,
+    Family, Ip, LinkKey, Mac, NodeId, PerFamily, limits,
     overlay::{self, OVERHEAD},
 };
 use handshake::Handshakes;
@@ -21,7 +21,7 @@ use crate::{
     Action, Endpoint, Instant, Medium, NeighbourView, Notice, PortId, Uplink,
     context::Context,
     time::millis,
-    wire::{Adjacency, Hello, Key, Message, NodeRecord},
+    wire::{Adjacency, Hello, Key, Message, NodeRecord, RouteMessage},
 };
 
 /// Between polls while every link is idle. The first packet over a dead link waits this long at most to be noticed.
@@ -122,14 +122,29 @@ impl Neighbours {
         self.links.values_mut().filter(|link| link.is_talking()).for_each(|link| link.flooding.enqueue(key));
     }
 
-    /// Passes a letter to the next hop towards `to`.
-    pub fn mail(&mut self, cx: &mut Context, from: NodeId, to: NodeId, hop_limit: u8, letter: &[u8]) {
-        let Some(link) = cx.tables.routes.get(&to).and_then(|key| self.links.get_mut(&key)) else {
-            return cx.count_drop(Reason::NoRoute);
-        };
-        // Somebody waits for the answer, so the link counts as in use.
-        link.liveness.doubt(cx.now);
-        self.transmitter.send(link.endpoint, link.peer, &Message::Mail { from, to, hop_limit, letter });
+    /// Sends a message that somebody waits for, so that the link counts as in use.
+    pub fn send(&mut self, now: Instant, link: LinkKey, message: &Message<'_>) {
+        self.links.get_mut(&link).into_iter().for_each(|link| link.liveness.doubt(now));
+        self.mention(link, message);
+    }
+
+    /// Sends a message that nobody waits for.
+    pub fn mention(&mut self, link: LinkKey, message: &Message<'_>) {
+        if let Some(link) = self.links.get(&link) {
+            self.transmitter.send(link.endpoint, link.peer, message);
+        }
+    }
+
+    /// Sends to each neighbour by unicast, which radios retry, and only over links that work both ways. Where two
+    /// neighbours have the id of the exception, both get it, so that the twins hear of each other.
+    pub fn spread(&mut self, except: Option<NodeId>, message: RouteMessage) {
+        let links = || self.links.values().filter(|link| link.cost.is_some());
+        let mut runs = links().filter(|link| Some(link.peer) == except).map(|link| link.session.instance);
+        let are_twins = runs.next().is_some_and(|first| runs.any(|other| other != first));
+        let message = Message::Route(message);
+        for link in links().filter(|link| Some(link.peer) != except || are_twins) {
+            self.transmitter.send(link.endpoint, link.peer, &message);
+        }
     }
 
     pub fn say_goodbye(&mut self, cx: &mut Context) {
@@ -199,6 +214,10 @@ impl Neighbours {
         self.links.values().any(|link| link.peer == peer && link.is_talking() && link.flooding.is_idle())
     }
 
+    pub fn name_of(&self, peer: NodeId) -> Option<String> {
+        self.links.values().find(|link| link.peer == peer).map(|link| link.session.name.to_string())
+    }
+
     pub fn views(&self) -> Vec<NeighbourView> {
         let view = |link: &Link| NeighbourView {
             id: link.peer,
@@ -220,7 +239,7 @@ impl Neighbours {
         let Some(link) = self.links.get_mut(&key) else { return };
         change(link, cx);
         let (old_cost, was_talking) = (link.cost, link.is_talking());
-        link.cost = link.wanted_cost();
+        link.cost = link.wanted_cost(cx.config.routing);
         if link.is_talking() && !was_talking {
             link.flooding.restart(cx.now);
         }

@@ -15,7 +15,7 @@ use crate::{
         link::{Link, Session},
         replay::ReplayWindow,
     },
-    wire::{self, Envelope, Key, Letter, Message, Record, Rejected},
+    wire::{self, Envelope, Key, Letter, Mail, Message, Record, Rejected, RouteMessage},
 };
 
 /// What a packet brought that is not the overlay's own business.
@@ -24,6 +24,10 @@ pub(crate) enum Arrival {
     /// The database has a newer record.
     Record(Key),
     Letter(NodeId, Letter),
+    /// A letter for another node.
+    Mail(Mail),
+    /// From this neighbour.
+    Route(NodeId, RouteMessage),
     /// A neighbour has this node's identity, and keeps it.
     Twin,
 }
@@ -48,15 +52,22 @@ impl Neighbours {
             match message {
                 Message::Challenge { nonce } if trusted || self.handshakes.begin(cx, from, peer) => {
                     let (secret, name) = (secret_bytes(key.secret), cx.config.name.clone().into());
-                    self.transmitter.send(from, peer, &Message::Proof { nonce, secret, mtu: near.mtu, name });
+                    let proof = Message::Proof { nonce, secret, mtu: near.mtu, name, routing: cx.config.routing };
+                    self.transmitter.send(from, peer, &proof);
                 }
-                Message::Proof { nonce, secret, mtu, name } if self.handshakes.finish(from, peer, nonce) => {
+                Message::Proof { nonce, secret, mtu, name, routing } if self.handshakes.finish(from, peer, nonce) => {
                     if peer == cx.me {
                         arrivals.extend((self.instance() < envelope.instance).then_some(Arrival::Twin));
                     } else if !trusted {
                         let windows = [envelope.counter; 2].map(ReplayWindow::after);
-                        let session =
-                            Session { instance: envelope.instance, secret: secret_words(secret), mtu, name, windows };
+                        let session = Session {
+                            instance: envelope.instance,
+                            secret: secret_words(secret),
+                            mtu,
+                            name,
+                            routing,
+                            windows,
+                        };
                         trusted = self.establish(cx, Link::new(cx.now, key, peer, from, session), near);
                     }
                 }
@@ -96,7 +107,14 @@ impl Neighbours {
     ) {
         let Some(link) = self.links.get_mut(&key) else { return };
         match message {
-            Message::Hello(hello) => link.hear(cx, &hello),
+            Message::Hello(hello) => {
+                link.hear(cx, &hello);
+                let (theirs, ours) = (link.session.routing, cx.config.routing);
+                if theirs != ours {
+                    cx.warn(Notice::OtherRouting { node: link.session.name.to_string(), theirs, ours });
+                }
+            }
+            _ if link.session.routing != cx.config.routing => {}
             Message::SummaryRequest => {
                 self.transmitter.send(link.endpoint, link.peer, &Message::Summary(database.summary()));
             }
@@ -106,12 +124,13 @@ impl Neighbours {
                 self.transmitter.send(link.endpoint, link.peer, &Message::Ack { batch });
                 arrivals.extend(records.into_iter().filter_map(|record| self.merge(cx, database, key, record)));
             }
-            Message::Mail { from, to, letter, .. } if to == cx.me => match wire::decode(letter) {
+            Message::Mail(Mail { from, to, letter, .. }) if to == cx.me => match wire::decode(&letter) {
                 Some(letter) => arrivals.push(Arrival::Letter(from, letter)),
                 None => cx.count_drop(Reason::UnknownVersion),
             },
-            Message::Mail { hop_limit: 0, .. } => cx.count_drop(Reason::HopLimit),
-            Message::Mail { from, to, hop_limit, letter } => self.mail(cx, from, to, hop_limit - 1, letter),
+            Message::Mail(Mail { hop_limit: 0, .. }) => cx.count_drop(Reason::HopLimit),
+            Message::Mail(mail) => arrivals.push(Arrival::Mail(Mail { hop_limit: mail.hop_limit - 1, ..mail })),
+            Message::Route(message) => arrivals.push(Arrival::Route(link.peer, message)),
             Message::Challenge { .. } | Message::Proof { .. } | Message::Goodbye => {}
         }
     }

@@ -15,7 +15,7 @@ const LIFETIME: Duration = seconds(7200);
 const REST: Duration = millis(30);
 
 #[derive(Debug, Default)]
-pub(crate) struct Advertiser {
+pub(super) struct Advertiser {
     pub outbid: Option<u64>,
     published: Option<Instant>,
     stale: bool,

@@ -5,8 +5,10 @@ use std::{cmp::Reverse, collections::BinaryHeap};
 use baton_schema::NodeId;
 use rustc_hash::FxHashMap;
 
-use super::{Cost, SourceTree};
-use crate::wire::NodeRecord;
+use crate::{
+    routing::{Cost, Path, SourceTree},
+    wire::NodeRecord,
+};
 
 /// A link counts only if both ends name it, and at the higher of their costs. So paths are the same both ways.
 pub(super) struct Graph {
@@ -15,14 +17,6 @@ pub(super) struct Graph {
     /// The edges of node `i` are `edges[starts[i]..starts[i + 1]]`.
     starts: Vec<usize>,
     edges: Vec<(usize, u64)>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Path {
-    pub weight: u64,
-    /// The start that the path comes from.
-    pub via: NodeId,
-    pub hops: u8,
 }
 
 impl Graph {

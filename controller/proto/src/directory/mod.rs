@@ -1,7 +1,11 @@
-//! Every client of the mesh: its addresses and its serving set.
+//! The clients that this node knows of: their addresses and their serving sets. Which those are is up to a [`Courier`].
 //!
 //! A client has one record, which whoever changes it rewrites whole. So a node sees a handoff's steps in their order or
 //! skips some, but never sees the old node leave before the new one has joined.
+
+mod courier;
+mod flooded;
+mod sought;
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
@@ -9,7 +13,10 @@ use std::{
 };
 
 use baton_schema::{Family, Ip, Mac, NodeId, limits::SERVING_SET};
+pub(crate) use courier::{Courier, Scene};
+pub(crate) use flooded::Flooded;
 use rustc_hash::FxHashMap;
+pub(crate) use sought::Sought;
 
 use crate::{ClientEntry, Instant, Move, Notice, PortId, context::Context, time::seconds, wire::ClientRecord};
 
@@ -25,7 +32,7 @@ pub(crate) struct Directory {
     locals: FxHashMap<Mac, Local>,
     /// Clients whose record names an address that another has won.
     losers: BTreeSet<(Ip, Mac)>,
-    /// Records to flood, each with the serving set that the mesh still knows.
+    /// Records to publish, each with the serving set that the mesh still knows.
     edited: BTreeMap<Mac, [NodeId; SERVING_SET]>,
     /// Records that the protocols have yet to react to.
     changed: BTreeSet<Mac>,
@@ -85,13 +92,29 @@ impl Directory {
         self.losers.contains(&(address, mac))
     }
 
+    /// The winner and the loser of each address that this client claims along with another.
+    fn disputes(&self, cx: &Context, mac: Mac) -> Vec<(Mac, Mac)> {
+        let pairs = self.get(mac).into_iter().flat_map(ClientRecord::addresses).flat_map(|address| {
+            let winner = cx.tables.addresses.get(&address);
+            self.losers
+                .range((address, Mac::ZERO)..=(address, Mac::BROADCAST))
+                .filter_map(move |it| Some((winner?, it.1)))
+        });
+        pairs.collect()
+    }
+
+    /// Where this node delivers to a client.
+    pub fn port(&self, mac: Mac) -> Option<PortId> {
+        self.locals.get(&mac)?.port
+    }
+
     /// The latest handoffs, the oldest first.
     pub fn moves(&self) -> impl DoubleEndedIterator<Item = Move> {
         self.moves.iter().copied()
     }
 
-    /// Takes a flooded record, or its end.
-    pub fn learn(&mut self, cx: &mut Context, mac: Mac, new: Option<(ClientRecord, Instant)>) {
+    /// Takes a record, or its end.
+    fn learn(&mut self, cx: &mut Context, mac: Mac, new: Option<(ClientRecord, Instant)>) {
         let old = self.listings.remove(&mac);
         let addresses: Vec<Ip> = new.iter().flat_map(|(record, _)| record.addresses()).collect();
         if let Some((record, expires)) = new {

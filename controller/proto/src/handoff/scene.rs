@@ -1,0 +1,152 @@
+//! What every mode of handoff works with, and the steps that the modes share.
+
+use baton_schema::{Family, Ip, Mac, NodeId};
+
+use crate::{
+    DhcpKind, Endpoint, Handoff, Instant, Notice, PortId, Said, Tell, Why,
+    context::Context,
+    directory::Directory,
+    leases::{self, Leases},
+    routing::Topology,
+    slaac,
+    wire::Query,
+};
+
+/// The parts of a node that handoff works with.
+pub(crate) struct Scene<'a> {
+    pub cx: &'a mut Context,
+    pub directory: &'a mut Directory,
+    pub leases: &'a mut Leases,
+    pub topology: &'a dyn Topology,
+}
+
+impl Scene<'_> {
+    pub(super) fn mode(&self, port: PortId) -> Option<Handoff> {
+        self.cx.ports.get(&port)?.access
+    }
+
+    pub(super) fn has_gateway(&self) -> bool {
+        self.topology.any_gateway().is_some()
+    }
+
+    /// On a shared radio the neighbours' own hosts solicit routers too. And no client may pass for a node's host.
+    pub(super) fn is_node(&self, mac: Mac) -> bool {
+        self.directory.get(mac).is_some_and(|record| record.is_node)
+            || self
+                .cx
+                .tables
+                .links
+                .iter()
+                .any(|(_, link)| matches!(link.endpoint, Endpoint::Backbone(_, it) if it == mac))
+    }
+
+    /// Learns the client's addresses from a frame, and answers it if it is DHCP, a router solicitation or the test of an
+    /// address.
+    pub(super) fn serve(&mut self, port: PortId, mac: Mac, said: &Said) {
+        let Self { cx, directory, leases, topology } = self;
+        match (said, said.tested(), said.source()) {
+            (Said::Dhcp(request), ..) => leases.serve(cx, directory, port, mac, request.clone()),
+            (_, Some(address), _) => slaac::test(leases, cx, directory, port, mac, address),
+            (_, _, Some(source)) => leases.adopt(cx, directory, mac, source),
+            _ => {}
+        }
+        if matches!(said, Said::Solicit { .. }) {
+            slaac::advertise(cx, port, mac, topology.offers(Family::V6, cx.now));
+        }
+    }
+
+    /// Points a client at this node, in each family that it uses.
+    pub(super) fn steer(&mut self, port: PortId, mac: Mac) {
+        self.cx.tell(port, mac, Tell::Steer(self.cx.config.prefix.virtual_gateway()));
+        if self.directory.get(mac).is_some_and(|record| record.speaks_ipv6()) {
+            self.cx.tell(port, mac, Tell::Steer(Ip::ROUTER));
+        }
+    }
+
+    pub(super) fn announce_handoff(&mut self, mac: Mac, from: Option<NodeId>, why: Why) {
+        if let Some(address) = self.directory.addresses(mac).next().or(self.directory.contact(mac)) {
+            let from = from.filter(|node| *node != self.cx.me).map(|node| self.topology.name_of(node));
+            self.cx.notify(Notice::Handoff { mac, address, from, why });
+        }
+    }
+
+    /// Makes this node the client's only server, by the client's own choice.
+    pub(super) fn associate(&mut self, port: PortId, mac: Mac, why: Why) {
+        let Self { cx, directory, .. } = self;
+        let me = cx.me;
+        directory.deliver_on(cx, mac, port);
+        directory.set_local(cx, mac, |local| local.holds = false);
+        directory.edit(cx, mac, None, |record| {
+            record.associate(me);
+            record.why = why;
+        });
+    }
+
+    pub(super) fn has_moved_since(&self, mac: Mac, moment: Instant) -> bool {
+        self.directory.listing(mac).is_some_and(|listing| {
+            moment < listing.led_since && listing.record.leader().is_some_and(|leader| leader != self.cx.me)
+        })
+    }
+
+    /// The access interfaces of some modes.
+    pub(super) fn ports(&self, is_wanted: impl Fn(Handoff) -> bool) -> Vec<PortId> {
+        self.cx.ports.iter().filter(|(_, port)| port.access.is_some_and(&is_wanted)).map(|(id, _)| *id).collect()
+    }
+
+    /// Whether clients know their gateway by this address.
+    pub(super) fn is_gateway(&self, address: Ip) -> bool {
+        address == self.cx.config.prefix.virtual_gateway() || address == Ip::ROUTER && self.cx.config.ipv6.is_some()
+    }
+
+    /// Whether it is for the serving node alone to answer, on a medium where others may hear it too.
+    pub(super) fn is_question(&self, said: &Said) -> bool {
+        let has_ipv6 = self.cx.config.ipv6.is_some();
+        match said {
+            Said::Neighbour { request: true, broadcast: true, target, .. } => {
+                self.is_gateway(*target) || has_ipv6 && said.tested().is_some()
+            }
+            Said::Dhcp(_) => true,
+            Said::Solicit { .. } => has_ipv6,
+            _ => false,
+        }
+    }
+
+    /// Whether a frame is a client's. On a shared radio, nodes hear each other's announcements and probes too.
+    pub(super) fn is_from_client(&self, mac: Mac, said: &Said) -> bool {
+        let is_ours =
+            |source: Ip| self.is_gateway(source) || [self.cx.config.prefix.prober(), Ip::PROBER].contains(&source);
+        let is_station = !mac.is_group() && mac != Mac::ZERO && mac != self.cx.gateway_mac;
+        is_station && !said.source().is_some_and(is_ours) && !self.is_node(mac)
+    }
+
+    /// What the directory must be sure of before a frame is acted on: its sender, and the address that it would get.
+    pub fn needs_for(&mut self, port: PortId, mac: Mac, said: &Said) -> Query {
+        if self.mode(port).is_none() || !self.is_from_client(mac, said) {
+            return Query::default();
+        }
+        let address = match said {
+            Said::Dhcp(request) if request.kind == DhcpKind::Discover => leases::offer(self.cx, self.directory, mac),
+            Said::Dhcp(request) => request.requested.or(request.current),
+            _ => said.tested().or(said.source()),
+        };
+        Query { mac: Some(mac), address: address.filter(|it| self.is_assignable(*it)), probe: false }
+    }
+
+    /// Probes on every access interface for a client that another node is looking for.
+    pub fn probe_for(&mut self, query: Query) {
+        let Some(address) = query.address.filter(|_| query.probe && !self.cx.leaving) else { return };
+        let holder = self.cx.tables.addresses.get(&address);
+        let is_ours = holder.is_some_and(|mac| self.directory.leader(mac) == Some(self.cx.me));
+        if !is_ours && (self.is_assignable(address) || address.is_link_local()) {
+            let mac = query.mac.or(holder).unwrap_or(Mac::BROADCAST);
+            self.ports(|_| true)
+                .into_iter()
+                .for_each(|port| self.cx.tell(port, mac, Tell::Probe { address, for_all: false }));
+        }
+    }
+
+    fn is_assignable(&self, address: Ip) -> bool {
+        let config = &self.cx.config;
+        config.prefix.is_assignable(address) || config.ipv6.is_some_and(|prefix| prefix.is_assignable(address))
+    }
+}

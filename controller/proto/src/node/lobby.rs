@@ -1,0 +1,86 @@
+//! Clients' events that wait while the directory asks the mesh about them. Acting on half of the facts would grant a
+//! held address, or write a record that loses to the one that exists.
+
+use std::time::Duration;
+
+use baton_schema::{Mac, Reason};
+
+use super::Node;
+use crate::{
+    Instant, PortId, Said, StationNews,
+    time::{millis, seconds},
+    wire::Query,
+};
+
+const MAX_WAITING: usize = 256;
+
+/// By then the client has asked again.
+const MAX_WAIT: Duration = seconds(2);
+
+/// A frame that was this fresh when it began to wait shows where the client is, whatever record is fetched for it.
+const FRESH: Duration = millis(100);
+
+#[derive(PartialEq)]
+pub(super) enum Sign {
+    Frame(Said),
+    Station(StationNews),
+}
+
+pub(super) struct Visit {
+    pub port: PortId,
+    pub mac: Mac,
+    pub at: Instant,
+    pub sign: Sign,
+}
+
+/// Each visit with the time at which it began to wait.
+pub(super) type Lobby = Vec<(Instant, Visit)>;
+
+impl Node {
+    pub(super) fn on_visit(&mut self, visit: Visit) {
+        // Without the directory, any answer could be wrong. Clients ask again.
+        if self.cx.relearning {
+            return;
+        }
+        let Some(visit) = self.admit(visit) else { return };
+        self.lobby.retain(|(_, old)| (old.port, old.mac, &old.sign) != (visit.port, visit.mac, &visit.sign));
+        match self.lobby.len() < MAX_WAITING {
+            true => self.lobby.push((self.cx.now, visit)),
+            false => self.cx.count_drop(Reason::RateLimited),
+        }
+    }
+
+    /// Call when the directory may have learnt something.
+    pub(super) fn review_lobby(&mut self) {
+        let now = self.cx.now;
+        for (since, visit) in std::mem::take(&mut self.lobby) {
+            let at = if since - visit.at < FRESH { now } else { visit.at };
+            if now - since > MAX_WAIT {
+                self.cx.count_drop(Reason::HoldExpired);
+            } else if let Some(visit) = self.admit(Visit { at, ..visit }) {
+                self.lobby.push((since, visit));
+            }
+        }
+    }
+
+    /// Hands a visit to handoff, or back if it must wait.
+    fn admit(&mut self, visit: Visit) -> Option<Visit> {
+        let Visit { port, mac, at, .. } = visit;
+        let query = match &visit.sign {
+            Sign::Frame(said) => self.with_handoffs(|_, scene| scene.needs_for(port, mac, said)),
+            // Any phone that passes by probes, but these are about to be clients.
+            Sign::Station(StationNews::Authenticating | StationNews::Authorized) => {
+                Query { mac: Some(mac), ..Query::default() }
+            }
+            Sign::Station(_) => Query::default(),
+        };
+        if !self.with_courier(|courier, scene| courier.is_informed(scene, query)) {
+            return Some(visit);
+        }
+        self.with_handoffs(|handoffs, scene| match visit.sign {
+            Sign::Frame(said) => handoffs.on_frame(scene, port, mac, at, said),
+            Sign::Station(news) => handoffs.on_station(scene, port, mac, news),
+        });
+        None
+    }
+}

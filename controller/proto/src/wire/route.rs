@@ -1,0 +1,70 @@
+//! The messages of on-demand routing.
+
+use baton_schema::{Ip, Mac, NodeId, PerFamily};
+use serde::{Deserialize, Serialize};
+
+use super::NodeRecord;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum RouteMessage {
+    /// Goes to every node within `reach` hops, and leaves a route to its origin at each.
+    Request { reach: u8, purpose: Purpose, advert: Advert },
+    /// Goes along the route to `to`, and leaves a route to its origin at each hop. `asked` is false for one that only
+    /// goes ahead of a letter, to make way for the answer.
+    Reply { to: NodeId, asked: bool, advert: Advert },
+    /// The sender has searched in vain for a node that it last heard with this sequence number.
+    Error { node: NodeId, sequence: u64 },
+    /// The link is new to the sender, which may therefore have missed announcements.
+    Greeting,
+    /// Goes along the route to `to`, and asks it to announce itself.
+    Summons { to: NodeId, hop_limit: u8 },
+    /// The sender is stopping: find routes around it.
+    Leaving,
+    /// Goes back the way that an advert came: another run of `to` has got as far as this sequence number.
+    Outdated { to: NodeId, sequence: u64, hop_limit: u8 },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Purpose {
+    Announce,
+    Node(NodeId),
+    Client(Query),
+}
+
+/// A question about the client with this MAC, and about the one with this address.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Query {
+    pub mac: Option<Mac>,
+    pub address: Option<Ip>,
+    /// A packet waits for it, so whoever is asked should probe for it.
+    pub probe: bool,
+}
+
+/// A node's word on itself, and the way that it has come.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Advert {
+    pub node: NodeId,
+    /// Higher in each advert of the node.
+    pub sequence: u64,
+    pub hops: u8,
+    pub weight: u64,
+    pub role: Role,
+    pub nearest_gateways: PerFamily<Option<NodeId>>,
+    /// It has links only on its way to an observer.
+    pub record: NodeRecord,
+}
+
+impl Advert {
+    /// So that an advert fits a packet.
+    pub const MAX_LINKS: usize = 80;
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Role {
+    #[default]
+    Quiet,
+    /// It announces itself, and wants every client's record.
+    Registrar,
+    /// It also wants every node to answer its announcements.
+    Observer,
+}
