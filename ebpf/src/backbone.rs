@@ -8,7 +8,6 @@ use baton_schema::{
 
 use crate::{
     destinations::Destinations,
-    emit,
     ip::{self, outer, parse, v6::Ipv6},
     maps::{self, Find},
     packet::Packet,
@@ -115,12 +114,14 @@ pub fn open<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
 fn take_echo<P: Packet>(packet: &mut P, parcel: &mut Parcel, link: &Link) -> Step {
     ensure(parcel.header.kind == kind::ECHO_REQUEST, Cause::EchoReply)?;
     parcel.header.kind = kind::ECHO_REPLY;
-    let leg = &mut parcel.legs[0];
+    let leg = &mut parcel.leg;
     leg.lay_over(link, parcel.ifindex);
     leg.pending = parcel.header.pending();
     if !leg.hop.resolved {
         // The request has just come through the next hop, so its MAC is in the frame.
         leg.hop.destination = packet.view::<Ethernet>(0_u8)?.source;
     }
-    emit::dress_apart(packet, parcel, 0).and(Err(Stop::Reflect))
+    parcel.header.flags &= !flag::PENDING;
+    parcel.exit = Exit::Echo;
+    Ok(())
 }

@@ -1,18 +1,28 @@
 //! Keeps a copy of a packet for a Wi-Fi client. BPF cannot queue, but the controller can send a copy again.
 
 use aya_ebpf::helpers::bpf_ktime_get_ns;
-use baton_schema::{Kept, KeptKey, Reason, limits};
+use baton_schema::{Kept, KeptKey, Outcome, Reason, limits};
 
 use crate::{
     maps::{self, Find},
     packet::{Packet, opaque},
     parcel::{Exit, Parcel},
-    verdict::{Step, ensure},
+    verdict::{Step, Stop, count, count_drop, ensure},
 };
 
-/// Fails for a batch of segments and for a jumbo frame, which TCP will send again.
+/// Where the copy is all that this node wants, it is counted as the packet's end.
 #[inline(never)]
-pub fn copy<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
+pub fn copy<P: Packet>(packet: &mut P, parcel: &mut Parcel) {
+    match (store(packet, parcel), parcel.exit) {
+        (Ok(()), Exit::Held) => count(parcel, Outcome::Held),
+        (Err(Stop::Drop(reason)), Exit::Held) => count_drop(parcel, reason),
+        _ => {}
+    }
+}
+
+/// Fails for a batch of segments and for a jumbo frame, which TCP will send again.
+#[inline(always)]
+fn store<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
     ensure(packet.segment_size() == 0, Reason::HoldFull)?;
     // SAFETY: the entry is this CPU's, and nothing else refers to it.
     let kept = unsafe { &mut *maps::KEEPING.get_ptr_mut(0).ok_or(Reason::KernelRefused)? };

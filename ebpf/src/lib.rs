@@ -15,6 +15,7 @@ mod access;
 mod backbone;
 mod budget;
 mod checksum;
+mod copies;
 mod destinations;
 mod emit;
 mod exception;

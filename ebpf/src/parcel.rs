@@ -8,7 +8,7 @@ use baton_schema::{FlowKey, Outcome, Reason, Settings, Stamp, limits, overlay::H
 
 use crate::{
     access::Sender,
-    gateway::fragments::Fate,
+    gateway::{flows::Course, fragments::Fate},
     ip::datagram::{Datagram, Endpoint},
     maps,
     memo::Memory,
@@ -42,8 +42,8 @@ pub struct Parcel {
     pub edits: u8,
     /// A copy is to be kept for the client that `exit_hop` names.
     pub keeps: bool,
-    /// More than one destination is pending, so more than the first leg may be in use.
-    pub forks: bool,
+    /// There is more to send than the packet itself, and `legs` lists all its links.
+    pub has_copies: bool,
     pub exit: Exit,
 
     /// The length of the inner packet, and of the longest that it becomes when a batch is cut into segments.
@@ -59,11 +59,14 @@ pub struct Parcel {
     pub sender: Sender,
     pub datagram: Datagram,
     pub flow: FlowKey,
+    pub course: Course,
     pub fate: Fate,
     pub new_source: Endpoint,
     pub new_destination: Endpoint,
     pub header: Header,
     pub exit_hop: Hop,
+    /// The link for which the packet is wrapped next.
+    pub leg: Leg,
     pub legs: [Leg; limits::SERVING_SET],
 
     /// Grows with each tick and each edition of the tables; see [`memo`](crate::memo).
@@ -89,6 +92,8 @@ pub enum Exit {
     Uplink,
     /// A piece or a ping, for this node's controller.
     Controller,
+    /// It goes back over the parcel's leg.
+    Echo,
     /// The controller holds it, and looks for a way.
     Miss,
     /// The kept copy is all that this node wants.
@@ -105,7 +110,8 @@ impl Parcel {
         parcel.now = unsafe { bpf_ktime_get_coarse_ns() };
         let era = parcel.now + maps::EDITION.get(0)?;
         if parcel.era != era {
-            (parcel.era, parcel.settings) = (era, *maps::SETTINGS.get(0)?);
+            parcel.settings = *maps::SETTINGS.get(0)?;
+            parcel.era = era;
         }
         parcel.ifindex = packet.ifindex();
         parcel.frame_length = packet.length();
@@ -116,7 +122,7 @@ impl Parcel {
         parcel.origin = Origin::Interface;
         parcel.edits = 0;
         parcel.keeps = false;
-        parcel.forks = false;
+        parcel.has_copies = false;
         parcel.exit = Exit::None;
         Some(parcel.afresh())
     }
@@ -125,12 +131,9 @@ impl Parcel {
     /// the verifier does follow it.
     #[inline(always)]
     pub fn afresh(&mut self) -> &mut Self {
-        let mut address = &raw mut *self;
-        // SAFETY: the instruction changes nothing, so the address is still this parcel's.
-        unsafe {
-            core::arch::asm!("{0} = {0}", inout(reg) address, options(nostack));
-            &mut *address
-        }
+        // SAFETY: the instruction changes nothing.
+        unsafe { core::arch::asm!("{0} = {0}", in(reg) &raw mut *self, options(nostack)) };
+        self
     }
 
     #[inline(always)]

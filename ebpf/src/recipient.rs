@@ -124,7 +124,7 @@ fn look_up(query: &Query, recipient: &mut Recipient) -> Step {
         xdp: client.port.flags & Port::XDP != 0,
         resolved: true,
     };
-    let is_for_here = approach == Approach::Addressed || client.servers.iter().any(|server| *server == source);
+    let is_for_here = approach == Approach::Addressed || client.servers.contains(&source);
     if is_for_here && (client.ifindex != 0 || recipient.keeps) {
         maps::update(&mut client.sources[source.0 as usize % limits::SOURCES], source);
         maps::update(&mut client.delivered, now);

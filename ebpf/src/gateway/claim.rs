@@ -24,7 +24,7 @@ const E2BIG: i32 = -7;
 const EEXIST: i32 = -17;
 
 /// On success `FLOWS` has the parcel's flow, though another CPU or the controller may have been the one to put it there.
-#[inline(never)]
+#[inline(always)]
 pub fn claim<P: Packet>(packet: &mut P, parcel: &mut Parcel, uplink: &Uplink) -> Step {
     ensure(uplink.ifindex != 0, Reason::NoGateway)?;
     let flows = flows_of(&parcel.flow.client).ok_or(Reason::TableFull)?;

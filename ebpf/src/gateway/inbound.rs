@@ -4,7 +4,7 @@ use baton_schema::{Cause, Family, Ip, NodeId, Outcome, Reason, ReturnKey, Uplink
 
 use super::{
     fragments::{self, Direction},
-    host, is_translated_port, note_use,
+    host, is_routine, is_translated_port, note_use, ports_and_protocol,
 };
 use crate::{
     exception,
@@ -116,21 +116,28 @@ fn translate_back(parcel: &mut Parcel) -> Step {
 
 #[inline(always)]
 fn find_client(parcel: &mut Parcel) {
-    let datagram = &parcel.datagram;
+    let (datagram, far) = (&parcel.datagram, &parcel.new_source);
     if !datagram.shape.names_flow() || datagram.shape == Shape::EchoRequest {
         return;
     }
-    let mut key = ReturnKey {
-        public_port: datagram.destination_port,
-        protocol: datagram.flow_protocol,
-        family: datagram.family as u8,
-        ..ReturnKey::default()
+    let [high, low] = far.address.halves();
+    let question = [high, low, ports_and_protocol(far.port, datagram)];
+    let look_up = |client: &mut Endpoint| {
+        let mut key = ReturnKey {
+            public_port: datagram.destination_port,
+            protocol: datagram.flow_protocol,
+            family: datagram.family as u8,
+            ..ReturnKey::default()
+        };
+        if key.protocol != protocol::UDP {
+            (key.remote, key.remote_port) = (far.address, far.port);
+        }
+        let entry = maps::RETURNS.find(&key).ok_or(Reason::NoFlow)?;
+        note_use(datagram, parcel.now, &mut entry.used, &mut entry.tcp_seen);
+        *client = Endpoint { address: entry.client, port: entry.client_port };
+        Ok(())
     };
-    if key.protocol != protocol::UDP {
-        (key.remote, key.remote_port) = (parcel.new_source.address, parcel.new_source.port);
-    }
-    if let Some(entry) = maps::RETURNS.find(&key) {
-        note_use(parcel, &mut entry.used, &mut entry.tcp_seen);
-        parcel.new_destination = Endpoint { address: entry.client, port: entry.client_port };
+    if let Ok(client) = parcel.memory.returns.recall_if(is_routine(datagram), parcel.era, question, look_up) {
+        parcel.new_destination = *client;
     }
 }

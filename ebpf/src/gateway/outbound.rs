@@ -1,24 +1,17 @@
 //! A client's packet at a gateway: refused, redirected to its flow's owner, or made ready for the uplink.
 
-use baton_schema::{Cause, FlowKey, Ip, Mac, NodeId, Outcome, Port, Reason, Uplink, overlay::kind, protocol, tcp_seen};
+use baton_schema::{Cause, Mac, Outcome, Port, Reason, Uplink, overlay::kind};
 
-use super::{
-    claim,
-    fragments::{self, Direction},
-    inbound, is_translated_port, note_use,
-};
+use super::{flows, inbound, is_translated_port};
 use crate::{
     destinations::Destinations,
-    ip::{
-        datagram::{Datagram, Shape},
-        rewrite,
-    },
+    ip::{datagram::Shape, rewrite},
     maps::{self, Find},
     packet::Packet,
-    parcel::{Exit, Origin, Parcel},
+    parcel::{Exit, Parcel},
     route::Hop,
-    verdict::{Step, Stop, ensure},
-    wire::{Address, MacBits, Tcp},
+    verdict::{Step, ensure},
+    wire::{Address, MacBits},
 };
 
 #[inline(always)]
@@ -28,7 +21,7 @@ pub fn decide<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
 
     let parcel = parcel.afresh();
     if uplink.flags & Uplink::ROUTED == 0 {
-        let owner = find_owner(packet, parcel, uplink)?;
+        let owner = flows::find_owner(packet, parcel, uplink)?;
         if !owner.is_none() {
             parcel.header.readdress(kind::TO_OWNER, owner);
             parcel.passage = Some(Outcome::Redirected);
@@ -74,68 +67,6 @@ fn screen(parcel: &Parcel, uplink: &Uplink) -> Step {
         || source.is(datagram.flow_source.address)
         || source.is(parcel.virtual_gateway());
     ensure(is_own && parcel.is_inside(source), Reason::SpoofedSource)
-}
-
-/// Finds or claims the packet's flow, takes its public port, and gives its owner.
-#[inline(always)]
-fn find_owner<P: Packet>(packet: &mut P, parcel: &mut Parcel, uplink: &Uplink) -> Step<NodeId> {
-    if !parcel.datagram.shape.names_flow() {
-        ensure(parcel.datagram.may_follow_flow(), Reason::UnsupportedProtocol)?;
-        ensure(fragments::recall(parcel, Direction::Out), hold(parcel, Cause::EarlyFragment))?;
-        return Ok(parcel.fate.owner);
-    }
-    ensure(parcel.datagram.shape != Shape::EchoReply, Reason::NoFlow)?;
-    name_flow(&mut parcel.flow, &parcel.datagram, uplink);
-    let parcel = parcel.afresh();
-    let flow = match maps::FLOWS.find(&parcel.flow) {
-        Some(flow) => flow,
-        None => {
-            may_claim(parcel)?;
-            claim::claim(packet, parcel.afresh(), uplink)?;
-            maps::FLOWS.find(&parcel.flow).ok_or(Reason::NoFlow)?
-        }
-    };
-    note_use(parcel, &mut flow.used, &mut flow.tcp_seen);
-    parcel.new_source.port = flow.public_port;
-    fragments::record(parcel, Direction::Out, flow.owner);
-    Ok(flow.owner)
-}
-
-#[inline(always)]
-fn name_flow(key: &mut FlowKey, datagram: &Datagram, uplink: &Uplink) {
-    (key.client, key.client_port) = (datagram.flow_source.address, datagram.flow_source.port);
-    (key.remote, key.remote_port) = (datagram.ip.destination, datagram.destination_port);
-    key.protocol = datagram.flow_protocol;
-    if key.protocol == protocol::UDP {
-        key.remote = Ip::NONE;
-        let mut ports = uplink.connectionless_ports.iter().take_while(|port| **port != 0);
-        if !ports.any(|port| *port == datagram.destination_port) {
-            key.remote_port = 0;
-        }
-    }
-}
-
-/// Goes on if no other gateway can own the flow.
-#[inline(always)]
-fn may_claim(parcel: &Parcel) -> Step {
-    let (Datagram { shape, tcp_flags, .. }, key) = (&parcel.datagram, &parcel.flow);
-    ensure(*shape != Shape::Error && tcp_flags & tcp_seen::RST == 0, Reason::NoFlow)?;
-    let is_new = if key.protocol == protocol::TCP {
-        tcp_flags & (Tcp::SYN | tcp_seen::ACK) == Tcp::SYN
-    } else {
-        key.is_connectionless() || parcel.header.kind == kind::TO_OWNER || maps::HOMES.find(&key.client).is_some()
-    };
-    ensure(is_new, hold(parcel, Cause::UnknownFlow))
-}
-
-/// Has the controller hold the packet, unless it has done so for as long as it will.
-#[inline(always)]
-fn hold(parcel: &Parcel, cause: Cause) -> Stop {
-    match (parcel.origin, cause) {
-        (Origin::Replayed, Cause::UnknownFlow) => Reason::NoFlow.into(),
-        (Origin::Replayed, _) => Reason::OrphanFragment.into(),
-        _ => cause.into(),
-    }
 }
 
 #[inline(always)]

@@ -16,7 +16,6 @@ use crate::{
     checksum::Delta,
     packet::Packet,
     parcel::{BARE, Parcel},
-    route::Leg,
     verdict::{Step, ensure},
     wire::{Udp, headers},
 };
@@ -92,7 +91,8 @@ pub fn read<P: Packet>(packet: &mut P, parcel: &mut Parcel, family: Family) -> S
 }
 
 #[inline(always)]
-pub fn write<P: Packet>(packet: &mut P, parcel: &Parcel, leg: &Leg) -> Step {
+pub fn write<P: Packet>(packet: &mut P, parcel: &Parcel) -> Step {
+    let leg = &parcel.leg;
     // Only a batch can be longer than the fields allow, and each of its segments gets a length of its own.
     let most = u32::from(u16::MAX) - size_of::<Ipv4>() as u32;
     let (length, tunnel) = ((parcel.length + size_of::<Envelope>() as u32).min(most) as u16, &leg.tunnel);

@@ -1,5 +1,6 @@
 //! A packet under TC or XDP, behind one trait, and the one accessor through which its bytes are reached.
 
+mod room;
 mod tc;
 mod xdp;
 
@@ -80,10 +81,10 @@ pub trait Packet {
 
     fn update_checksum(&mut self, offset: usize, delta: TransportDelta) -> Step;
     fn trim(&mut self, length: u32) -> Helped;
-    /// Makes room for the overlay headers. The Ethernet header must be written again after this and after `resize`.
-    fn wrap(&mut self, outer: Family) -> Helped;
-    /// Changes the room that the overlay headers have, down to none. The first IP header will then be of `family`.
-    fn resize(&mut self, growth: i32, family: Family) -> Helped;
+    /// Makes or changes the room for the overlay headers. After this and after `unwrap`, the first IP header will be of
+    /// `family`, and the Ethernet header must be written again.
+    fn wrap(&mut self, growth: i32, family: Family, was_wrapped: bool) -> Helped;
+    fn unwrap(&mut self, growth: i32, family: Family) -> Helped;
 
     fn send_copy(&mut self, ifindex: u32) -> Helped;
     /// Names the interface on which the packet leaves when the program returns [`Self::REDIRECT`].

@@ -4,32 +4,23 @@ use core::{mem::offset_of, ptr};
 
 use aya_ebpf::{
     EbpfContext,
-    bindings::{
-        __sk_buff, BPF_F_ADJ_ROOM_DECAP_L3_IPV4, BPF_F_ADJ_ROOM_DECAP_L3_IPV6, BPF_F_ADJ_ROOM_ENCAP_L3_IPV4,
-        BPF_F_ADJ_ROOM_ENCAP_L3_IPV6, BPF_F_ADJ_ROOM_ENCAP_L4_UDP, BPF_F_ADJ_ROOM_FIXED_GSO, BPF_F_MARK_MANGLED_0,
-        BPF_F_PSEUDO_HDR, TC_ACT_REDIRECT, TC_ACT_SHOT, TC_ACT_UNSPEC, bpf_adj_room_mode::BPF_ADJ_ROOM_MAC,
-    },
+    bindings::{__sk_buff, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR, TC_ACT_REDIRECT, TC_ACT_SHOT, TC_ACT_UNSPEC},
     helpers::{
-        bpf_clone_redirect, bpf_l4_csum_replace, bpf_redirect, bpf_redirect_neigh, bpf_skb_adjust_room,
-        bpf_skb_change_head, bpf_skb_change_proto, bpf_skb_change_tail, bpf_skb_load_bytes, bpf_skb_pull_data,
+        bpf_clone_redirect, bpf_l4_csum_replace, bpf_redirect, bpf_redirect_neigh, bpf_skb_change_head,
+        bpf_skb_change_tail, bpf_skb_load_bytes, bpf_skb_pull_data,
     },
     programs::TcContext,
 };
-use baton_schema::{Family, Reason, overlay};
+use baton_schema::{Family, Reason};
 
-use super::{Helped, Packet, helped, opaque, read_bounds};
+use super::{Helped, Packet, helped, opaque, read_bounds, room};
 use crate::{
     checksum::{Delta, TransportDelta},
     route::Hop,
     verdict::{Step, ensure},
-    wire::ethertype,
 };
 
-const EINVAL: i32 = -22;
-const EALREADY: i32 = -114;
 const PACKET_OTHERHOST: u32 = 3;
-/// By how many bytes an IPv6 header is longer than an IPv4 one.
-const HEADER_DIFFERENCE: i32 = 20;
 
 pub struct Tc(pub TcContext);
 
@@ -49,9 +40,11 @@ macro_rules! call {
     };
 }
 
+pub(super) use call;
+
 impl Tc {
     #[inline(always)]
-    fn buffer(&self) -> *mut __sk_buff {
+    pub(super) fn buffer(&self) -> *mut __sk_buff {
         self.0.as_ptr().cast()
     }
 
@@ -65,20 +58,6 @@ impl Tc {
     #[inline(always)]
     pub fn prepend(&mut self, length: u32) -> Helped {
         call!(bpf_skb_change_head(self, length, 0))
-    }
-
-    #[inline(always)]
-    fn adjust_room(&mut self, bytes: i32, flags: u32) -> Helped {
-        call!(bpf_skb_adjust_room(self, bytes, BPF_ADJ_ROOM_MAC, (flags | BPF_F_ADJ_ROOM_FIXED_GSO).into()))
-    }
-
-    /// Before Linux 6.3, a shrink cannot set the protocol. The helper for NAT64 can, and changes the room as it does so.
-    /// Gives 0 or an error.
-    #[inline(never)]
-    fn resize_by_translation(&mut self, growth: i32, family: Family) -> i32 {
-        let rest = growth + if family == Family::V4 { HEADER_DIFFERENCE } else { -HEADER_DIFFERENCE };
-        let translated = call!(bpf_skb_change_proto(self, ethertype::of(family), 0));
-        translated.and_then(|()| self.adjust_room(rest, 0)).err().unwrap_or(0)
     }
 
     #[inline(always)]
@@ -160,32 +139,13 @@ impl Packet for Tc {
     }
 
     #[inline(always)]
-    fn wrap(&mut self, outer: Family) -> Helped {
-        let network = if outer == Family::V4 { BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 } else { BPF_F_ADJ_ROOM_ENCAP_L3_IPV6 };
-        let growth = overlay::overhead(outer) as i32;
-        match self.adjust_room(growth, network | BPF_F_ADJ_ROOM_ENCAP_L4_UDP) {
-            // A buffer that was unwrapped on this machine and came back over a virtual link still has the marks.
-            Err(EALREADY) => self.resize(growth, outer),
-            answer => answer,
-        }
+    fn wrap(&mut self, growth: i32, family: Family, was_wrapped: bool) -> Helped {
+        room::wrap(self, growth, family, was_wrapped)
     }
 
     #[inline(always)]
-    fn resize(&mut self, growth: i32, family: Family) -> Helped {
-        if self.protocol() == ethertype::of(family) {
-            return self.adjust_room(growth, 0);
-        }
-        // Segmentation and neighbour lookups go by the buffer's protocol, which only a shrink can set.
-        let mut shrink = growth;
-        if growth >= 0 {
-            shrink = -HEADER_DIFFERENCE;
-            self.adjust_room(growth - shrink, 0)?;
-        }
-        let flag = if family == Family::V4 { BPF_F_ADJ_ROOM_DECAP_L3_IPV4 } else { BPF_F_ADJ_ROOM_DECAP_L3_IPV6 };
-        match self.adjust_room(shrink, flag) {
-            Err(EINVAL) => helped(self.resize_by_translation(shrink, family).into()),
-            answer => answer,
-        }
+    fn unwrap(&mut self, growth: i32, family: Family) -> Helped {
+        room::shrink(self, growth, family)
     }
 
     #[inline(always)]

@@ -8,7 +8,7 @@ use aya_ebpf::{
     helpers::{bpf_redirect, bpf_xdp_adjust_head, bpf_xdp_adjust_tail},
     programs::XdpContext,
 };
-use baton_schema::{Family, overlay};
+use baton_schema::Family;
 
 use super::{Helped, Packet, helped, read_bounds};
 use crate::{checksum::TransportDelta, route::Hop, verdict::Step};
@@ -83,12 +83,12 @@ impl Packet for Xdp {
     }
 
     #[inline(always)]
-    fn wrap(&mut self, outer: Family) -> Helped {
-        self.resize(overlay::overhead(outer) as i32, outer)
+    fn wrap(&mut self, growth: i32, family: Family, _: bool) -> Helped {
+        self.unwrap(growth, family)
     }
 
     #[inline(always)]
-    fn resize(&mut self, growth: i32, _: Family) -> Helped {
+    fn unwrap(&mut self, growth: i32, _: Family) -> Helped {
         // SAFETY: the context is valid while the program runs, and the kernel checks the number.
         helped(unsafe { bpf_xdp_adjust_head(self.0.ctx, -growth) })
     }

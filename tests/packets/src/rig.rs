@@ -139,8 +139,13 @@ impl Rig {
     }
 
     pub fn insert<K: Pod, V: Pod>(&mut self, name: &str, key: K, value: V) {
-        self.table::<K, V>(name).insert(key, value, 0).expect(name);
+        self.insert_unpublished(name, key, value);
         self.publish();
+    }
+
+    /// As a controller does that is killed before it raises `EDITION`.
+    pub fn insert_unpublished<K: Pod, V: Pod>(&mut self, name: &str, key: K, value: V) {
+        self.table::<K, V>(name).insert(key, value, 0).expect(name);
     }
 
     pub fn get<K: Pod, V: Pod>(&mut self, name: &str, key: K) -> V {
@@ -161,12 +166,11 @@ impl Rig {
     /// Has the programs forget the lookups that they remember.
     fn publish(&mut self) {
         self.edition += 1;
-        self.set("EDITION", 0, self.edition);
+        self.write("EDITION", 0, self.edition);
     }
 
     pub fn set_settings(&mut self, settings: Settings) {
         self.set("SETTINGS", 0, settings);
-        self.publish();
     }
 
     /// Sets the uplink of its address's family.
@@ -175,6 +179,11 @@ impl Rig {
     }
 
     pub fn set<V: Pod>(&mut self, name: &str, index: u32, value: V) {
+        self.write(name, index, value);
+        self.publish();
+    }
+
+    fn write<V: Pod>(&mut self, name: &str, index: u32, value: V) {
         Array::<_, V>::try_from(self.programs.map_mut(name).expect(name))
             .expect(name)
             .set(index, value, 0)

@@ -11,6 +11,7 @@ mod holding;
 mod inject;
 mod ipv6;
 mod limits;
+mod memory;
 mod mutations;
 mod ownership;
 mod roaming;

@@ -208,7 +208,9 @@ fn tcp_flags_are_noted_each_way_until_a_syn() {
     in_both_families(|rig, Cast { alice, caller, web, mapped, .. }| {
         let key = flow_key(TCP, caller, web);
         rig.own_flow(key, NAT_PORT);
-        for (flags, seen) in [(SYN, 0), (ACK, ACK), (FIN | 8, FIN | ACK), (RST, FIN | RST | ACK), (SYN | ACK, ACK)] {
+        let steps = [(SYN, 0), (ACK, ACK), (FIN | 8, FIN | ACK), (RST, FIN | RST | ACK), (SYN | ACK, ACK)];
+        // Twice, since the programs remember the first time.
+        for (flags, seen) in steps.repeat(2) {
             rig.receive(ACCESS, &alice.sends(&tcp(caller, web, flags)));
             let flow: Flow = rig.get("FLOWS", key);
             rig.receive(UPLINK, &from_router(&tcp(web, mapped, flags)));
