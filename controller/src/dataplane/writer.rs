@@ -262,7 +262,14 @@ impl Writer {
         let port = self.port(ifindex).1;
         let flags =
             flag(entry.keeps, Client::KEEPS) | flag(entry.diverts, Client::DIVERTS) | flag(entry.is_node, Client::NODE);
-        let client = Client { servers: entry.servers, ifindex, port, flags, ..self.client(mac).unwrap_or_default() };
+        let client = Client {
+            servers: entry.servers,
+            ifindex,
+            port,
+            flags,
+            community: entry.community,
+            ..self.client(mac).unwrap_or_default()
+        };
         put(&mut self.maps.clients, mac, Some(client))
     }
 }
