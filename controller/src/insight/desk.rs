@@ -21,7 +21,7 @@ const MAX_JOBS: usize = 16;
 /// The protocols go on observing for half a minute; a spell that was not renewed for this long counts as over.
 const OBSERVATION: Duration = Duration::from_secs(25);
 const RENEWAL: Duration = Duration::from_secs(3);
-/// The time that the mesh gets to describe itself, once a node that routes on demand has begun to observe.
+/// The time that the mesh gets to describe itself, once a node has begun to observe.
 const DISCOVERY: Duration = Duration::from_secs(1);
 
 pub type Job = Box<dyn FnOnce(&mut Inside) + Send>;
@@ -98,9 +98,9 @@ impl Inside<'_> {
         })
     }
 
-    /// Has a node that routes on demand learn of the whole mesh. Returns the time until it will have.
+    /// Has a node learn of the whole mesh, if routing does not tell it anyway. Returns the time until it will have.
     fn observe(&mut self) -> Duration {
-        if self.config.routing != Routing::OnDemand {
+        if self.config.routing == Routing::LinkState {
             return Duration::ZERO;
         }
         let now = now();

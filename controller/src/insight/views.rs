@@ -74,22 +74,13 @@ impl Inside<'_> {
     }
 
     pub fn clients(&self) -> Vec<Client> {
-        let others = self.node.nodes().into_iter().map(|node| (node.name, node.id));
-        let ids: BTreeMap<_, _> = others.chain([(self.node.name_of(self.node.id()), self.node.id())]).collect();
-        let clients = self.node.clients().into_iter().map(|client| {
-            // The table tells two nodes of one name apart, but on demand it has only the clients that are in use.
-            let listed = self.node.tables().clients.get(&client.mac).map(|entry| entry.servers).unwrap_or_default();
-            let id_of = |name: &String| {
-                listed.into_iter().find(|id| self.node.name_of(*id) == *name).or(ids.get(name).copied()).map(Id)
-            };
-            Client {
-                mac: client.mac.to_string(),
-                ipv4: client.ipv4.map(IpAddr::from),
-                ipv6: client.ipv6.into_iter().map(IpAddr::from).collect(),
-                serving_set: client.served_by.iter().filter_map(id_of).collect(),
-                served_by: client.served_by,
-                host_name: client.host_name,
-            }
+        let clients = self.node.clients().into_iter().map(|client| Client {
+            mac: client.mac.to_string(),
+            ipv4: client.ipv4.map(IpAddr::from),
+            ipv6: client.ipv6.into_iter().map(IpAddr::from).collect(),
+            served_by: client.served_by,
+            serving_set: client.servers.into_iter().map(Id).collect(),
+            host_name: client.host_name,
         });
         clients.collect()
     }

@@ -98,7 +98,7 @@ impl<'a> Walk<'a> {
         let me = self.settings.node;
         match stage {
             Stage::FromClient => return self.access(),
-            Stage::FromUplink => self.address(true),
+            Stage::FromUplink => self.address(None),
             Stage::ToGateway(node) if node.0 == me => return self.outbound(false),
             Stage::ToOwner(node) if node.0 == me => return self.outbound(true),
             Stage::ToNode(node) if node.0 == me => {}
@@ -132,27 +132,32 @@ impl<'a> Walk<'a> {
                 return Ok(());
             }
             let other = if family == Family::V4 { Family::V6 } else { Family::V4 };
-            gateway = if gateway.is_none() { self.settings.nearest_gateway[other] } else { gateway };
+            // On an island, the node itself still answers for the clients' names.
+let choices = [gateway, self.settings.nearest_gateway[other]];
+gateway = choices.into_iter().find(|node| !node.is_none()).unwrap_or(self.settings.node);
         } else if self.settings.clients[family].contains(destination) {
             self.say("accepts", &[], from);
-            self.address(sender.flags & Client::NODE != 0);
+            self.address((sender.flags & Client::NODE == 0).then_some(sender.community));
             return Ok(());
         }
         if gateway.is_none() {
             self.drop(Reason::NoGateway, format!("no {family} gateway is reachable"));
             return Ok(());
         }
-        self.say("accepts", &[gateway], format!("{from}; the nearest gateway is {}", self.names(&[gateway])));
+        self.say("accepts", &[gateway], format!("{from}, for the gateway {}", self.names(&[gateway])));
         self.arrive(Stage::ToGateway(Id(gateway)))
     }
 
-    fn address(&mut self, may_reach_nodes: bool) {
+    /// `community` is the sender's, if that is a client: nodes and answers from the uplink may reach anyone.
+fn address(&mut self, community: Option<u32>) {
         let destination = self.destination;
         let client = self.holder(destination).map(|(_, client)| client);
         let servers = client.as_ref().map(servers_of).unwrap_or_default();
-        if client.is_some_and(|client| client.flags & Client::NODE != 0) && !may_reach_nodes {
+        if client.is_some_and(|client| client.flags & Client::NODE != 0) && community.is_some() {
             self.drop(Reason::ForbiddenDestination, format!("{destination} is a node, which only nodes may reach"));
-        } else if servers.is_empty() {
+        } else if client.zip(community).is_some_and(|(client, community)| client.community != community) {
+self.drop(Reason::OtherCommunity, format!("{destination} is in another community"));
+} else if servers.is_empty() {
             self.missing = Some(Missing::Client(destination));
             match client {
                 Some(_) => self.drop(Reason::ClientAway, format!("no node serves {destination}")),

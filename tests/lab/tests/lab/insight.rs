@@ -91,6 +91,8 @@ fn drops_and_dead_hops_are_found_where_they_are() {
     gate.wait_for_server(&phone, roof);
     let (socket, events) = (Udp::open(&phone), watch(gate, &["drop", "route"]));
 
+    // Otherwise the phone would only ask, in vain, who has an address in its own network.
+    phone.ip(&format!("route add 10.224.0.0/12 via {} table 7\nrule add dport 9 table 7", phone.router()));
     let a_node = hall.query::<Value>(&["status"])["ipv4"].as_str().unwrap().to_owned();
     for (destination, node, reason) in [
         ("192.168.77.1", gate, "forbidden_destination"),

@@ -10,8 +10,8 @@ const DESK: (u32, u32) = (1280, 800);
 const PHONE: (u32, u32) = (390, 800);
 
 /// What a client calls itself, and what may be shown of that.
-const HOSTILE: &str = "<img src=x>\x1b[2J\"&lt;\\";
-const TAMED: &str = "<img src=x>?[2J\"&lt;\\";
+const HOSTILE: &str = "<img/src=x>\x1b[2J\"&lt;\\";
+const TAMED: &str = "<img/src=x>?[2J\"&lt;\\";
 
 /// Notes the marks that come and go faster than a test could look.
 const NOTE_EFFECTS: &str = "window.seen = new Set(); new MutationObserver(() =>
