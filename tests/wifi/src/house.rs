@@ -75,6 +75,8 @@ impl BatonHouse {
         }
         let nodes = [cellar.uplink(&cellar_uplink), hall, roof.uplink(&roof_uplink)].map(NodeBuilder::start);
         wait_for_mesh(&nodes.each_ref());
+        let report = nodes[HALL].run_args(&[&baton_lab::baton_binary(), "doctor"]);
+        assert!(!hostapd_extra.is_empty() || report.contains("hostapd     ok") && !report.contains("fix:"), "{report}");
         Self { nodes, cellar_uplink, roof_uplink, house }
     }
 }

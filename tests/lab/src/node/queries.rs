@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::Node;
+use super::{CONFIG_FILE, Node};
 use crate::{Client, wait_until};
 
 #[derive(Clone, Debug, Deserialize)]
@@ -118,17 +118,20 @@ impl Node {
     }
 }
 
-/// Waits until each of `nodes` reaches exactly the others, and has a gateway if any of them has an uplink.
+/// Waits until each of `nodes` reaches exactly the others, and has a gateway if any of them has an uplink. Only under
+/// link-state routing must it know them all.
 #[track_caller]
 pub fn wait_for_mesh(nodes: &[&Node]) {
     let has_gateway = nodes.iter().any(|node| node.has_uplink());
     for node in nodes {
         let what =
             format!("{} knows {} nodes{}", node.name(), nodes.len(), if has_gateway { " and a gateway" } else { "" });
+        let knows_all = !node.read(CONFIG_FILE).contains("routing = ") || node.read(CONFIG_FILE).contains("link-state");
         wait_until(&what, || {
             let status = node.status();
             let wanted = [node.stack().has_ipv4(), node.stack().has_ipv6()].map(|has_family| has_family && has_gateway);
-            status.nodes == nodes.len() && [status.gateway.is_some(), status.gateway6.is_some()] == wanted
+            (status.nodes == nodes.len() || !knows_all && status.nodes > 1)
+                && [status.gateway.is_some(), status.gateway6.is_some()] == wanted
         });
     }
 }

@@ -15,7 +15,7 @@ use clap::Parser;
 enum Task {
     /// Walk a client across a mesh during a call and a download
     Demo(demo::Options),
-    /// Repeat an experiment of the SMesh papers
+    /// Repeat an experiment of a paper, or compare the modes
     Experiment(experiment::Options),
     /// Measure Baton beside its peers
     Bench(bench::Options),
