@@ -18,6 +18,7 @@ pub mod insight;
 mod lock;
 pub mod monitor;
 mod patience;
+mod ration;
 pub mod report;
 pub mod state;
 pub mod wifi;

@@ -4,7 +4,9 @@ use std::{collections::BTreeMap, time::Duration};
 
 use baton_schema::{Mac, NodeId, Reason};
 
-use crate::{Action, Bss, Config, Instant, Notice, Port, PortId, Tables, Tell, time::seconds, wire::Letter};
+use crate::{
+    Action, Bss, Config, Instant, Notice, Port, PortId, Tables, Tell, services::Admissions, time::seconds, wire::Letter,
+};
 
 /// In this time a warning is given once, and only so many different ones are.
 const WARNING_REST: Duration = seconds(60);
@@ -21,6 +23,7 @@ pub(crate) struct Context {
     pub leaving: bool,
     /// The node has restarted, and its adopted maps know more than it does.
     pub relearning: bool,
+    pub admissions: Admissions,
     pub tables: Tables,
     pub actions: Vec<Action>,
     pub mail: Vec<(NodeId, Letter)>,
@@ -40,6 +43,7 @@ impl Context {
             access_points: BTreeMap::new(),
             leaving: false,
             relearning: false,
+            admissions: Admissions::default(),
             tables: Tables::default(),
             actions: Vec::new(),
             mail: Vec::new(),

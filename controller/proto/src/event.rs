@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use baton_schema::{Family, FlowKey, FlowOpened, Ip, LinkKey, Mac, NodeId, PerFamily, limits::SOURCES};
 
-use crate::{Config, Instant};
+use crate::{Community, Config, Instant, Subject};
 
 /// An interface, by its index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -36,6 +36,14 @@ pub enum Event<'a> {
         node: NodeId,
         used: Option<Instant>,
     },
+    /// The clients of an access interface belong to this community; or one station does, whatever the others do.
+    Admit {
+        port: PortId,
+        station: Option<Mac>,
+        community: Option<Community>,
+    },
+    /// Find these records, unless they come by themselves.
+    Seek(Subject),
     /// The UDP payload of a control message.
     Datagram {
         from: Endpoint,

@@ -5,11 +5,12 @@
 
 use baton_schema::{Ip, Mac, PerFamily};
 
-use crate::{Action, PortId, context::Context, directory::Directory, leases};
+use crate::{Action, PortId, context::Context, directory::Directory, leases, wire::Name};
 
 #[derive(Debug, Default)]
 pub(crate) struct Host {
     port: Option<PortId>,
+    name: Option<Name>,
     listed: Option<Listed>,
 }
 
@@ -23,9 +24,14 @@ struct Listed {
 impl Host {
     pub fn on_port(&mut self, cx: &mut Context, directory: &mut Directory, port: Option<PortId>) {
         self.port = port;
+        self.on_config(cx);
         // Adopted maps must go on delivering while the node relearns.
         let mac = cx.me.mac();
         port.into_iter().for_each(|port| directory.deliver_on(cx, mac, port));
+    }
+
+    pub fn on_config(&mut self, cx: &Context) {
+        self.name = Some(cx.config.name.clone().into());
     }
 
     pub fn addresses(&self) -> PerFamily<Option<Ip>> {
@@ -39,9 +45,12 @@ impl Host {
             directory.stop_delivering_on(cx, old.mac, old.port);
         }
         let Some(port) = self.port else { return };
-        let is_in_order = self.listed.is_some_and(|listed| {
-            directory.leader(mac) == Some(me) && directory.addresses(mac).eq(listed.addresses.0.into_iter().flatten())
-        });
+        let is_named = directory.get(mac).is_some_and(|record| record.host_name == self.name);
+        let is_in_order = is_named
+            && self.listed.is_some_and(|listed| {
+                directory.leader(mac) == Some(me)
+                    && directory.addresses(mac).eq(listed.addresses.0.into_iter().flatten())
+            });
         if is_in_order && directory.listing(mac).is_some_and(|listing| listing.expires - cx.now > cx.config.lease / 2) {
             return;
         }
@@ -49,6 +58,7 @@ impl Host {
         directory.deliver_on(cx, mac, port);
         directory.edit(cx, mac, Some(leases::lifetime(cx)), |record| {
             record.associate(me);
+            record.host_name = self.name.clone();
             (record.ipv4, record.ipv6, record.is_node) = (ipv4, ipv6.into_iter().collect(), true);
         });
         let ipv6 = ipv6.filter(|address| !directory.has_lost(mac, *address));

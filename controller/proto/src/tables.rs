@@ -41,6 +41,8 @@ pub struct ClientEntry {
     pub diverts: bool,
     /// It is a node's own host.
     pub is_node: bool,
+    /// The [id](crate::Community::id) of its community. It reaches only clients with the same.
+    pub community: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

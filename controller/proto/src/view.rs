@@ -44,6 +44,9 @@ pub struct ClientView {
     /// The newest first.
     pub ipv6: Vec<Ip>,
     pub host_name: Option<String>,
+    /// Its label in the mesh's domain.
+    pub name: Option<String>,
+    pub community: Option<String>,
     pub served_by: Vec<String>,
     /// The same nodes, the leader first.
     pub servers: Vec<NodeId>,

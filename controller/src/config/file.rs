@@ -14,13 +14,14 @@ use super::{
 #[rustfmt::skip]
 pub const KEYS: &[&str] = &[
     "node", "node.name", "node.key_file", "node.state_dir", "node.run_dir", "node.pin_dir", "node.internet",
-    "mesh", "mesh.routing", "mesh.neighbourhood",
+    "mesh", "mesh.routing", "mesh.domain", "mesh.neighbourhood",
     "clients", "clients.ipv4", "clients.ipv6", "clients.dns", "clients.lease_s", "clients.absent_s",
     "steering", "steering.heartbeat_s", "steering.probe_interval_ms", "steering.half_life_ms",
     "steering.threshold_percent", "steering.confidence", "steering.ask_to_move",
     "beacon", "beacon.interval_ms", "beacon.silence_ms",
     "backbone", "backbone.interface", "backbone.kind", "backbone.attach",
     "access", "access.interface", "access.handoff", "access.attach", "access.hostapd_socket",
+    "access.community", "access.community_from_keyid",
     "uplink", "uplink.interface", "uplink.attach", "uplink.peers", "uplink.probe", "uplink.connectionless_ports",
     "uplink.nat_ports", "uplink.allow_private", "uplink.owner_timeout_s", "uplink.ipv6", "uplink.routes_prefix",
     "limits", "limits.nodes", "limits.clients", "limits.flows", "limits.flows_per_client",
@@ -85,6 +86,7 @@ fn set(config: &mut Config, roles: &mut Roles, field: &Field<'_>, folder: &Path)
         "node.internet" => config.internet = field.boolean()?,
 
         "mesh.routing" => config.routing = field.text(|text| choice(text, ROUTINGS, &["geographic"]))?,
+        "mesh.domain" => config.domain = field.text(values::domain)?,
 
         "clients.ipv4" => config.prefix = field.text(values::client_prefix)?,
         "clients.ipv6" => config.ipv6 = field.text(values::ipv6)?,
@@ -116,6 +118,8 @@ fn set(config: &mut Config, roles: &mut Roles, field: &Field<'_>, folder: &Path)
         }
         "backbone.kind" => roles.backbone = Some(Some(field.text(|text| choice(text, MEDIA, &[]))?)),
         "access.hostapd_socket" => roles.hostapd_socket = Some(path()?),
+        "access.community" => roles.community = Some(field.text(|text| Ok(text.parse()?))?),
+        "access.community_from_keyid" => roles.community_from_keyid = field.boolean()?,
         "access.handoff" => roles.access = Some(Some(field.text(|text| choice(text, HANDOFFS, &[]))?)),
 
         "uplink.peers" => uplink.peers = field.list(MAX_PEERS, |item| item.text(values::peer))?,

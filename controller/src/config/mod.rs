@@ -18,7 +18,7 @@ use std::{
 };
 
 use anyhow::{Result, anyhow, ensure};
-use baton_proto::{Beacon, ClientPrefix, Handoff, Ipv6Prefix, Keys, Medium, Routing, Steering};
+use baton_proto::{Beacon, ClientPrefix, Community, Handoff, Ipv6Prefix, Keys, Medium, Routing, Steering};
 use baton_schema::{Family, Ip, PerFamily, Prefix, limits};
 pub use source::Source;
 pub use values::Network;
@@ -37,6 +37,8 @@ pub struct Config {
     /// Whether the host itself may reach the Internet through the mesh.
     pub internet: bool,
     pub routing: Routing,
+    /// Of the nodes' and clients' names: in lower case, with no dot at its end.
+    pub domain: Option<String>,
     pub prefix: ClientPrefix,
     pub ipv6: Ipv6,
     /// The name servers that clients are told; the virtual gateway in a family that has none.
@@ -89,6 +91,9 @@ pub struct Roles {
     pub attach: Attach,
     /// `None` for hostapd's usual place.
     pub hostapd_socket: Option<PathBuf>,
+    /// What its clients are members of, unless their passphrase says otherwise.
+    pub community: Option<Community>,
+    pub community_from_keyid: bool,
 }
 
 impl Roles {
@@ -139,6 +144,8 @@ impl Default for Config {
             pin_dir: "/sys/fs/bpf/baton".into(),
             internet: false,
             routing: protocols.routing,
+            // ICANN has set .internal aside for private use.
+            domain: Some("mesh.internal".into()),
             prefix: protocols.prefix,
             ipv6: Ipv6::Auto,
             dns: Vec::new(),
@@ -246,6 +253,8 @@ impl Config {
         old.backbone = old.backbone.or(new.backbone);
         old.access = old.access.or(new.access);
         old.hostapd_socket = old.hostapd_socket.take().or(new.hostapd_socket);
+        old.community = old.community.take().or(new.community);
+        old.community_from_keyid |= new.community_from_keyid;
         Ok(())
     }
 }

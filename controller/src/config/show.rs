@@ -18,6 +18,7 @@ impl Display for Config {
         writeln!(f, "internet = {}", self.internet)?;
 
         writeln!(f, "\n[mesh]\nrouting = {}", quoted(name_of(self.routing, ROUTINGS)))?;
+        writeln!(f, "domain = {}", quoted(self.domain.as_deref().unwrap_or("off")))?;
 
         writeln!(f, "\n[clients]")?;
         writeln!(f, "ipv4 = {}", quoted(self.prefix))?;
@@ -48,6 +49,10 @@ impl Display for Config {
                 writeln!(f, "\n[[access]]\n{common}\n{}", detectable("handoff", handoff, HANDOFFS))?;
                 let usual = if roles.hostapd_socket.is_none() { "# " } else { "" };
                 writeln!(f, "{usual}hostapd_socket = {}", quoted(roles.hostapd_socket().display()))?;
+                if let Some(community) = &roles.community {
+                    writeln!(f, "community = {}", quoted(community))?;
+                }
+                writeln!(f, "community_from_keyid = {}", roles.community_from_keyid)?;
             }
             if roles.uplink {
                 let uplink = &self.uplink;

@@ -15,6 +15,7 @@ key_file = "mesh.key"
 internet = true
 [mesh]
 routing = "on-demand"
+domain = "Camp.Example."
 [clients]
 ipv4 = "10.7.0.0/16"
 ipv6 = "2001:DB8:7::/64"
@@ -32,6 +33,8 @@ kind = "wireless"
 interface = "mesh0"
 handoff = "steered"
 attach = "tc"
+community = "Staff"
+community_from_keyid = true
 [uplink]
 interface = "eth0"
 peers = ["198.51.100.7", "198.51.100.8:9000", "2001:db8::7", "[2001:db8::8]", "[2001:db8::9]:9000"]
@@ -54,11 +57,14 @@ fn every_value_reaches_its_setting() {
     let config = parse(FULL).unwrap();
     assert_eq!((config.name.as_str(), config.key_file.to_str()), ("küche", Some("/etc/baton/mesh.key")));
     assert_eq!((config.prefix.to_string().as_str(), config.lease.as_secs()), ("10.7.0.0/16", 600));
+    assert_eq!(config.domain.as_deref(), Some("camp.example"));
     let shared = Roles {
         interface: "mesh0".into(),
         backbone: Some(Some(Medium::Wireless)),
         access: Some(Some(Handoff::Steered)),
         attach: Attach::Tc,
+        community: "staff".parse().ok(),
+        community_from_keyid: true,
         ..Roles::default()
     };
     assert_eq!(config.interfaces, [shared, Roles { interface: "eth0".into(), uplink: true, ..Roles::default() }]);
@@ -147,6 +153,9 @@ fn a_mistake_is_named_with_its_line_and_its_fix() {
         ("[monitor]\nlisten = '::1'", "needs a port, as in \"[::1]:9477\""),
         ("[mesh]\nrouting = 'geographic'", "\"geographic\" is not supported yet; use \"link-state\" or \"on-demand\""),
         ("[uplink]\nprobe = '2001:db8::1'", "needs a port, as in \"[2001:db8::1]:443\""),
+        ("[mesh]\ndomain = 'my mesh'", "line 2: mesh.domain: \"my mesh\" is not a domain"),
+        ("[mesh]\ndomain = 'mesh.local'", "clients ask no name server for .local"),
+        ("[[access]]\ncommunity = 'a b'", "line 2: access.community: a community's name has 1 to 31 letters"),
         ("[uplink]\npeers = 'fe80::1'", "is link-local"),
         ("[uplink]\npeers = '::ffff:127.0.0.1'", "127.0.0.1 is not the address of another machine"),
         ("[uplink]\nallow_private = '::/0'", "is too wide"),

@@ -19,6 +19,9 @@ pub const HANDOFFS: &[(&str, Handoff)] =
 pub const ROUTINGS: &[(&str, Routing)] = &[("link-state", Routing::LinkState), ("on-demand", Routing::OnDemand)];
 pub const ATTACHES: &[(&str, Attach)] = &[("auto", Attach::Auto), ("xdp", Attach::Xdp), ("tc", Attach::Tc)];
 
+/// So that every answer about a name fits 512 bytes.
+const MAX_DOMAIN_BYTES: usize = 100;
+
 /// A network of either family, as people write it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Network {
@@ -65,6 +68,21 @@ pub fn node_name(text: &str) -> Result<String> {
     ensure!((1..=MAX_NAME_BYTES).contains(&text.len()), "a name has 1 to {MAX_NAME_BYTES} bytes");
     ensure!(!text.contains(char::is_control), "a name has no control characters");
     Ok(text.into())
+}
+
+/// `None` for "off".
+pub fn domain(text: &str) -> Result<Option<String>> {
+    let domain = text.trim_matches('.').to_ascii_lowercase();
+    let is_label = |label: &str| {
+        let is_plain = label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+        is_plain && (1..=MAX_NAME_BYTES).contains(&label.len()) && label.trim_matches('-') == label
+    };
+    ensure!(
+        domain.len() <= MAX_DOMAIN_BYTES && domain.split('.').all(is_label),
+        "{text:?} is not a domain such as \"mesh.internal\": up to {MAX_DOMAIN_BYTES} ASCII letters, digits, hyphens and dots"
+    );
+    ensure!(domain.rsplit('.').next() != Some("local"), "clients ask no name server for .local; use \"mesh.internal\"");
+    Ok(Some(domain).filter(|domain| domain != "off"))
 }
 
 pub fn is_batons(interface: &str) -> bool {

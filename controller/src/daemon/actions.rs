@@ -63,6 +63,11 @@ impl Daemon<'_> {
             Output::Inject(parcel) => self.inject(&parcel),
             Output::UnknownFlow(flow) => self.node.handle(now(), Event::UnknownFlow(flow)),
             Output::Miss(missing) => self.node.handle(now(), Event::Miss(missing)),
+            Output::Multicast(from, bytes) => {
+                if let Err(reason) = self.take_multicast(from, &bytes) {
+                    self.counters.count(reason);
+                }
+            }
             Output::Dropped(reason) => self.counters.count(reason),
             Output::Dns(packet) => {
                 let client =
@@ -168,9 +173,10 @@ impl Daemon<'_> {
     }
 
     fn tell(&mut self, port: PortId, mac: Mac, what: &Tell) {
-        let (prefix, dns) = (self.config.prefix, &self.config.dns);
+        let (prefix, dns, domain) = (self.config.prefix, &self.config.dns, self.config.domain.as_deref());
         let mtu = self.ports.mtu(port).min(self.writer.mesh_mtu());
-        match client::build(&client::Gateway { mac: self.ports.gateway_mac(port), prefix, dns, mtu }, mac, what) {
+        match client::build(&client::Gateway { mac: self.ports.gateway_mac(port), prefix, dns, domain, mtu }, mac, what)
+        {
             Some(frame) => self.send(port, &frame),
             None => self.counters.count(Reason::Malformed),
         }

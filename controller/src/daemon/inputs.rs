@@ -81,6 +81,7 @@ impl Daemon<'_> {
                 }
                 Event::Client { port, mac, at: Instant::from_nanos(head.at), said }
             }
+            Some(Cause::Multicast) => return self.relay_multicast(port, frame).map(|()| None),
             Some(Cause::Ping) => {
                 if let Some(pong) = self.insight.take_ping(self.node.id(), frame)? {
                     self.inject(&pong);

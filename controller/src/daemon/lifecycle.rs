@@ -170,6 +170,7 @@ impl<'a> Daemon<'a> {
             tap,
             exceptions: Exceptions::new(u32::from_ne_bytes(random()?)),
             dns: Forwarder::new(Resolvers::of_host().without(clients.virtual_gateways.0.map(Into::into))),
+            relay: Default::default(),
             errands: Default::default(),
             counters,
             kept,
@@ -178,6 +179,7 @@ impl<'a> Daemon<'a> {
             keys,
             clients,
         };
+        daemon.configure_dns();
         daemon.attach_all().await?;
         daemon.attach_own().await;
         daemon.programs.commit(pins)?;

@@ -12,6 +12,7 @@ mod ports;
 mod radios;
 mod reload;
 mod replay;
+mod services;
 mod socket;
 mod uplink;
 
@@ -23,11 +24,13 @@ pub use lifecycle::{run, unload};
 use tokio::{sync::mpsc, task::JoinSet, time};
 use tracing::info;
 
-use self::{gateway::Gateway, lifecycle::Signals, own::Own, ports::Ports, socket::Request, uplink::Uplink};
+use self::{
+    gateway::Gateway, lifecycle::Signals, own::Own, ports::Ports, services::Relay, socket::Request, uplink::Uplink,
+};
 use crate::{
     config::{ClientNetworks, Config, Source},
     dataplane::{counters::Counters, kept::KeptPackets, load::Programs, pins::Pins, ring::Ring, writer::Writer},
-    dns::Forwarder,
+    dns::{self, Forwarder},
     exceptions::{Context, Exceptions},
     frames::overlay::Parcel,
     host::{
@@ -76,6 +79,7 @@ struct Daemon<'a> {
     tap: Tap,
     exceptions: Exceptions,
     dns: Forwarder,
+    relay: Relay,
     /// Work that takes a while and ends in an event.
     errands: JoinSet<Event<'static>>,
 }
@@ -108,7 +112,10 @@ impl Daemon<'_> {
                 () = self.exception_ring.ready() => {}
                 () = self.uplink.ready() => {}
                 () = pause(wait) => {}
-                packet = self.dns.reply() => self.inject(&Parcel::to_client(self.node.id(), packet)),
+                output = self.dns.next() => match output {
+                    dns::Output::Reply(packet) => self.inject(&Parcel::to_client(self.node.id(), packet)),
+                    dns::Output::Lookup(lookup) => self.look_up(lookup),
+                },
                 event = self.wifi.next() => self.node.handle(now(), event),
                 Some(Ok(event)) = self.errands.join_next() => self.node.handle(now(), event),
                 Some(request) = requests.recv() => self.answer(request),

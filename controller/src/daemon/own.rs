@@ -46,12 +46,16 @@ impl Daemon<'_> {
         if self.own.has_failed {
             return None;
         }
-        let port = self.prepare_own().await;
-        port.unwrap_or_else(|error| {
-            warn!("this node has no address in the mesh: {error:#}");
-            self.own.has_failed = true;
-            None
-        })
+        match self.prepare_own().await {
+            Ok(port) => return port,
+            Err(error) => warn!("this node has no address in the mesh: {error:#}"),
+        }
+        self.own.has_failed = true;
+        // A pair that is not attached is on no record, so nothing else would remove it.
+        if let Some(peer) = self.host.interface(own::NAME).and(self.host.interface(own::PEER)) {
+            let _ = own::remove(self.netlink, peer.index).await.inspect_err(|error| warn!("{error:#}"));
+        }
+        None
     }
 
     async fn prepare_own(&mut self) -> Result<Option<PortId>> {

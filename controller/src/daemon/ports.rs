@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, io};
 
 use anyhow::{Context, Error, Result};
-use baton_proto::{Event, Handoff, PortId};
+use baton_proto::{Community, Event, Handoff, PortId};
 use baton_schema::{Mac, Port};
 use tracing::{info, warn};
 
@@ -30,12 +30,14 @@ pub struct Ports {
     pub troubles: BTreeMap<String, String>,
     /// What the protocols know to be up.
     told: BTreeMap<PortId, baton_proto::Port>,
+    told_communities: BTreeMap<PortId, Community>,
 }
 
 pub struct Attached {
     pub interface: Interface,
     pub plan: Plan,
     pub has_xdp: bool,
+    community: Option<Community>,
     socket: FrameSocket,
 }
 
@@ -71,10 +73,15 @@ impl Attached {
     fn entry(&self) -> Port {
         let kind = match self.plan.port.access {
             _ if self.is_hosts() => Port::HOST,
-            Some(Handoff::Steered | Handoff::Beacon) => Port::STEERED,
+            Some(Handoff::Steered) => Port::STEERED,
+            Some(Handoff::Beacon) => Port::STEERED | Port::BEACON,
             Some(Handoff::Association) | None => 0,
         };
-        Port { gateway_mac: self.plan.gateway_mac, flags: kind | if self.has_xdp { Port::XDP } else { 0 } }
+        Port {
+            gateway_mac: self.plan.gateway_mac,
+            flags: kind | if self.has_xdp { Port::XDP } else { 0 },
+            community: Community::id_of(self.community.as_ref()),
+        }
     }
 }
 
@@ -106,6 +113,7 @@ impl Daemon<'_> {
         self.ports.attached.retain(|port, _| wanted.contains(port));
         let entries = self.ports.attached.iter().map(|(id, port)| (id.0, (port.interface.mac, port.entry())));
         self.writer.set_ports(entries.collect(), self.node.tables());
+        self.tell_communities();
         self.tell_ports();
         self.tell_own_port(own);
         self.follow_radios();
@@ -132,7 +140,7 @@ impl Daemon<'_> {
         let plan = Plan::new(roles, &interface, &self.host, self.keys.gateway_mac())?;
         let id = PortId(interface.index);
         if let Some(port) = self.ports.attached.get_mut(&id).filter(|port| port.plan.hooks == plan.hooks) {
-            (port.interface, port.plan) = (interface, plan);
+            (port.interface, port.plan, port.community) = (interface, plan, roles.community.clone());
             return Ok(Some(id));
         }
         let socket = FrameSocket::open(&interface).context("cannot open a packet socket; run `modprobe af_packet`")?;
@@ -152,8 +160,19 @@ impl Daemon<'_> {
         if self.ports.troubles.contains_key(&roles.interface) {
             system::trim_memory();
         }
-        self.ports.attached.insert(id, Attached { interface, plan, has_xdp, socket });
+        self.ports
+            .attached
+            .insert(id, Attached { interface, plan, has_xdp, community: roles.community.clone(), socket });
         Ok(Some(id))
+    }
+
+    fn tell_communities(&mut self) {
+        let new = self.ports.attached.iter().filter_map(|(id, port)| Some((*id, port.community.clone()?))).collect();
+        let old = std::mem::replace(&mut self.ports.told_communities, new);
+        let new = &self.ports.told_communities;
+        for port in old.keys().chain(new.keys()).filter(|port| old.get(port) != new.get(port)) {
+            self.node.handle(now(), Event::Admit { port: *port, station: None, community: new.get(port).cloned() });
+        }
     }
 
     fn tell_ports(&mut self) {

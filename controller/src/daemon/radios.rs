@@ -12,6 +12,7 @@ impl Daemon<'_> {
                 port: *port,
                 name: interface.name.clone(),
                 is_backbone: roles.backbone.is_some(),
+                community_from_keyid: roles.community_from_keyid,
                 hostapd_socket: roles.access.map(|_| roles.hostapd_socket()),
             })
         });

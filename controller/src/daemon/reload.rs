@@ -49,6 +49,7 @@ impl Daemon<'_> {
             self.node.handle(now(), Event::Reconfigure(Box::new(self.config.for_protocols(keys.clone()))));
             self.writer.flows.limits = self.config.limits;
             self.keys = keys;
+            self.configure_dns();
         } else {
             self.config = old;
         }

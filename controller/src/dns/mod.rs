@@ -1,16 +1,22 @@
-//! The virtual gateway's name server. It passes clients' questions to the host's own resolvers, and keeps no cache.
+//! The virtual gateway's name server. It answers for the mesh's own names, passes other questions to the host's
+//! resolvers, and keeps no cache.
 
+mod answerer;
 mod resolvers;
 mod tcp;
 #[cfg(test)]
 mod tests;
 mod udp;
+mod zone;
 
-use std::{collections::BTreeMap, net::SocketAddr};
+use std::{collections::BTreeMap, net::SocketAddr, sync::Arc};
 
+use answerer::Answerer;
+pub use answerer::{Finding, Lookup};
 use baton_schema::{Mac, Reason, protocol};
 pub use resolvers::Resolvers;
 use tokio::{sync::mpsc, task::JoinSet};
+pub use zone::Zone;
 
 use crate::frames::{
     errors,
@@ -39,12 +45,22 @@ impl Quota {
 
 pub struct Forwarder {
     resolvers: Resolvers,
+    /// Only a gateway does. Another node gets questions while it knows of no gateway.
+    forwards: bool,
+    zone: Option<Arc<Zone>>,
+    lookups: (mpsc::Sender<Lookup>, mpsc::Receiver<Lookup>),
     questions: Vec<Mac>,
     connections: BTreeMap<SocketAddr, (Mac, mpsc::Sender<Vec<u8>>)>,
     tasks: JoinSet<Finished>,
     replies: (mpsc::Sender<Vec<u8>>, mpsc::Receiver<Vec<u8>>),
     /// The identification of the last answer, for its fragments.
     last_id: u32,
+}
+
+pub enum Output {
+    /// An IP packet for a client.
+    Reply(Vec<u8>),
+    Lookup(Lookup),
 }
 
 enum Finished {
@@ -56,12 +72,19 @@ impl Forwarder {
     pub fn new(resolvers: Resolvers) -> Self {
         Self {
             resolvers,
+            forwards: true,
+            zone: None,
+            lookups: mpsc::channel(CHANNEL_PACKETS),
             questions: Vec::new(),
             connections: BTreeMap::new(),
             tasks: JoinSet::new(),
             replies: mpsc::channel(CHANNEL_PACKETS),
             last_id: 0,
         }
+    }
+
+    pub fn configure(&mut self, zone: Option<Zone>, forwards: bool) {
+        (self.zone, self.forwards) = (zone.map(Arc::new), forwards);
     }
 
     /// Takes an IP packet of the client with this MAC. No reply will be larger than `mtu`, unless IPv6 demands it.
@@ -74,9 +97,9 @@ impl Forwarder {
             QUESTIONS.admit(mac, self.questions.iter().copied())?;
             self.questions.push(mac);
             self.last_id = self.last_id.wrapping_add(1);
-            let (resolvers, id) = (self.resolvers.current(), self.last_id);
+            let (answerer, id) = (self.answerer(client), self.last_id);
             self.tasks.spawn(async move {
-                let reply = ip::build_udp(server, client, &udp::ask(&resolvers, question).await);
+                let reply = ip::build_udp(server, client, &answerer.answer_datagram(question).await);
                 for fragment in ip::fragment_own(reply, id, mtu) {
                     let _ = replies.send(fragment).await;
                 }
@@ -89,9 +112,9 @@ impl Forwarder {
             let (sender, segments) = mpsc::channel(CHANNEL_PACKETS);
             self.connections.insert(client, (mac, sender));
             let connection = tcp::Connection { server, mtu, syn: bytes.to_vec(), segments, replies };
-            let resolvers = self.resolvers.current();
+            let answerer = self.answerer(client);
             self.tasks.spawn(async move {
-                connection.relay(&resolvers).await;
+                connection.serve(answerer).await;
                 Finished::Connection(client)
             });
         } else {
@@ -101,8 +124,12 @@ impl Forwarder {
         Ok(())
     }
 
-    /// The next IP packet for a client.
-    pub async fn reply(&mut self) -> Vec<u8> {
+    fn answerer(&mut self, client: SocketAddr) -> Answerer {
+        let resolvers = if self.forwards { self.resolvers.current() } else { Arc::default() };
+        Answerer { asker: client.ip().into(), zone: self.zone.clone(), lookups: self.lookups.0.clone(), resolvers }
+    }
+
+    pub async fn next(&mut self) -> Output {
         loop {
             tokio::select! {
                 biased;
@@ -113,7 +140,8 @@ impl Forwarder {
                         index.map(|index| self.questions.swap_remove(index));
                     }
                 },
-                Some(packet) = self.replies.1.recv() => return packet,
+                Some(packet) = self.replies.1.recv() => return Output::Reply(packet),
+                Some(lookup) = self.lookups.1.recv() => return Output::Lookup(lookup),
             }
         }
     }

@@ -6,6 +6,7 @@ use std::{
     time::Duration,
 };
 
+use futures_util::FutureExt;
 use smoltcp::{
     iface::{Config, Interface, SocketSet},
     phy::{self, DeviceCapabilities, Medium},
@@ -13,14 +14,11 @@ use smoltcp::{
     time::Instant,
     wire::{HardwareAddress, IpCidr},
 };
-use tokio::{net::TcpStream, sync::mpsc, time};
+use tokio::{net::UnixStream, sync::mpsc, time};
 
-use crate::{
-    frames::{errors, ip::Packet},
-    host::system,
-};
+use super::answerer::Answerer;
+use crate::host::system;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long a connection may go without an answer (RFC 7766, 6.2.3).
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 const QUESTION_BUFFER_BYTES: usize = 2 << 10;
@@ -35,19 +33,18 @@ pub struct Connection {
 }
 
 impl Connection {
-    /// Copies bytes both ways between the client and the first resolver that accepts.
-    pub async fn relay(self, resolvers: &[SocketAddr]) {
-        for resolver in resolvers {
-            if let Ok(Ok(upstream)) = time::timeout(CONNECT_TIMEOUT, TcpStream::connect(resolver)).await {
-                return self.relay_to(upstream).await;
-            }
-        }
-        if let Some(reset) = Packet::parse(&self.syn).and_then(errors::reset) {
-            let _ = self.replies.send(reset).await;
+    pub async fn serve(self, answerer: Answerer) {
+        let Ok((near, far)) = UnixStream::pair() else { return };
+        // The last answer is still to be delivered when the answerer is done.
+        let answering = answerer.answer_stream(far).then(|_| std::future::pending());
+        tokio::select! {
+            () = self.relay_to(near) => {}
+            () = answering => {}
         }
     }
 
-    async fn relay_to(mut self, upstream: TcpStream) {
+    /// Copies bytes both ways between the client and a stream.
+    async fn relay_to(mut self, upstream: UnixStream) {
         let mut wire = Wire { inbound: Some(self.syn), outbound: Vec::new(), mtu: self.mtu.into() };
         let mut config = Config::new(HardwareAddress::Ip);
         config.random_seed = u64::from_ne_bytes(system::random().unwrap_or_default());

@@ -11,7 +11,7 @@ use tokio::{net::UdpSocket, time};
 
 const HEADER_BYTES: usize = 12;
 /// A question with every option that is in use is far shorter.
-const MAX_QUESTION_BYTES: usize = 1_500;
+pub const MAX_QUESTION_BYTES: usize = 1_500;
 /// The most that an IPv4 datagram holds. The resolver keeps to the size that the client's question allows.
 const MAX_ANSWER_BYTES: usize = 65_507;
 /// The head start of each resolver over the next.
@@ -42,12 +42,13 @@ pub async fn ask(resolvers: &[SocketAddr], question: Vec<u8>) -> Vec<u8> {
         }
     };
     let answer = time::timeout(TIMEOUT, race).await.ok().flatten();
-    answer.or(failure).unwrap_or_else(|| {
-        let mut failure = question;
-        failure[2] |= RESPONSE_BIT;
-        failure[3] = 0x80 | SERVER_FAILURE;
-        failure
-    })
+    answer.or(failure).unwrap_or_else(|| self::failure(question))
+}
+
+pub fn failure(mut question: Vec<u8>) -> Vec<u8> {
+    question[2] |= RESPONSE_BIT;
+    question[3] = 0x80 | SERVER_FAILURE;
+    question
 }
 
 /// Each question gets a port of its own, which the kernel picks at random (RFC 5452).

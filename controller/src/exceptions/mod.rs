@@ -4,12 +4,11 @@
 mod hold;
 mod misses;
 mod pieces;
-mod ration;
 #[cfg(test)]
 mod tests;
 mod too_big;
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use baton_proto::{Instant, Missing};
 use baton_schema::{
@@ -22,7 +21,6 @@ pub use self::misses::Lookups;
 use self::{
     hold::{Held, Hold, Share, Waits},
     pieces::Pieces,
-    ration::Ration,
 };
 use crate::{
     config::ClientNetworks,
@@ -32,6 +30,7 @@ use crate::{
         ip::Packet,
         overlay::{self, Parcel},
     },
+    ration::Ration,
 };
 
 /// Longer than the protocols take to find an owner or to give up on it.
@@ -39,6 +38,9 @@ const OWNER_WAIT: Duration = Duration::from_secs(4);
 /// The waits of a fragment that has overtaken its first. Reordering is a matter of milliseconds, but the first may
 /// itself be waiting for an owner.
 const FRAGMENT_WAITS_MS: [u64; 5] = [2, 10, 50, 250, 1_000];
+/// ICMP errors per second (RFC 1812, 4.3.2.8): enough for traceroute, and for a browser's connections all finding the MTU.
+const ERRORS_PER_CLIENT: u32 = 20;
+const ERRORS_IN_ALL: u32 = 1_000;
 
 /// What the node knows at the moment.
 #[derive(Clone, Copy)]
@@ -76,13 +78,15 @@ pub enum Output {
     Miss(Missing),
     /// An IP packet for the virtual gateway's name server.
     Dns(Vec<u8>),
+    /// What another node has passed on with [`Exceptions::send_multicast`].
+    Multicast(NodeId, Vec<u8>),
     Dropped(Reason),
 }
 
 pub struct Exceptions {
     hold: Hold,
     pieces: Pieces,
-    icmp: Ration,
+    icmp: Ration<Ip>,
     /// A packet from a new address has come since the tables were last looked at.
     has_newcomer: bool,
     outputs: Vec<Output>,
@@ -113,7 +117,7 @@ impl Exceptions {
         Self {
             hold: Hold::default(),
             pieces: Pieces::new(seed),
-            icmp: Ration::default(),
+            icmp: Ration::new(ERRORS_PER_CLIENT, ERRORS_IN_ALL),
             has_newcomer: false,
             outputs: Vec::new(),
         }
@@ -159,6 +163,21 @@ impl Exceptions {
         }
     }
 
+    /// Sends a message of any size to these nodes' controllers.
+    pub fn send_multicast(
+        &mut self,
+        context: Context<'_>,
+        nodes: &BTreeSet<NodeId>,
+        message: &[u8],
+    ) -> Result<(), Reason> {
+        for node in nodes {
+            let header = Parcel::to_node(pieces::MULTICAST, context.node, *node, Vec::new()).header;
+            self.outputs
+                .extend(self.pieces.split(&header, message, context.mtu.into())?.into_iter().map(Output::Inject));
+        }
+        Ok(())
+    }
+
     fn dispatch(&mut self, context: Context<'_>, head: &Exception, frame: &[u8]) -> Result<(), Reason> {
         let cause = Cause::from_number(head.cause).ok_or(Reason::UnknownVersion)?;
         let unwrapped = || {
@@ -173,7 +192,10 @@ impl Exceptions {
             (Cause::Miss, _) => return self.hold_for_search(context, head, header, payload),
             (Cause::Piece, _) => {
                 let whole = self.pieces.join(context.now, context.node, &header, payload)?;
-                self.outputs.extend(whole.map(Output::Inject));
+                self.outputs.extend(whole.map(|whole| match whole.header.kind {
+                    pieces::MULTICAST => Output::Multicast(whole.source(), whole.payload),
+                    _ => Output::Inject(whole),
+                }));
                 return Ok(());
             }
             (Cause::Oversize, kind::PIECE) => {
@@ -237,7 +259,7 @@ impl Exceptions {
     fn complain(&mut self, context: Context<'_>, case: &Case<'_>, error: Icmp) {
         let (sender, client) = (case.packet.source(), context.client_of(case.packet));
         let router = context.clients.virtual_gateways[sender.family()];
-        if sender == router || !self.icmp.allows(context.now, client) {
+        if sender == router || !self.icmp.allows(context.now, client, 1) {
             return;
         }
         let parcel = if sender == client {

@@ -17,6 +17,8 @@ use baton_schema::{
 use crate::frames::overlay::Parcel;
 
 const VERSION: u8 = 1;
+/// The kind of a [relayed multicast](crate::frames::multicast), which the programs only ever see in pieces.
+pub const MULTICAST: u8 = 0x80;
 const HEAD_BYTES: usize = 12;
 /// The pieces of a packet are sent back to back.
 const JOIN_WAIT: Duration = Duration::from_secs(1);
@@ -115,7 +117,8 @@ pub fn split_again(header: &Header, bytes: &[u8], mtu: usize) -> Result<Vec<Parc
 impl<'a> Piece<'a> {
     fn parse(header: &Header, bytes: &'a [u8]) -> Result<Self, Reason> {
         let (head, rest) = bytes.split_first_chunk::<HEAD_BYTES>().ok_or(Reason::Malformed)?;
-        let [VERSION, kind @ (kind::TO_CLIENT | kind::TO_GATEWAY | kind::TO_OWNER), .., a, b, c, d] = *head else {
+        let [VERSION, kind @ (kind::TO_CLIENT | kind::TO_GATEWAY | kind::TO_OWNER | MULTICAST), .., a, b, c, d] = *head
+        else {
             return Err(Reason::UnknownVersion);
         };
         let number = |at: usize| usize::from(u16::from_be_bytes([head[at], head[at + 1]]));

@@ -115,6 +115,9 @@ pub fn build(gateway: &Gateway<'_>, client: Mac, request: &DhcpRequest, answer: 
         add(DhcpOption::DomainNameServer(
             gateway.name_servers(server.into()).into_iter().filter_map(Ip::as_v4).collect(),
         ));
+        if let Some(domain) = gateway.search_domain(server.into()) {
+            add(DhcpOption::DomainName(domain.into()));
+        }
     }
     if let Some(lease) = lease {
         add(DhcpOption::AddressLeaseTime(lease.duration.as_secs() as u32));

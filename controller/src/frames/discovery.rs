@@ -40,6 +40,7 @@ mod option {
     pub const ROUTE: u8 = 24;
     /// RFC 8106.
     pub const NAME_SERVERS: u8 = 25;
+    pub const SEARCH_LIST: u8 = 31;
     /// An option's length counts in these.
     pub const UNIT_BYTES: usize = 8;
 }
@@ -119,6 +120,13 @@ pub fn advertise(gateway: &Gateway<'_>, what: &Advertisement) -> Vec<u8> {
     let (network, length) = (what.prefix.as_prefix().network.0, what.prefix.as_prefix().length());
     let (valid, preferred) = (seconds(what.valid), seconds(what.preferred));
     let servers: Vec<_> = gateway.name_servers(what.prefix.virtual_gateway()).iter().map(|server| server.0).collect();
+    let search = gateway.search_domain(what.prefix.virtual_gateway()).map(|domain| {
+        let labels = domain.split('.').chain([""]).map(|label| [&[label.len() as u8], label.as_bytes()].concat());
+        build_option(
+            option::SEARCH_LIST,
+            &[&[0; 2], &seconds(what.router_lifetime), &labels.collect::<Vec<_>>().concat()],
+        )
+    });
     let body = [
         // No DHCPv6, and no opinion on the client's timers.
         [&[CLIENT_HOP_LIMIT, 0], &router_lifetime.to_be_bytes()[..], &[0; 8]].concat(),
@@ -127,13 +135,16 @@ pub fn advertise(gateway: &Gateway<'_>, what: &Advertisement) -> Vec<u8> {
         build_option(option::PREFIX, &[&[length, AUTONOMOUS], &valid, &preferred, &[0; 4], &network]),
         build_option(option::ROUTE, &[&[length, 0], &preferred, &network]),
         build_option(option::NAME_SERVERS, &[&[0; 2], &seconds(what.router_lifetime), servers.as_flattened()]),
+        search.unwrap_or_default(),
     ];
     build(Ip::ROUTER, ALL_NODES, ROUTER_ADVERTISEMENT, &body.concat())
 }
 
 fn build_option(kind: u8, fields: &[&[u8]]) -> Vec<u8> {
-    let value = fields.concat();
-    [&[kind, ((2 + value.len()) / option::UNIT_BYTES) as u8], &value[..]].concat()
+    let mut bytes = [&[kind, 0], &fields.concat()[..]].concat();
+    bytes.resize(bytes.len().next_multiple_of(option::UNIT_BYTES), 0);
+    bytes[1] = (bytes.len() / option::UNIT_BYTES) as u8;
+    bytes
 }
 
 fn build(source: Ip, destination: Ip, kind: u8, body: &[u8]) -> Vec<u8> {

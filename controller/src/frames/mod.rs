@@ -6,6 +6,7 @@ mod dhcp;
 mod discovery;
 pub mod errors;
 pub mod ip;
+pub mod multicast;
 pub mod overlay;
 #[cfg(test)]
 mod tests;

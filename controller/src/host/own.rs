@@ -6,7 +6,7 @@
 
 use std::{collections::BTreeSet, io, net::IpAddr};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use baton_schema::{Ip, Mac};
 use futures_util::TryStreamExt;
 use rtnetlink::{
@@ -126,7 +126,13 @@ async fn join(netlink: &Netlink, index: u32, membership: &Membership) -> Result<
     address.header.prefix_len = Network::host(membership.address).length;
     address.header.flags = AddressHeaderFlags::Nodad;
     address.attributes.push(AddressAttribute::Local(membership.address.into()));
-    add(NewAddress(address)).await?;
+    let added = add(NewAddress(address)).await;
+    if added.as_ref().is_err_and(|error| matches!(error.raw_os_error(), Some(libc::EACCES | libc::EOPNOTSUPP))) {
+        bail!(
+            "this host has IPv6 turned off; to use that address, set the sysctl net.ipv6.conf.{NAME}.disable_ipv6 to 0"
+        );
+    }
+    added?;
 
     let mut router = netlink::neighbour(index, membership.router);
     router.header.state = NeighbourState::Permanent;

@@ -13,8 +13,8 @@ use tokio::{io::ReadBuf, net::UnixDatagram};
 
 use super::Request;
 
-/// The words that matter come first in each event, so the rest of a longer one can be cut off.
-const EVENT_BYTES: usize = 256;
+/// The size of hostapd's own buffer for an answer.
+const MESSAGE_BYTES: usize = 4_096;
 
 pub struct Hostapd(UnixDatagram);
 
@@ -48,10 +48,16 @@ impl Hostapd {
         self.send(&command(mac, request))
     }
 
-    pub fn poll(&self, cx: &mut Context<'_>) -> Poll<io::Result<Option<(Mac, Heard)>>> {
-        let mut bytes = [0; EVENT_BYTES];
+    /// Asks for the first station of its list, or for the one after another.
+    pub fn list_station(&self, after: Option<Mac>) -> io::Result<()> {
+        self.send(&after.map_or("STA-FIRST".into(), |mac| format!("STA-NEXT {mac}")))
+    }
+
+    /// The next event or answer.
+    pub fn poll(&self, cx: &mut Context<'_>) -> Poll<io::Result<Vec<u8>>> {
+        let mut bytes = [0; MESSAGE_BYTES];
         let mut event = ReadBuf::new(&mut bytes);
-        self.0.poll_recv(cx, &mut event).map_ok(|()| parse(event.filled()))
+        self.0.poll_recv(cx, &mut event).map_ok(|()| event.filled().to_vec())
     }
 
     fn send(&self, command: &str) -> io::Result<()> {
@@ -91,7 +97,7 @@ pub fn parse(datagram: &[u8]) -> Option<(Mac, Heard)> {
     Some((parse_mac(station.strip_prefix("sa=").unwrap_or(station))?, heard))
 }
 
-fn parse_mac(text: &str) -> Option<Mac> {
+pub(super) fn parse_mac(text: &str) -> Option<Mac> {
     let is_byte = |part: &str| part.len() == 2 && part.bytes().all(|digit| digit.is_ascii_hexdigit());
     let bytes = text.split(':').map(|part| u8::from_str_radix(part, 16).ok().filter(|_| is_byte(part)));
     Some(Mac(bytes.collect::<Option<Vec<u8>>>()?.try_into().ok()?))

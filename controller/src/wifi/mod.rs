@@ -7,6 +7,7 @@ pub mod hostapd;
 pub mod netlink;
 pub mod nl80211;
 mod pacing;
+pub mod passphrases;
 mod reporter;
 #[cfg(test)]
 mod tests;
@@ -31,6 +32,8 @@ pub struct Radio {
     pub is_backbone: bool,
     /// Where hostapd listens, if this is an access interface.
     pub hostapd_socket: Option<PathBuf>,
+    /// Whether the identifier of a station's passphrase names its community.
+    pub community_from_keyid: bool,
 }
 
 /// What the node can ask of an access point about one of its stations.
@@ -67,7 +70,7 @@ impl Wifi {
         }
     }
 
-    /// The next [`Event::Station`] or [`Event::AccessPoint`]. Cancelling the wait loses nothing.
+    /// The next [`Event::Station`], [`Event::Admit`] or [`Event::AccessPoint`]. Cancelling the wait loses nothing.
     pub async fn next(&mut self) -> Event<'static> {
         if let Some(thread) = &mut self.0
             && let Some(event) = thread.events.recv().await

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, future::poll_fn, io, task::Poll, time::Duration};
 
 use anyhow::{Context, Result};
-use baton_proto::{Bss, Event, PortId, StationNews};
+use baton_proto::{Bss, CommunityError, Event, PortId, StationNews};
 use baton_schema::Mac;
 use tokio::{
     io::{Interest, unix::AsyncFd},
@@ -14,9 +14,10 @@ use tracing::{debug, info, warn};
 
 use super::{
     Radio, Request,
-    hostapd::{Heard, Hostapd},
+    hostapd::{self, Heard, Hostapd},
     nl80211::{self, Change, Mode, Nl80211},
     pacing::{Awaited, Probes},
+    passphrases::{self, Proof},
 };
 
 /// Between two readings of every radio's mode and stations.
@@ -27,6 +28,9 @@ const PEER_SILENCE: Duration = Duration::from_secs(4);
 
 /// A station that was heard more lately than this is here after all, and is not forgotten.
 const GONE_AFTER: Duration = Duration::from_millis(500);
+
+/// Between two readings of the stations' passphrases, which make up for any event that was lost.
+const LISTING_INTERVAL: Duration = Duration::from_secs(30);
 
 struct Reporter {
     kernel: Nl80211,
@@ -42,6 +46,8 @@ struct Watched {
     /// Set while this is an access point with the access role.
     bss: Option<Bss>,
     hostapd: Option<Hostapd>,
+    /// `None` until this hostapd has been asked for its stations.
+    listed_at: Option<Instant>,
     /// What the operator has been told, so that it is said once.
     lacks_hostapd: bool,
     forwards: bool,
@@ -94,7 +100,7 @@ pub async fn run(
     }
 }
 
-async fn any_hostapd(radios: &BTreeMap<PortId, Watched>) -> (PortId, io::Result<Option<(Mac, Heard)>>) {
+async fn any_hostapd(radios: &BTreeMap<PortId, Watched>) -> (PortId, io::Result<Vec<u8>>) {
     poll_fn(|cx| {
         let mut polls =
             radios.iter().filter_map(|(port, it)| Some(it.hostapd.as_ref()?.poll(cx).map(|it| (*port, it))));
@@ -109,7 +115,8 @@ impl Reporter {
             self.events.extend(gone.bss.map(|_| Event::AccessPoint { port, bss: None }));
         }
         for radio in radios {
-            let new = Watched { radio, bss: None, hostapd: None, lacks_hostapd: false, forwards: false };
+            let new =
+                Watched { radio, bss: None, hostapd: None, listed_at: None, lacks_hostapd: false, forwards: false };
             self.radios.entry(new.radio.port).or_insert(new);
         }
         self.next_survey = Instant::now();
@@ -124,8 +131,11 @@ impl Reporter {
         self.report(port, mac, if change == Change::Added { StationNews::Authenticating } else { StationNews::Left });
     }
 
-    fn on_hostapd(&mut self, port: PortId, heard: io::Result<Option<(Mac, Heard)>>) {
-        match heard {
+    fn on_hostapd(&mut self, port: PortId, message: io::Result<Vec<u8>>) {
+        if let Some(proof) = message.as_deref().ok().and_then(passphrases::parse) {
+            self.events.extend(self.radios.get(&port).and_then(|watched| watched.admit(proof)));
+        }
+        match message.map(|bytes| hostapd::parse(&bytes)) {
             Ok(Some((mac, Heard::Probe { signal_dbm }))) if self.probes.admit(Instant::now(), (port, mac)) => {
                 self.report(port, mac, StationNews::Probed { signal_dbm });
             }
@@ -168,6 +178,7 @@ impl Reporter {
                 self.events.push(Event::AccessPoint { port, bss });
             }
             watched.tend_hostapd();
+            watched.list_stations();
             watched.note_forwarding(
                 mode == Mode::MeshPoint && watched.radio.is_backbone && self.kernel.mesh_forwards(port),
             );
@@ -199,7 +210,7 @@ impl Watched {
         match Hostapd::connect(path) {
             Ok(hostapd) => {
                 info!("{name}: listening to hostapd");
-                self.hostapd = Some(hostapd);
+                (self.hostapd, self.listed_at) = (Some(hostapd), None);
             }
             Err(error) if !self.lacks_hostapd => warn!(
                 "{name}: cannot reach hostapd at {}: {error}; roams work, but probes go unseen and no client is asked \
@@ -209,6 +220,31 @@ impl Watched {
             Err(_) => {}
         }
         self.lacks_hostapd = self.hostapd.is_none();
+    }
+
+    fn list_stations(&mut self) {
+        let is_due =
+            self.listed_at.is_none_or(|at| self.radio.community_from_keyid && at.elapsed() >= LISTING_INTERVAL);
+        if is_due && self.hostapd.as_ref().is_some_and(|hostapd| hostapd.list_station(None).is_ok()) {
+            self.listed_at = Some(Instant::now());
+        }
+    }
+
+    fn admit(&self, proof: Proof) -> Option<Event<'static>> {
+        if let Proof::Listed { mac, .. } | Proof::Unproved { mac } = proof {
+            let _ = self.hostapd.as_ref()?.list_station(Some(mac));
+        }
+        let is_new = matches!(proof, Proof::Connected { .. });
+        let (Proof::Connected { mac, key_id } | Proof::Listed { mac, key_id }) = proof else { return None };
+        let community = key_id.filter(|_| self.radio.community_from_keyid).and_then(|id| {
+            let complain = |error: &CommunityError| {
+                if is_new {
+                    warn!("{}: {mac} has used keyid {id:?}, but {error}; change it in wpa_psk_file", self.radio.name)
+                }
+            };
+            id.parse().inspect_err(complain).ok()
+        });
+        Some(Event::Admit { port: self.radio.port, station: Some(mac), community })
     }
 
     fn note_forwarding(&mut self, forwards: bool) {

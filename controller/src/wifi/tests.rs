@@ -69,7 +69,7 @@ async fn the_socket_carries_both_ways_and_shows_when_hostapd_has_ended() {
     let event = b"<3>AP-STA-CONNECTED 02:00:00:00:0a:ff";
     assert!(UnixDatagram::unbound().unwrap().send_to_addr(event, &listener).is_err(), "only hostapd is heard");
     far.send_to_addr(event, &listener).unwrap();
-    assert_eq!(poll_fn(|cx| near.poll(cx)).await.unwrap(), Some((PHONE, Heard::Connected)));
+    assert_eq!(poll_fn(|cx| near.poll(cx)).await.unwrap(), event);
 
     near.request(PHONE, Request::Forget).unwrap();
     let length = far.recv(&mut bytes).unwrap();

@@ -10,7 +10,7 @@ use crate::{
     overlay::Database,
     routing::{self, News, Router},
     time::seconds,
-    wire::{self, Key, Letter, Query},
+    wire::{self, Group, Key, Letter, Query},
 };
 
 /// Taking a client over moves its record's version on by this much, and any other change by one. So the newer
@@ -45,6 +45,13 @@ pub(crate) trait Courier {
     fn is_informed(&mut self, _scene: &mut Scene<'_>, _query: Query) -> bool {
         true
     }
+
+    fn has_every_record(&self, _me: NodeId) -> bool {
+        true
+    }
+
+    /// Brings in the records of a group, and keeps them for a few seconds.
+    fn seek(&mut self, _scene: &mut Scene<'_>, _group: Group) {}
 
     /// Whether a restarted node has been sent the records that name it.
     fn has_relearned(&self) -> bool {

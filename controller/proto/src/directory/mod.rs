@@ -232,6 +232,7 @@ impl Directory {
             keeps,
             diverts,
             is_node: record.is_node,
+            community: cx.admissions.judge(cx.me, mac, record, port),
         });
         cx.tables.clients.set(mac, entry);
     }

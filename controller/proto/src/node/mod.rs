@@ -3,6 +3,7 @@
 mod lifecycle;
 mod lobby;
 mod records;
+mod services;
 mod views;
 
 use std::time::Duration;
@@ -22,6 +23,7 @@ use crate::{
     overlay::{Arrival, Database, Neighbours},
     ownership::{self, Ownership},
     routing::{self, LinkState, OnDemand, Router},
+    services::Services,
     time::seconds,
     uplink::Uplinks,
     wire::{self, Letter, Mail},
@@ -47,6 +49,7 @@ pub struct Node {
     handoffs: Handoffs,
     diversions: Diversions,
     host: Host,
+    services: Services,
     uplinks: Uplinks,
     ownership: Ownership,
     next_sweep: Instant,
@@ -73,6 +76,7 @@ impl Node {
             handoffs: Handoffs::default(),
             diversions: Diversions::default(),
             host: Host::default(),
+            services: Services::default(),
             uplinks: Uplinks::default(),
             ownership: Ownership::default(),
             next_sweep: now + SWEEP,
@@ -146,9 +150,14 @@ impl Node {
             }
             Event::Reconfigure(config) => {
                 cx.config = Config { routing: cx.config.routing, ..*config };
+                self.host.on_config(cx);
                 self.on_interfaces();
             }
             Event::Uplink(family, host) => self.on_uplink(family, host),
+            Event::Admit { port, station, community } => {
+                Services::admit(cx, &mut self.directory, port, station, community)
+            }
+            Event::Seek(subject) => self.seek(subject),
             Event::HostPort(port) => self.host.on_port(cx, &mut self.directory, port),
             Event::Post { bytes, .. } if bytes.len() > MAX_POST_BYTES => cx.count_drop(Reason::TooBig),
             Event::Post { to, bytes } => cx.post(to, Letter::Operator(bytes.to_vec())),
@@ -200,6 +209,7 @@ impl Node {
         self.uplinks.on_timer(&mut self.cx);
         if self.next_sweep <= self.cx.now {
             self.next_sweep = self.cx.now + SWEEP;
+            Services::forget_stations(&mut self.cx, &self.directory);
             self.database.expire(self.cx.now).into_iter().for_each(|key| self.learn(key));
         }
         self.advance_phase();
@@ -248,7 +258,7 @@ impl Node {
     fn on_letter(&mut self, from: NodeId, letter: Letter) {
         use Letter::*;
         match letter {
-            Divert(_) | Listing(_) | Listed { .. } | Follow { .. } | Enrol { .. } | Enrolled { .. } => {
+            Divert(_) | Listing(_) | Listed { .. } | Follow { .. } | Enrol { .. } | Enrolled { .. } | Gather(_) => {
                 self.with_courier(|courier, scene| courier.on_letter(scene, from, letter));
                 self.review_lobby();
             }

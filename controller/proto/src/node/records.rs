@@ -64,7 +64,8 @@ impl Node {
 
     /// Lets the protocols react to changed client records, and sends out those that were changed here.
     pub(super) fn spread_client_records(&mut self) {
-        while let Some(mac) = self.directory.pop_changed() {
+        while let Some(mac) = self.directory.pop_changed().or_else(|| self.cx.admissions.disputed.pop_first()) {
+            self.services.on_record(&mut self.cx, &mut self.directory, mac);
             self.with_handoffs(|handoffs, scene| handoffs.on_record(scene, mac));
             self.with_ownership(|ownership, scene| ownership.on_client(scene, mac));
         }

@@ -3,7 +3,7 @@
 use baton_schema::{FlowKey, Ip, Mac, NodeId};
 use serde::{Deserialize, Serialize};
 
-use super::{Name, Query, Record, RouteMessage, append, decode};
+use super::{Group, Name, Query, Record, RouteMessage, append, decode};
 use crate::{Bss, Routing};
 
 /// The hash of a database's records in each of its buckets.
@@ -138,6 +138,8 @@ pub(crate) enum Letter {
     Enrolled {
         is_first: bool,
     },
+    /// Asks a registrar for the records of a group.
+    Gather(Group),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -12,7 +12,7 @@ mod route;
 pub(crate) use envelope::{Envelope, MAX_PAYLOAD_BYTES, Rejected, open, seal};
 pub(crate) use message::{Approach, Hello, Letter, Mail, Message, Page, Report, Summary, messages};
 pub(crate) use record::{Adjacency, ClientRecord, GatewayRecord, Health, Key, Name, NodeRecord, Record};
-pub(crate) use route::{Advert, Purpose, Query, Role, RouteMessage};
+pub(crate) use route::{Advert, Group, Purpose, Query, Role, RouteMessage};
 use serde::{Deserialize, Serialize};
 
 pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {

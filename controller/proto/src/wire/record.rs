@@ -8,7 +8,7 @@ use baton_schema::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{MAX_NAME_BYTES, Why, routing::Cost};
+use crate::{Community, MAX_NAME_BYTES, Why, routing::Cost};
 
 /// Of two records with one key, the one with the higher version wins; then the higher author, then the higher body.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -124,6 +124,10 @@ pub(crate) struct ClientRecord {
     pub why: Why,
     /// The client is its leader's own host.
     pub is_node: bool,
+    /// What its leader has admitted it to.
+    pub community: Option<Community>,
+    /// Stands for a name in a community that nobody had before this client.
+    pub claim: Option<u32>,
 }
 
 impl ClientRecord {

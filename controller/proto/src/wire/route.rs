@@ -40,6 +40,13 @@ pub(crate) struct Query {
     pub probe: bool,
 }
 
+/// The clients that have something in common, by a hash of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Group {
+    Name(u32),
+    Community(u32),
+}
+
 /// A node's word on itself, and the way that it has come.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Advert {

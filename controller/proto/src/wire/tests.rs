@@ -58,6 +58,8 @@ fn version_1_stays_as_it_is() {
         servers: [NodeId(2), NodeId(1), NodeId::NONE],
         steered: true,
         host_name: Some("phone".to_owned().into()),
+        community: "staff".parse().ok(),
+        claim: Some(7),
         declined: None,
         sources: vec![NodeId(9)],
         ipv6: vec![Ip([0xfd; 16])],

@@ -202,6 +202,16 @@ fn a_clients_addresses_share_its_room() {
 }
 
 #[test]
+fn a_multicast_of_any_size_reaches_the_other_controller_and_not_its_programs() {
+    for length in [60, 4000] {
+        let (mut bench, message) = (Bench::new(), vec![7; length]);
+        let sent = bench.step(|path, context| path.send_multicast(context, &[THERE].into(), &message).unwrap());
+        let joined: Vec<_> = injected(sent).iter().flat_map(|piece| bench.raise(Cause::Piece, piece)).collect();
+        assert_eq!(joined, [Output::Multicast(HERE, message)]);
+    }
+}
+
+#[test]
 fn errors_are_rationed_by_client_and_by_second() {
     let mut bench = Bench::new();
     let errors = |bench: &mut Bench, from| {
@@ -210,10 +220,10 @@ fn errors_are_rationed_by_client_and_by_second() {
     };
     assert_eq!(
         [PHONE, PHONE, "10.224.9.9:1"].map(|from| errors(&mut bench, from)),
-        [ration::PER_CLIENT, 0, ration::PER_CLIENT]
+        [ERRORS_PER_CLIENT, 0, ERRORS_PER_CLIENT]
     );
     bench.now = bench.now + Duration::from_secs(1);
-    assert_eq!(errors(&mut bench, PHONE), ration::PER_CLIENT);
+    assert_eq!(errors(&mut bench, PHONE), ERRORS_PER_CLIENT);
 }
 
 #[test]

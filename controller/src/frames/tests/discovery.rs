@@ -150,7 +150,8 @@ fn an_advertisement_offers_addresses_a_route_and_a_name_server_but_no_link() {
         assert_eq!((info.valid_lifetime.secs(), info.preferred_lifetime.secs()), (7200, 3600));
         let route = [&[24, 3, 64, 0], &3600u32.to_be_bytes()[..], &ip("fd00::").0].concat();
         let servers = [&[25, 3, 0, 0], &1800u32.to_be_bytes()[..], &ip(told_server).0].concat();
-        assert!(frame.ends_with(&[route, servers].concat()));
+        let search = [&[31, 3, 0, 0], &1800u32.to_be_bytes()[..], b"\x04mesh\x08internal\0\0"].concat();
+        assert!(frame.ends_with(&[route, servers, if dns == ADDRESS { search } else { Vec::new() }].concat()));
     }
 }
 

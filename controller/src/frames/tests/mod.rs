@@ -27,7 +27,7 @@ fn ip(text: &str) -> Ip {
 }
 
 fn gateway() -> client::Gateway<'static> {
-    client::Gateway { mac: ROUTER, prefix: ClientPrefix::default(), dns: &[], mtu: 1436 }
+    client::Gateway { mac: ROUTER, prefix: ClientPrefix::default(), dns: &[], domain: Some("mesh.internal"), mtu: 1436 }
 }
 
 fn tell(what: Tell) -> Vec<u8> {
@@ -85,7 +85,7 @@ fn an_answer_goes_where_rfc_2131_says() {
     assert_eq!((to, ack.yiaddr().into(), ack.xid()), (ADDRESS, ADDRESS, 42));
     let mut codes: Vec<u8> = ack.opts().iter().map(|(code, _)| (*code).into()).collect();
     codes.sort();
-    assert_eq!(codes, [1, 3, 6, 51, 53, 54, 58, 59, 61]);
+    assert_eq!(codes, [1, 3, 6, 15, 51, 53, 54, 58, 59, 61]);
     assert_eq!(ack.opts().get(OptionCode::Renewal), Some(&DhcpOption::Renewal(300)));
 }
 

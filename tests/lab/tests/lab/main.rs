@@ -34,6 +34,7 @@ macro_rules! in_every_mode {
 }
 
 mod clients;
+mod communities;
 mod demo;
 mod dns;
 mod doctor;
@@ -46,6 +47,7 @@ mod ipv6;
 mod manual;
 mod migration;
 mod monitor;
+mod names;
 mod operation;
 mod own_address;
 mod packets;

@@ -19,7 +19,7 @@ use crate::{
     overlay::{Database, Merged},
     routing::News,
     time::seconds,
-    wire::{self, Key, Letter, Query, Record},
+    wire::{self, Group, Key, Letter, Query, Record},
 };
 
 /// Between looks at which copies are still of use. Each of those is then followed anew.
@@ -76,6 +76,11 @@ impl Courier for Sought {
                 self.outbox.send_due(scene, &self.store);
                 scene.net.cx.post(from, Letter::Enrolled { is_first });
             }
+            Letter::Gather(group) => {
+                for mac in members(scene, group) {
+                    self.outbox.add(scene.net.cx, from, Item::Listing(mac));
+                }
+            }
             Letter::Enrolled { is_first } => self.outbox.remove(from, Item::Enrolment { is_first }),
             _ => {}
         }
@@ -111,6 +116,17 @@ impl Courier for Sought {
             self.wanted.insert(mac, scene.net.cx.now);
         }
         self.inquiries.is_informed(scene, query)
+    }
+
+    fn has_every_record(&self, me: NodeId) -> bool {
+        self.is_registrar(me)
+    }
+
+    fn seek(&mut self, scene: &mut Scene<'_>, group: Group) {
+        self.wanted.extend(members(scene, group).into_iter().map(|mac| (mac, scene.net.cx.now)));
+        if let Some((registrar, _)) = self.registrars.first().filter(|_| !self.is_registrar(scene.net.cx.me)) {
+            scene.net.cx.post(*registrar, Letter::Gather(group));
+        }
     }
 
     fn has_relearned(&self) -> bool {
@@ -243,4 +259,8 @@ impl Sought {
     fn version(&self, scene: &Scene<'_>, mac: Mac) -> Option<u64> {
         Some(self.store.get(scene.net.cx.now, Key::client(mac))?.version)
     }
+}
+
+fn members(scene: &Scene<'_>, group: Group) -> Vec<Mac> {
+    scene.directory.iter().filter(|(_, record)| record.groups().any(|it| it == group)).map(|(mac, _)| mac).collect()
 }

@@ -285,7 +285,9 @@ impl Client {
 
     fn forward_missed(&mut self, scene: &mut Scene<'_>, mac: Mac, to: NodeId) {
         let just_did = self.forwarded.is_some_and(|(node, at)| node == to && scene.cx.now - at < FORWARD_REST);
-        if scene.cx.access_points.contains_key(&self.port) && !just_did {
+        let admitted = scene.cx.admissions.get(self.port, mac);
+        let is_same_member = scene.directory.get(mac).is_some_and(|record| record.community.as_ref() == admitted);
+        if scene.cx.access_points.contains_key(&self.port) && !just_did && is_same_member {
             self.forwarded = Some((to, scene.cx.now));
             scene.cx.act(Action::ForwardMissed { mac, to });
         }

@@ -71,6 +71,14 @@ impl Standby {
     /// Sends an authorised client what was kept for it and not sent yet.
     pub fn replay(&self, scene: &mut Scene<'_>, port: PortId, mac: Mac) {
         let Some(sighting) = self.sighted.get(&mac).filter(|sighting| sighting.standing_by) else { return };
+        // What was kept for a member is not for whoever has its MAC.
+        if scene
+            .directory
+            .get(mac)
+            .is_some_and(|record| record.community.as_ref() != scene.cx.admissions.get(port, mac))
+        {
+            return;
+        }
         let age = (scene.cx.now - sighting.authenticating_since.unwrap_or(scene.cx.now) + LEAVES_EARLY).min(MAX_AGE);
         scene.cx.act(Action::Replay { port, mac, age });
     }

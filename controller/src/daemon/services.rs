@@ -1,0 +1,125 @@
+//! Names and communities: reads the directory for the name server, and relays multicast DNS among a community's members.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use baton_proto::{Community, Event, Instant, PortId, Subject};
+use baton_schema::{Mac, NodeId, Reason};
+
+use super::Daemon;
+use crate::{
+    dns::{Finding, Lookup, Zone},
+    frames::{Ethernet, ip, multicast::Multicast},
+    host::system::now,
+    ration::Ration,
+};
+
+/// Copies per second, to nodes and to clients: enough for a device to announce itself to a few hundred.
+const COPIES_PER_SENDER: u32 = 1_000;
+const COPIES_IN_ALL: u32 = 5_000;
+/// Where members must be searched for, that is done at most this often for each community.
+const BETWEEN_SEARCHES: Duration = Duration::from_secs(5);
+/// There, a node that has relayed for a community is taken to have members for this long, so that answers need no search.
+const RELAYER_LASTS: Duration = Duration::from_secs(120);
+const MAX_RELAYERS: usize = 1_024;
+
+pub struct Relay {
+    ration: Ration<Mac>,
+    /// By community, the earliest time for the next search.
+    searches: BTreeMap<u32, Instant>,
+    relayers: BTreeMap<(u32, NodeId), Instant>,
+}
+
+impl Default for Relay {
+    fn default() -> Self {
+        let ration = Ration::new(COPIES_PER_SENDER, COPIES_IN_ALL);
+        Self { ration, searches: BTreeMap::new(), relayers: BTreeMap::new() }
+    }
+}
+
+impl Daemon<'_> {
+    pub(super) fn configure_dns(&mut self) {
+        let zone = self.config.domain.as_ref().and_then(|domain| Zone::new(domain, self.clients));
+        self.dns.configure(zone, self.config.is_gateway());
+    }
+
+    pub(super) fn look_up(&mut self, Lookup { asker, subject, may_search, finding }: Lookup) {
+        let named = match &subject {
+            Subject::Name(label) => self.node.resolve(asker, label),
+            Subject::Address(address) => self.node.resolve_address(asker, *address),
+            Subject::Community(_) => None,
+        };
+        if named.is_some() || self.node.knows_every_client() {
+            return drop(finding.send(Finding::Certain(named)));
+        }
+        // The answer depends on the asker's community.
+        let knows_asker = self.node.tables().addresses.get(&asker).is_some();
+        let subjects = [Some(subject), (!knows_asker).then_some(Subject::Address(asker))];
+        for subject in subjects.into_iter().flatten().filter(|_| may_search) {
+            self.node.handle(now(), Event::Seek(subject));
+        }
+        let _ = finding.send(Finding::NotYet);
+    }
+
+    /// A client's frame. Of the nodes that hear it, only its leader passes it on.
+    pub(super) fn relay_multicast(&mut self, port: PortId, frame: &[u8]) -> Result<(), Reason> {
+        let (me, ethernet) = (self.node.id(), Ethernet::parse(frame).ok_or(Reason::Malformed)?);
+        let sender = self.node.tables().clients.get(&ethernet.source);
+        let community =
+            sender.filter(|entry| entry.port == Some(port) && entry.servers[0] == me).map(|it| it.community);
+        let community = community.filter(|id| *id != Community::NONE).ok_or(Reason::NotForGateway)?;
+        let multicast = ethernet.packet().and_then(|packet| Multicast::new(community, ethernet.source, packet));
+        let (multicast, nodes) = (multicast.ok_or(Reason::Malformed)?, self.other_nodes_of(community));
+        if !self.relay.ration.allows(now(), multicast.sender, nodes.len() as u32) {
+            return Err(Reason::RateLimited);
+        }
+        let (exceptions, context) = self.exception_path();
+        exceptions.send_multicast(context, &nodes, &multicast.build())?;
+        self.deliver_multicast(multicast)
+    }
+
+    /// Another node has passed it on.
+    pub(super) fn take_multicast(&mut self, from: NodeId, bytes: &[u8]) -> Result<(), Reason> {
+        let multicast =
+            Multicast::parse(bytes).filter(|it| it.community != Community::NONE).ok_or(Reason::Malformed)?;
+        if !self.node.knows_every_client() {
+            let (relayers, key, now) = (&mut self.relay.relayers, (multicast.community, from), now());
+            relayers.retain(|_, until| *until > now);
+            if relayers.len() < MAX_RELAYERS || relayers.contains_key(&key) {
+                relayers.insert(key, now + RELAYER_LASTS);
+            }
+        }
+        self.deliver_multicast(multicast)
+    }
+
+    fn other_nodes_of(&mut self, community: u32) -> BTreeSet<NodeId> {
+        let now = now();
+        self.relay.searches.retain(|_, next| *next > now);
+        if !self.node.knows_every_client() && !self.relay.searches.contains_key(&community) {
+            self.relay.searches.insert(community, now + BETWEEN_SEARCHES);
+            self.node.handle(now, Event::Seek(Subject::Community(community)));
+        }
+        let relayers = self.relay.relayers.iter().filter(|((id, _), until)| *id == community && **until > now);
+        let leaders = self.node.members(community).into_iter().map(|(_, leader)| leader);
+        leaders.chain(relayers.map(|((_, node), _)| *node)).filter(|node| *node != self.node.id()).collect()
+    }
+
+    /// Each member gets a frame of its own: others on its access point must not get it, and a radio retries only unicast.
+    fn deliver_multicast(&mut self, Multicast { community, sender, packet }: Multicast<'_>) -> Result<(), Reason> {
+        let here = |(mac, leader)| {
+            let entry = self.node.tables().clients.get(&mac).filter(|entry| entry.community == community)?;
+            Some((mac, entry.port.filter(|_| leader == self.node.id() && mac != sender)?))
+        };
+        let members: Vec<_> = self.node.members(community).into_iter().filter_map(here).collect();
+        if !self.relay.ration.allows(now(), sender, members.len() as u32) {
+            return Err(Reason::RateLimited);
+        }
+        let (protocol, payload) = (ip::ethertype(packet.family()), &packet.with_checksum());
+        for (destination, port) in members {
+            self.send(port, &Ethernet { destination, source: self.ports.gateway_mac(port), protocol, payload }.build());
+        }
+        Ok(())
+    }
+}
