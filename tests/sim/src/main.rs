@@ -13,7 +13,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use baton_proto::Handoff;
+use baton_proto::{Handoff, Routing};
 use baton_sim::{
     campaign,
     crossover::{self, Weights},
@@ -78,6 +78,9 @@ struct SurveyArgs {
     /// Who chooses the serving node
     #[arg(long, value_enum, default_value_t = Mode::Association)]
     handoff: Mode,
+    /// How routes and clients are found
+    #[arg(long, value_enum, default_value_t = RoutingMode::LinkState)]
+    routing: RoutingMode,
     /// Seconds for which the clients roam
     #[arg(long, default_value_t = 20, value_parser = value_parser!(u32).range(1..=86_400))]
     roam: u32,
@@ -96,6 +99,13 @@ struct SurveyArgs {
 enum Mode {
     Association,
     Steered,
+    Beacon,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum RoutingMode {
+    LinkState,
+    OnDemand,
 }
 
 fn main() -> ExitCode {
@@ -136,6 +146,11 @@ impl SurveyArgs {
             handoff: match self.handoff {
                 Mode::Association => Handoff::Association,
                 Mode::Steered => Handoff::Steered,
+                Mode::Beacon => Handoff::Beacon,
+            },
+            routing: match self.routing {
+                RoutingMode::LinkState => Routing::LinkState,
+                RoutingMode::OnDemand => Routing::OnDemand,
             },
             roaming: seconds(self.roam.into()),
             stay: seconds(self.stay.into()),

@@ -3,7 +3,7 @@
 use std::time::{self, Duration};
 
 use anyhow::{Result, bail};
-use baton_proto::Handoff;
+use baton_proto::{Handoff, Routing};
 use serde::Serialize;
 
 use crate::{CallRef, ClientRef, Habits, Line, NodeRef, Plan, Signal, Sim, Usage, millis, seconds, topology::Topology};
@@ -16,7 +16,7 @@ const REST: Duration = seconds(30);
 const SINGLE_HANDOFFS: usize = 10;
 /// The clients of the crowd that are on a call.
 const CALLERS: usize = 20;
-/// How long a steered client is in range of both nodes. The old one's broadcast loss rises from 20% to 75%.
+/// How long a client on a shared radio is in range of both nodes. The old one's broadcast loss rises from 20% to 75%.
 const OVERLAP: Duration = seconds(8);
 
 pub struct Survey {
@@ -25,6 +25,7 @@ pub struct Survey {
     pub gateways: usize,
     pub clients: usize,
     pub handoff: Handoff,
+    pub routing: Routing,
     /// How long the crowd roams.
     pub roaming: Duration,
     /// The mean time that a client of the crowd stays with a node.
@@ -80,7 +81,7 @@ struct Run<'a> {
     findings: Findings,
 }
 
-/// A steered client that is leaving a node.
+/// A client on a shared radio that is leaving a node.
 struct Walk {
     client: ClientRef,
     from: NodeRef,
@@ -90,14 +91,14 @@ struct Walk {
 impl<'a> Run<'a> {
     fn new(survey: &'a Survey, progress: &'a mut dyn FnMut(&str, Duration)) -> Self {
         let Survey { topology, clients, seed, .. } = survey;
-        let mut sim = Sim::new(*seed);
+        let mut sim = Sim::routing(*seed, survey.routing);
         sim.config.max_nodes = sim.config.max_nodes.max(topology.nodes);
-        sim.config.max_clients = sim.config.max_clients.max(*clients * 2);
+        sim.config.max_clients = sim.config.max_clients.max(*clients * 2 + topology.nodes);
         let gateways = match topology.gateways.is_empty() {
             true => sim.rng.choose_multiple(0..topology.nodes, survey.gateways),
             false => topology.gateways.clone(),
         };
-        let plan = if survey.handoff == Handoff::Steered { Plan::steered() } else { Plan::access_point() };
+        let plan = Plan::with_access(survey.handoff);
         for node in 0..topology.nodes {
             sim.node(if gateways.contains(&node) { plan.gateway() } else { plan });
         }
@@ -131,7 +132,7 @@ impl<'a> Run<'a> {
 
     /// Each figure includes whatever else the node does in that time.
     fn single_handoffs(&mut self) {
-        let window = if self.survey.handoff == Handoff::Steered { OVERLAP } else { seconds(1) };
+        let window = if self.survey.handoff == Handoff::Association { seconds(1) } else { OVERLAP };
         let mut costs = Vec::new();
         self.sim.meter_cpu(true);
         for client in (0..self.places.len().min(SINGLE_HANDOFFS)).map(ClientRef) {

@@ -94,6 +94,8 @@ impl Presence {
             true => was_exit != is_exit || now - at >= slaac::ADVERTISE_EVERY,
             false => now - at >= ADVERTISE_ALONE_EVERY,
         });
+        // Its solicitations are told of the outage, so it must be told of the end.
+        self.advertised.iter_mut().for_each(|(_, was_exit)| *was_exit &= is_exit || scene.has_gateway());
         if is_due {
             self.advertised = Some((now, is_exit));
             slaac::advertise(scene.cx, port, mac, is_exit);

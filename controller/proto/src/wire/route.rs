@@ -29,6 +29,8 @@ pub(crate) enum Purpose {
     Announce,
     Node(NodeId),
     Client(Query),
+    /// An announcement, to be answered by the nodes that send to this gateway.
+    RollCall,
 }
 
 /// A question about the client with this MAC, and about the one with this address.

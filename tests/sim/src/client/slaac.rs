@@ -71,10 +71,11 @@ impl Sim {
     }
 
     pub(super) fn advertised(&mut self, client: ClientRef, from: Mac, advertisement: Advertisement) {
-        let state = &mut self.clients[client];
-        if state.habits.stack == Stack::Ipv4 {
+        if self.clients[client].habits.stack == Stack::Ipv4 {
             return;
         }
+        self.trace(format_args!("{client:?} has an IPv6 route for {:?}, from {from}", advertisement.router_lifetime));
+        let state = &mut self.clients[client];
         (state.slaac.solicit_at, state.slaac.router_until) = (None, self.now + advertisement.router_lifetime);
         if state.slaac.addresses.is_empty() && state.slaac.tentative.is_empty() {
             (0..FIRST_ADDRESSES).for_each(|_| self.add_address(client));

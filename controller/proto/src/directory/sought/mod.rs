@@ -160,7 +160,11 @@ impl Sought {
         // The author knew nothing of the old members if a partition lay between them.
         let stays = |node: &NodeId| scene.directory.get(mac).is_some_and(|it| it.members().any(|it| it == *node));
         let must_hear = |node: &NodeId| self.is_registrar(me) && !stays(node) && ![from, record.author].contains(node);
-        let readers = displaced.into_iter().filter(must_hear).collect();
+        let mut readers: Vec<NodeId> = displaced.into_iter().filter(must_hear).collect();
+        // One registrar has given this node its own record back after a restart, and another may lack it.
+        if followed != Some(me) && self.followed(scene, mac) == Some(me) {
+            readers.extend(self.registrars.iter().map(|(node, _)| *node).filter(|node| *node != from));
+        }
         self.on_change(scene, mac, readers, followed == Some(me));
         if self.followed(scene, mac) != followed {
             self.wanted.insert(mac, scene.net.cx.now);

@@ -9,8 +9,12 @@ use crate::{Handoff, Instant, Tell, handoff::Scene, slaac, time::seconds};
 /// An announcement is late by up to this part of the interval, so that two nodes do not collide every time.
 const JITTER: u32 = 10;
 
-/// Between router advertisements. Broadcasts get lost, so a change goes out with this many announcements in a row.
+/// Between router advertisements that offer a default route, since another node may have withdrawn it, and between
+/// those that do not.
+const OFFER_EVERY: Duration = seconds(5);
 const ADVERTISE_EVERY: Duration = seconds(60);
+
+/// Broadcasts get lost, so a change goes out with this many announcements in a row.
 const REPEATS: u8 = 3;
 
 /// Between those of a node without a gateway, whose word would take the default route from other nodes' clients.
@@ -66,7 +70,11 @@ impl Announcer {
 
     fn advertises(&mut self, scene: &Scene<'_>) -> bool {
         let (now, is_exit) = (scene.cx.now, scene.topology.offers(Family::V6, scene.cx.now));
-        let interval = if scene.has_gateway() { ADVERTISE_EVERY } else { ADVERTISE_ALONE_EVERY };
+        let interval = match scene.has_gateway() {
+            true if is_exit => OFFER_EVERY,
+            true => ADVERTISE_EVERY,
+            false => ADVERTISE_ALONE_EVERY,
+        };
         if is_exit != self.is_exit && scene.has_gateway() {
             self.repeats = REPEATS;
         }

@@ -82,7 +82,7 @@ impl OnDemand {
                 }
             }
             RouteMessage::Greeting => self.summon_all(scene),
-            RouteMessage::Summons { to, .. } if to == me => self.announcer.hurry(),
+            RouteMessage::Summons { to, .. } if to == me => self.on_summons(scene.cx),
             RouteMessage::Summons { hop_limit: 0, .. } => scene.cx.count_drop(Reason::HopLimit),
             RouteMessage::Summons { to, hop_limit } => self.summon(scene, to, hop_limit - 1),
             RouteMessage::Leaving => self.suspect_routes_via(scene.cx, neighbour),
@@ -113,7 +113,7 @@ impl OnDemand {
     /// that has just restarted.
     pub(super) fn summon_all(&mut self, scene: &mut Scene<'_>) {
         for (node, _) in self.registrars.clone() {
-            if node == scene.cx.me { self.announcer.hurry() } else { self.summon(scene, node, HOP_LIMIT) }
+            if node == scene.cx.me { self.on_summons(scene.cx) } else { self.summon(scene, node, HOP_LIMIT) }
         }
     }
 
@@ -163,8 +163,11 @@ impl OnDemand {
                 return self.reply(scene, origin, true);
             }
             // The answer makes the way back follow the way out.
-            Purpose::Announce if advert.role == Role::Observer || self.carries_to(scene.cx, origin) => {
-                self.reply(scene, origin, true);
+            Purpose::Announce | Purpose::RollCall => {
+                let is_called = purpose == Purpose::RollCall && self.exits.nearest.0.contains(&Some(origin));
+                if is_called || advert.role == Role::Observer || self.carries_to(scene.cx, origin) {
+                    self.reply(scene, origin, true);
+                }
             }
             // If the link to it is dead too, better to know that before a packet needs it.
             Purpose::Node(node) => scene.neighbours.doubt(scene.cx.now, node),
@@ -172,7 +175,6 @@ impl OnDemand {
                 let query = Query { probe: query.probe && copy == Copy::First, ..query };
                 self.news.push_back(News::Asked { by: origin, query });
             }
-            Purpose::Announce => {}
         }
         if advert.hops < reach && !scene.cx.leaving {
             scene.neighbours.spread(Some(neighbour), RouteMessage::Request { reach, purpose, advert });

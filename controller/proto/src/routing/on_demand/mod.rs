@@ -34,6 +34,9 @@ const ROUTE_LIFETIME: Duration = seconds(10);
 /// After a restart, the time in which the other gateways are heard. A gateway must not claim flows before that.
 const RELEARN_TIME: Duration = seconds(1);
 
+/// After two parts of a mesh have met, the time in which each hears of the other's gateways.
+const JOINING: Duration = millis(300);
+
 /// A flood's first copy need not have come the best way, so a change of weight alone counts only after this long.
 const SETTLING: Duration = millis(250);
 
@@ -54,6 +57,10 @@ pub(crate) struct OnDemand {
     floods: Floods,
     searches: Searches,
     announcer: Announcer,
+    /// How many of the next announcements are roll calls.
+    roll_calls: u8,
+    /// When a link last came up that may have brought other gateways in reach.
+    joined: Option<Instant>,
     /// The receiver of the last letter, and when it was sent.
     introduced: Option<(NodeId, Instant)>,
     exits: Exits,
@@ -101,6 +108,15 @@ impl OnDemand {
     fn seek(&mut self, cx: &mut Context, node: NodeId) {
         if node != cx.me && !node.is_none() {
             self.searches.begin(cx, Purpose::Node(node), self.table.last_hops(node));
+        }
+    }
+
+    /// A link has come up somewhere, so this node may be wanted beyond it.
+    fn on_summons(&mut self, cx: &Context) {
+        self.announcer.hurry();
+        // A link that keeps coming up must not hold ownership up for good.
+        if !cx.within(2 * JOINING, self.joined) {
+            self.joined = Some(cx.now);
         }
     }
 
@@ -160,7 +176,7 @@ impl Router for OnDemand {
                 (_, Step::Ask { reach }) => self.request(scene, purpose, reach),
                 (Purpose::Node(node), Step::GiveUp) => self.give_up(scene, node),
                 (Purpose::Client(query), Step::GiveUp) => self.news.push_back(News::Unanswered(query)),
-                (Purpose::Announce, Step::GiveUp) => {}
+                (_, Step::GiveUp) => {}
             }
             if let (Purpose::Client(query), Step::Ask { .. }) = (purpose, step) {
                 self.news.push_back(News::Asked { by: scene.cx.me, query });
@@ -172,7 +188,9 @@ impl Router for OnDemand {
             self.review(scene);
         }
         if self.announcer.poll(scene.cx) {
-            self.request(scene, Purpose::Announce, HOP_LIMIT);
+            let purpose = if self.roll_calls > 0 { Purpose::RollCall } else { Purpose::Announce };
+            self.roll_calls = self.roll_calls.saturating_sub(1);
+            self.request(scene, purpose, HOP_LIMIT);
         }
     }
 
@@ -195,6 +213,10 @@ impl Router for OnDemand {
     fn on_new_identity(&mut self, scene: &mut Scene<'_>, _: NodeId) {
         scene.cx.tables.routes.retain(|_, _| false);
         *self = Self { exits: std::mem::take(&mut self.exits), ..Self::default() };
+    }
+
+    fn incomplete_until(&self) -> Option<Instant> {
+        self.joined.map(|at| at + JOINING)
     }
 
     fn on_message(&mut self, scene: &mut Scene<'_>, neighbour: NodeId, message: RouteMessage) {

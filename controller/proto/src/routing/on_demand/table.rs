@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use baton_schema::NodeId;
+use baton_schema::{NodeId, PerFamily};
 use rustc_hash::FxHashMap;
 
 use crate::{
@@ -112,6 +112,12 @@ impl Table {
             _ => self.registrars.insert(node),
         };
         true
+    }
+
+    /// Forgets which gateway each node sends to.
+    pub fn forget_catchments(&mut self) {
+        let adverts = self.entries.values_mut().filter_map(|entry| entry.advert.as_mut());
+        adverts.for_each(|advert| advert.nearest_gateways = PerFamily::default());
     }
 
     /// Returns whether that is news.

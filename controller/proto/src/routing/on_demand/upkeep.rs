@@ -25,6 +25,9 @@ const REGISTRAR_SILENCE: Duration = seconds(60);
 const REFRESH: Duration = seconds(120);
 const SOONEST_REFRESH: Duration = seconds(40);
 
+/// Either a call or its answer may be lost.
+const ROLL_CALLS: u8 = 2;
+
 impl OnDemand {
     /// This node's own links have changed.
     pub(super) fn on_links(
@@ -98,6 +101,13 @@ impl OnDemand {
     /// Takes a node for unreachable, and tells the neighbours, some of which may route through this one.
     pub(super) fn lose(&mut self, scene: &mut Scene<'_>, node: NodeId) {
         self.remove_route(scene.cx, node);
+        // A gateway that has lost another may be cut off from its clients too, and must not stay their home.
+        let is_gateway = |node: NodeId| self.exits.gateways.iter().any(|(gateway, _)| *gateway == node);
+        if is_gateway(node) && is_gateway(scene.cx.me) {
+            self.table.forget_catchments();
+            self.roll_calls = ROLL_CALLS;
+            self.announcer.hurry();
+        }
         if self.table.lose(scene.cx, node) {
             self.review_by(scene.cx.now);
         }
