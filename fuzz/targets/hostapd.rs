@@ -1,0 +1,7 @@
+//! An event from hostapd's control socket.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    baton::wifi::hostapd::parse(bytes);
+});

@@ -1,0 +1,7 @@
+//! A request to the monitor.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let _ = baton::monitor::http::Request::parse(bytes);
+});

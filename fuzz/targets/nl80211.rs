@@ -1,0 +1,11 @@
+//! The kernel's events and answers about radios.
+
+#![no_main]
+
+use baton::wifi::{netlink::Attributes, nl80211};
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    nl80211::changes(bytes).for_each(drop);
+    nl80211::mode(Attributes(bytes));
+    nl80211::station(Attributes(bytes));
+});
