@@ -6,7 +6,8 @@
 //! 3. **Conclude.** [`verdict`] counts the result and tells the kernel.
 //!
 //! The common path is all `#[inline(always)]`, because a return is dear where the kernel guards against speculation.
-//! The rest is `#[inline(never)]`, which keeps the stack and the verifier's work small.
+//! The rest is `#[inline(never)]`, which keeps the stack and the verifier's work small. Most lookups on that path are
+//! answered by [`memo`].
 
 #![no_std]
 #![feature(asm_experimental_arch)]

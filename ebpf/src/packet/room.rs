@@ -55,6 +55,7 @@ pub fn shrink(packet: &mut Tc, growth: i32, family: Family) -> Helped {
 }
 
 /// Linux has those flags since 6.3. Before, only the helper for NAT64 sets the protocol, and it changes the room too.
+/// It also marks a batch of TCP segments as being of `family`, so one of the other family cannot then be cut up.
 #[inline(never)]
 fn shrink_by_translation(packet: &mut Tc, growth: i32, family: Family) -> i64 {
     let rest = growth + if family == Family::V4 { DIFFERENCE } else { -DIFFERENCE };

@@ -1,5 +1,7 @@
 //! Wires whose outer header is IPv6, and packets that pass from one outer family to the other.
 
+use aya::util::KernelVersion;
+
 use crate::{
     attached::{transmit, unfinished},
     prelude::*,
@@ -81,10 +83,15 @@ fn payloads(sent: &[(Interface, Frame)], interface: Interface, size: usize) -> V
 
 #[test]
 fn a_batch_is_cut_up_rightly_for_each_copy() {
-    on_tc_in_both_families(|rig, Cast { alice, carol, caller, .. }| {
+    on_tc_in_both_families(|rig, Cast { family, alice, carol, caller, .. }| {
         let (data, far) = (filler(5000), (carol.ip, 80));
         let (batch, offload) = unfinished(tcp_with(far, caller, ACK, 1, &[], &data));
-        for servers in [[PEER6.id, EAST.id, HERE], [EAST.id, PEER6.id, HERE]] {
+        let mut orders = vec![[PEER6.id, EAST.id, HERE], [EAST.id, PEER6.id, HERE]];
+        if KernelVersion::current().unwrap() < KernelVersion::new(6, 3, 0) {
+            // There a batch's outer family can change only to its own, as the manual says.
+            orders = vec![orders[family as usize]];
+        }
+        for servers in orders {
             rig.serve(alice, &servers);
             let sent = rig.transmit(SHARED, &carol.sends(&batch).0, Offload { segment_size: 1000, ..offload });
             let first = Packet { id: batch.id, ..tcp_with(far, caller, ACK, 1, &[], &data[..1000]) };
