@@ -43,6 +43,7 @@ mod floods;
 mod gateways;
 mod harness;
 mod insight;
+mod light_weight;
 mod ipv6;
 mod manual;
 mod migration;

@@ -19,14 +19,6 @@ const TWO_ISLANDS: &str = "n11* - n12 - n13 - n11, n12 - n14 - n15 - n13, n14 - 
 const ACROSS: [&str; 8] = ["n12", "n13", "n23", "n22", "n24", "n32", "n31", "n33"];
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum Paper {
-    /// 14 nodes, one gateway, eight handoffs
-    Handoff,
-    /// 16 nodes, three gateways, two islands; two clients cross them, and then a gateway fails
-    MultiHomed,
-}
-
-#[derive(Clone, Copy, clap::ValueEnum)]
 enum Unicast {
     /// It always arrives, so every lost packet is the mesh's fault
     Arrives,
@@ -36,7 +28,6 @@ enum Unicast {
 
 #[derive(clap::Args)]
 pub struct Options {
-    paper: Paper,
     /// What happens to unicast on a client's weak link
     #[arg(long, value_enum, default_value = "arrives")]
     unicast: Unicast,
@@ -45,19 +36,17 @@ pub struct Options {
     packets: u32,
 }
 
-pub fn run(Options { paper, unicast, packets }: Options) {
-    let signal = match unicast {
-        Unicast::Arrives => Signal::losing_broadcasts,
-        Unicast::Retried => Signal::losing,
-    };
-    let trip = Trip { walk: Walk { signal, fades_in: true, ..Walk::STROLL }, packets: packets as usize };
-    match paper {
-        Paper::Handoff => handoff(trip),
-        Paper::MultiHomed => multi_homed(trip),
+impl From<Options> for Trip {
+    fn from(Options { unicast, packets }: Options) -> Self {
+        let signal = match unicast {
+            Unicast::Arrives => Signal::losing_broadcasts,
+            Unicast::Retried => Signal::losing,
+        };
+        Self { walk: Walk { signal, fades_in: true, ..Walk::STROLL }, packets: packets as usize }
     }
 }
 
-fn handoff(trip: Trip) {
+pub fn handoff(trip: Trip) {
     let mesh = start(ONE_GATEWAY);
     let client = mesh.client("client", ROUND_TRIP[0], Dhcp::Dhclient);
     let download = Download::start(&client, mesh.server());
@@ -67,7 +56,7 @@ fn handoff(trip: Trip) {
     report_download(download);
 }
 
-fn multi_homed(trip: Trip) {
+pub fn multi_homed(trip: Trip) {
     let mesh = start(TWO_ISLANDS);
     let back: Vec<_> = ACROSS.into_iter().rev().collect();
     let (a, b) = (mesh.client("a", ACROSS[0], Dhcp::Dhclient), mesh.client("b", back[0], Dhcp::Dhclient));
@@ -108,7 +97,7 @@ fn start(plan: &str) -> Mesh {
 }
 
 #[derive(Clone, Copy)]
-struct Trip {
+pub struct Trip {
     walk: Walk,
     packets: usize,
 }
