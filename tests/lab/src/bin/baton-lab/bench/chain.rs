@@ -152,10 +152,8 @@ fn give_two_queues(hosts: &[Host]) {
     for side in ["rx", "tx"] {
         ends().for_each(|(host, interface)| drop(host.run(&format!("ethtool -L {interface} {side} {}", cores[1] + 1))));
     }
-    let steer = |core: &usize| {
+    for core in cores {
         let mask = format!("{:x}{}", 1u32 << (core % 32), ",00000000".repeat(core / 32));
-        format!("echo {mask} > /sys/class/net/up0/queues/tx-{core}/xps_cpus\n")
-    };
-    let script = format!("mount -t sysfs sysfs /sys\n{}", cores.iter().map(steer).collect::<String>());
-    hosts[0].run_args(&["unshare", "--mount", "sh", "-ec", &script]);
+        hosts[0].write(&format!("/sys/class/net/up0/queues/tx-{core}/xps_cpus"), &mask);
+    }
 }
