@@ -17,6 +17,11 @@ const LONGEST_PAUSE: Duration = seconds(3);
 /// After the repairs: long enough for a dead neighbour, an absent client and a withdrawn uplink to time out.
 const QUIET_TIME: Duration = seconds(10);
 
+/// How long a flow may then take to carry packets. A client without DHCP that has jumped out of range in silence sends
+/// to its old node until its neighbour entry fails.
+const SERVICE_LIMIT: Duration = seconds(10);
+const NEIGHBOUR_TIMEOUT: Duration = seconds(38);
+
 /// Runs one seed. Panics if an invariant breaks.
 pub fn run(seed: u64) {
     let mut campaign = Campaign::new(seed);
@@ -254,9 +259,11 @@ impl Campaign {
             [report.up, report.down].map(|direction| direction.sent - direction.lost)
         };
         let before: Vec<_> = self.calls.iter().map(|call| (*call, arrived(&self.sim, *call))).collect();
+        let has_no_heartbeat = self.sim.clients.iter().any(|client| client.habits.stack == Stack::Ipv6);
+        let limit = if has_no_heartbeat { SERVICE_LIMIT + NEIGHBOUR_TIMEOUT } else { SERVICE_LIMIT };
         for (call, [up, down]) in before {
             self.sim.trace(format_args!("* waiting for {call:?}"));
-            self.sim.run_until(seconds(10), |sim| {
+            self.sim.run_until(limit, |sim| {
                 let [up_now, down_now] = arrived(sim, call);
                 sim.report(call).was_reset || (up_now > up && down_now > down)
             });

@@ -53,6 +53,19 @@ impl Scene<'_> {
         if matches!(said, Said::Solicit { .. }) {
             slaac::advertise(cx, port, mac, topology.offers(Family::V6, cx.now));
         }
+        self.stand_in(port, mac, said);
+    }
+
+    /// The kernel answers ARP for the clients that it knows. Where others can be looked for, this answers for those, so
+    /// that the asker sends the packet that starts the search.
+    fn stand_in(&mut self, port: PortId, mac: Mac, said: &Said) {
+        let Said::Neighbour { request: true, sender, target, .. } = *said else { return };
+        let can_look = self.cx.tables.exit.get(&()).is_some_and(|exit| exit.reports_misses);
+        let is_unknown = self.cx.config.prefix.is_assignable(target) && self.cx.tables.addresses.get(&target).is_none();
+        // An answer to an announcement or a probe would tell the client that its address is taken.
+        if can_look && is_unknown && sender != target && !sender.is_unspecified() {
+            self.cx.tell(port, mac, Tell::Answer { address: target, asker: sender });
+        }
     }
 
     /// Points a client at this node, in each family that it uses.

@@ -62,6 +62,18 @@ fn the_first_packet_reaches_a_silent_client(routing: &str) {
 variants!(the_first_packet_reaches_a_silent_client { on_demand("on-demand"), link_state("link-state") });
 
 #[test]
+fn a_client_with_a_subnet_mask_reaches_one_that_its_node_has_never_heard_of() {
+    let lab = Lab::new();
+    lab.set("mesh.routing", "on-demand");
+    let mesh = Mesh::new(&lab, Handoff::Association, "left - gate* - right");
+    let [laptop, printer] = [("laptop", "left"), ("printer", "right")].map(|(name, near)| mesh.client(name, near, Dhcp::Udhcpc));
+    assert_eq!(mesh["left"].serving_set(&printer), [""; 0]);
+    let (from, to) = (Udp::open(&laptop), Udp::listen(printer.endpoint(), 0));
+    from.send(b"a page", to.address());
+    to.receive_within(PATIENCE).expect("the one packet arrives");
+}
+
+#[test]
 fn a_steered_call_keeps_its_owner_on_demand_across_a_restart_and_a_change_of_gateway() {
     let lab = Lab::new();
     lab.set("mesh.routing", "on-demand");

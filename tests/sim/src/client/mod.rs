@@ -114,6 +114,7 @@ impl Sim {
 
     /// The client forgets its addresses and its neighbour cache, and starts anew.
     pub fn reboot_client(&mut self, client: ClientRef) {
+        self.trace(format_args!("* {client:?} reboots"));
         let state = &mut self.clients[client];
         (state.dhcp, state.slaac, state.gateway) = Default::default();
         self.come_online(client);

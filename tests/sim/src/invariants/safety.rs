@@ -110,7 +110,10 @@ impl Sim {
         let range_time = if in_handoff { Duration::ZERO } else { machine.config.absent_after };
         let heard = machine.maps.as_ref().and_then(|maps| maps.last_heard(state.mac));
         let sends = heard.is_some_and(|at| machine.clock(self.now) - at < machine.config.beacon.silence);
-        let is_there = if machine.beacons() { sends } else { self.in_good_range_for(client, node, range_time) };
+        // A record from across a partition may name another node. The client's next packet corrects that.
+        let was_whole = || self.history.always_since(since, |epoch| self.nodes().all(|other| epoch.joins(node, other)));
+        let is_there =
+            if machine.beacons() { sends && was_whole() } else { self.in_good_range_for(client, node, range_time) };
         let is_owed_service = is_there
             && self.has_undisputed_address(client)
             && state.service.upset_at.is_none_or(|at| at < since)

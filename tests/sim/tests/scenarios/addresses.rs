@@ -162,3 +162,28 @@ fn a_crowd_that_nearly_fills_the_prefix_gets_distinct_addresses() {
         sim.settle_within(seconds(30));
     });
 }
+
+#[test]
+fn a_nodes_host_keeps_its_addresses_through_a_restart_and_yields_one_to_a_client() {
+    under_both_routings(5, |mut sim| {
+        let [gateway, node] = sim.chain([Plan::access_point().gateway(), Plan::relay()]);
+        sim.run(seconds(5));
+        let addresses = sim.host_addresses(node);
+        assert_eq!(sim.protocol(gateway).nodes()[0].addresses, addresses);
+        sim.kill(node);
+        sim.restart(node);
+        sim.settle();
+        assert_eq!(sim.host_addresses(node), addresses);
+
+        let [ipv4, ipv6] = addresses.0;
+        sim.power_off(gateway);
+        sim.partition(&[node]);
+        sim.power_on(gateway);
+        let printer = sim.client_at(gateway, Habits { fixed_address: ipv4, ..Habits::default() });
+        sim.run(seconds(10));
+        sim.heal();
+        sim.settle_within(seconds(5));
+        let [new_ipv4, new_ipv6] = sim.host_addresses(node).0;
+        assert!(new_ipv4.is_some() && new_ipv4 != sim.address(printer) && new_ipv6 == ipv6);
+    });
+}

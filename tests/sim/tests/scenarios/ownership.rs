@@ -1,6 +1,6 @@
 //! Flows stay with their owner.
 
-use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Provider, Signal, Sim, Traffic, millis, seconds};
+use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Provider, Signal, Sim, Traffic, for_seeds, millis, seconds};
 
 use crate::under_both_routings;
 
@@ -204,4 +204,23 @@ fn a_gateway_that_was_cut_off_asks_again_before_it_claims() {
 
         assert_eq!(sim.hang_up(call).gateways, gateways[..1]);
     });
+}
+
+#[test]
+fn a_home_that_is_cut_off_during_its_refresh_does_not_stay_the_home() {
+    for refresh_s in [60, 62] {
+        for_seeds(3, |seed| {
+            let Coast { mut sim, client, gateways, access } = calm_coast(Sim::new(seed));
+            let call = sim.call(client);
+            sim.run(seconds(2));
+            sim.associate(client, access[2]);
+            // The minute counts from the first round, or from a second one if the owner's handover came late.
+            sim.run(seconds(refresh_s) - millis(100));
+            sim.partition(&gateways[2..]);
+            sim.run(seconds(8));
+            sim.heal();
+            sim.run(seconds(5));
+            assert_eq!(sim.hang_up(call).gateways, gateways[..1]);
+        });
+    }
 }

@@ -1,7 +1,7 @@
 //! Routes: repair, stability, and the choice between radios and wires.
 
 use baton_proto::{Event, Missing, Notice};
-use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Provider, Sim, Traffic, for_seeds, millis, seconds};
+use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Provider, Signal, Sim, Traffic, for_seeds, millis, seconds};
 
 use crate::under_both_routings;
 
@@ -178,5 +178,32 @@ fn islands_join_through_a_providers_nat_and_follow_its_new_address() {
         sim.run(seconds(5));
         let call = sim.hang_up(call);
         assert!(call.longest_gap() <= seconds(1), "{call:?}");
+    });
+}
+
+#[test]
+fn no_packet_bounces_back_from_a_neighbour_that_has_not_heard_of_a_dead_link() {
+    for_seeds(10, |seed| {
+        let mut sim = Sim::new(seed);
+        let relay = Plan::relay();
+        let [gateway, access, slow, _, last] = sim.chain([relay.gateway(), Plan::access_point(), relay, relay, relay]);
+        sim.link(last, gateway, Line::RADIO);
+        // Dearer than the way round the ring, but it does not lead back.
+        let spare = sim.node(relay);
+        sim.link(access, spare, Line { signal: Signal::losing_broadcasts(0.65), ..Line::RADIO });
+        sim.link(spare, gateway, Line::RADIO);
+        let client = sim.client_at(access, Habits::default());
+        sim.run(seconds(120));
+        sim.call(client);
+        sim.run(seconds(1));
+
+        sim.tap();
+        sim.pause(slow);
+        sim.link(gateway, access, Line::SILENT);
+        sim.run_until(seconds(1), |sim| sim.path(access, gateway) != Some(vec![gateway]));
+        sim.run(millis(60));
+        sim.resume(slow);
+        sim.run(seconds(1));
+        assert_eq!((sim.repeated_crossings(), sim.path(access, gateway).unwrap()[0]), (0, slow));
     });
 }

@@ -81,3 +81,13 @@ fn bad_input_is_refused_with_its_cause() {
     refuses(&["--nodes", "1"], "2..=4096");
     refuses(&["--nodes", "4", "--gateways", "5"], "only 4 nodes");
 }
+
+#[test]
+fn on_demand_routing_spends_less_on_a_roaming_crowd() {
+    let [flooded, sought] = ["link-state", "on-demand"].map(|routing| {
+        let found =
+            findings(&["--nodes", "36", "--clients", "100", "--roam", "5", "--stay", "10", "--routing", routing]);
+        found["roaming_bits_per_s_per_node"].as_f64().unwrap()
+    });
+    assert!(sought < flooded, "{sought} against {flooded}");
+}

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use baton_schema::NodeId;
+use baton_schema::{Family, NodeId};
 
 use super::{Client, Role, Server, Sign, Step, meter};
 use crate::{
@@ -108,8 +108,9 @@ impl Candidate {
 
     pub fn on_frame(&mut self, scene: &Scene<'_>, client: &Client, sign: Sign, said: &Said) {
         self.heard = scene.cx.now;
-        self.pleas =
-            if client.has_ipv4(scene) { 0 } else { self.pleas.saturating_add(matches!(said, Said::Dhcp(_)).into()) };
+        // Its record may well have an address, from before it rebooted.
+        let uses_ipv4 = said.source().is_some_and(|source| source.family() == Family::V4);
+        self.pleas = if uses_ipv4 { 0 } else { self.pleas.saturating_add(matches!(said, Said::Dhcp(_)).into()) };
         if sign == Sign::Broadcast && client.is_stranded() {
             let is_retry = self.asked.is_some_and(|(at, _)| (RETRY_GAP..MEMORY).contains(&(scene.cx.now - at)));
             self.asked = Some((scene.cx.now, is_retry));
@@ -191,7 +192,7 @@ impl Candidate {
         let is_steered = scene.directory.get(client.mac).is_some_and(|record| record.steered);
         let leader = self.leader.filter(|leader| is_steered && scene.topology.can_mail(*leader));
         match leader {
-            _ if self.pleas >= IGNORED_AFTER && !client.has_ipv4(scene) => self.fill_vacancy(scene, client),
+            _ if self.pleas >= IGNORED_AFTER => self.fill_vacancy(scene, client),
             Some(_) if now < self.report_due => wake = wake.min(self.report_due),
             Some(leader) if self.asks < ASKS => {
                 self.report(scene, client, leader, true);

@@ -253,10 +253,6 @@ impl Client {
         scene.directory.contact(self.mac).or(self.source)
     }
 
-    fn has_ipv4(&self, scene: &Scene<'_>) -> bool {
-        self.address(scene).is_some_and(|address| address.family() == Family::V4)
-    }
-
     /// Makes this node the leader of the serving set. The reachable members stay until they ask to leave.
     fn join(&self, scene: &mut Scene<'_>, why: Why) {
         let Scene { cx, directory, topology, .. } = scene;

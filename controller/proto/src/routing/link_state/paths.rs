@@ -36,6 +36,8 @@ pub(super) struct Paths {
     stale: bool,
     new_gateway: bool,
     rest_until: Instant,
+    /// First hops that stand in for those of the shortest paths.
+    detours: FxHashMap<NodeId, NodeId>,
     detour_until: Option<Instant>,
 }
 
@@ -68,13 +70,17 @@ impl Paths {
         let cx = &mut *scene.cx;
         let graph = Graph::new(&self.records);
         self.trees.clear();
-        let detours = self.detours(&graph, cx.me);
-        self.detour_until = (!detours.is_empty()).then_some(cx.now + DETOUR);
+        // The other end's record comes within milliseconds, and must not end a detour before the neighbours know.
+        self.detour_until.take_if(|until| *until <= cx.now);
+        self.detours.retain(|_, via| self.detour_until.is_some() && self.first_hops.contains_key(via));
+        let detours = self.find_detours(&graph, cx.me);
+        self.detour_until = (!detours.is_empty()).then_some(cx.now + DETOUR).or(self.detour_until);
+        self.detours.extend(detours);
         self.paths.clear();
         self.paths.extend(graph.paths_from(cx.me));
         cx.tables.routes.retain(|node, _| self.paths.contains_key(&node));
         for (node, path) in &self.paths {
-            cx.tables.routes.set(*node, self.first_hops.get(detours.get(node).unwrap_or(&path.via)).copied());
+            cx.tables.routes.set(*node, self.first_hops.get(self.detours.get(node).unwrap_or(&path.via)).copied());
         }
         self.paths.insert(cx.me, Path { weight: 0, via: cx.me, hops: 0 });
 
@@ -96,16 +102,18 @@ impl Paths {
 
     /// For each destination whose first hop has just gone, a neighbour that will not send the packet back even before it
     /// has heard of the loss: the loop-free alternate of RFC 5286.
-    fn detours(&self, graph: &Graph, me: NodeId) -> FxHashMap<NodeId, NodeId> {
-        let is_cut = |path: &Path| path.hops > 0 && !self.first_hops.contains_key(&path.via);
+    fn find_detours(&self, graph: &Graph, me: NodeId) -> FxHashMap<NodeId, NodeId> {
+        // The other end may be the first to know.
+        let names_me = |peer: NodeId| self.record(peer).is_some_and(|it| it.links.iter().any(|link| link.peer == me));
+        let peers: Vec<NodeId> = self.neighbours().filter(|peer| names_me(*peer)).collect();
+        let is_cut = |path: &Path| path.hops > 0 && !peers.contains(&path.via);
         if !self.paths.values().any(is_cut) {
             return FxHashMap::default();
         }
         // A neighbour is safe if its own way is shorter than the old way through this node. Starting each one ahead by
         // its distance from here, one search finds the safest for every destination.
         let ahead = Cost::SHUNNED.weight();
-        let starts =
-            self.neighbours().filter_map(|peer| Some((peer, ahead.checked_sub(self.paths.get(&peer)?.weight)?)));
+        let starts = peers.iter().filter_map(|&peer| Some((peer, ahead.checked_sub(self.paths.get(&peer)?.weight)?)));
         let is_safe = |(node, way): &(NodeId, Path)| {
             self.paths.get(node).is_some_and(|old| is_cut(old) && way.weight < ahead + old.weight)
         };
