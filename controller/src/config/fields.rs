@@ -99,11 +99,11 @@ impl<'a> Field<'a> {
         parsed.filter(|number| range.contains(number)).ok_or_else(|| self.error(format!("it must be {expected}")))
     }
 
-    pub fn number(&self, range: RangeInclusive<f32>) -> Result<f32> {
+    pub fn number(&self, range: RangeInclusive<f64>) -> Result<f64> {
         let expected = format!("a number from {} to {}", range.start(), range.end());
         let parsed = match self.value.get_ref() {
             DeValue::Float(number) => number.as_str().parse().ok(),
-            DeValue::Integer(number) => u16::from_str_radix(number.as_str(), number.radix()).ok().map(f32::from),
+            DeValue::Integer(number) => i32::from_str_radix(number.as_str(), number.radix()).ok().map(f64::from),
             _ => return Err(self.expected(&expected)),
         };
         parsed.filter(|number| range.contains(number)).ok_or_else(|| self.error(format!("it must be {expected}")))

@@ -13,8 +13,9 @@ use super::{
 
 #[rustfmt::skip]
 pub const KEYS: &[&str] = &[
-    "node", "node.name", "node.key_file", "node.state_dir", "node.run_dir", "node.pin_dir", "node.internet",
-    "mesh", "mesh.routing", "mesh.domain", "mesh.neighbourhood",
+    "node", "node.name", "node.key_file", "node.state_dir", "node.run_dir", "node.pin_dir",
+    "node.internet", "node.position",
+    "mesh", "mesh.routing", "mesh.domain", "mesh.neighbourhood", "mesh.range_m",
     "clients", "clients.ipv4", "clients.ipv6", "clients.dns", "clients.lease_s", "clients.absent_s",
     "steering", "steering.heartbeat_s", "steering.probe_interval_ms", "steering.half_life_ms",
     "steering.threshold_percent", "steering.confidence", "steering.ask_to_move",
@@ -84,8 +85,16 @@ fn set(config: &mut Config, roles: &mut Roles, field: &Field<'_>, folder: &Path)
         "node.run_dir" => config.run_dir = path()?,
         "node.pin_dir" => config.pin_dir = path()?,
         "node.internet" => config.internet = field.boolean()?,
+        "node.position" => {
+            let [latitude, longitude] = &field.items(usize::MAX)?[..] else {
+                return Err(field.error("write the latitude and the longitude in degrees, such as [45.1934, 5.7685]"));
+            };
+            config.position = Some([latitude.number(-85.0..=85.0)?, longitude.number(-180.0..=180.0)?]);
+        }
 
-        "mesh.routing" => config.routing = field.text(|text| choice(text, ROUTINGS, &["geographic"]))?,
+        "mesh.routing" => config.routing = field.text(|text| choice(text, ROUTINGS))?,
+        "mesh.neighbourhood" => config.neighbourhood = field.integer(1..=8)? as u8,
+        "mesh.range_m" => config.range_m = field.integer(1..=50_000)? as u16,
         "mesh.domain" => config.domain = field.text(values::domain)?,
 
         "clients.ipv4" => config.prefix = field.text(values::client_prefix)?,
@@ -104,7 +113,7 @@ fn set(config: &mut Config, roles: &mut Roles, field: &Field<'_>, folder: &Path)
         "steering.probe_interval_ms" => steering.probe_interval = millis(0..=60_000)?,
         "steering.half_life_ms" => steering.half_life = millis(100..=600_000)?,
         "steering.threshold_percent" => steering.threshold_percent = field.integer(0..=100)? as u8,
-        "steering.confidence" => steering.confidence = field.number(0.0..=10.0)?,
+        "steering.confidence" => steering.confidence = field.number(0.0..=10.0)? as f32,
         "steering.ask_to_move" => config.ask_to_move = field.boolean()?,
 
         "beacon.interval_ms" => config.beacon.interval = millis(50..=60_000)?,
@@ -114,13 +123,13 @@ fn set(config: &mut Config, roles: &mut Roles, field: &Field<'_>, folder: &Path)
             roles.interface = field.text(values::interface)?;
         }
         "backbone.attach" | "access.attach" | "uplink.attach" => {
-            roles.attach = field.text(|text| choice(text, ATTACHES, &[]))?;
+            roles.attach = field.text(|text| choice(text, ATTACHES))?;
         }
-        "backbone.kind" => roles.backbone = Some(Some(field.text(|text| choice(text, MEDIA, &[]))?)),
+        "backbone.kind" => roles.backbone = Some(Some(field.text(|text| choice(text, MEDIA))?)),
         "access.hostapd_socket" => roles.hostapd_socket = Some(path()?),
         "access.community" => roles.community = Some(field.text(|text| Ok(text.parse()?))?),
         "access.community_from_keyid" => roles.community_from_keyid = field.boolean()?,
-        "access.handoff" => roles.access = Some(Some(field.text(|text| choice(text, HANDOFFS, &[]))?)),
+        "access.handoff" => roles.access = Some(Some(field.text(|text| choice(text, HANDOFFS))?)),
 
         "uplink.peers" => uplink.peers = field.list(MAX_PEERS, |item| item.text(values::peer))?,
         "uplink.probe" => uplink.probes = field.list(MAX_PROBES, |item| item.text(values::endpoint))?,
@@ -143,8 +152,7 @@ fn set(config: &mut Config, roles: &mut Roles, field: &Field<'_>, folder: &Path)
         "limits.flows" => config.limits.flows = field.integer(2..=16_000_000)?,
         "limits.flows_per_client" => config.limits.flows_per_client = field.integer(1..=16_000_000)?,
 
-        "mesh.neighbourhood" => return Err(field.error("geographic routing is not supported yet; remove this key")),
-        _ => return Err(field.error("this is not supported yet; remove this key")),
+        _ => return Err(field.error("this version does not know it")),
     }
     Ok(())
 }

@@ -18,7 +18,9 @@ use std::{
 };
 
 use anyhow::{Result, anyhow, ensure};
-use baton_proto::{Beacon, ClientPrefix, Community, Handoff, Ipv6Prefix, Keys, Medium, Routing, Steering};
+use baton_proto::{
+    Beacon, ClientPrefix, Community, Geography, Handoff, Ipv6Prefix, Keys, Medium, Point, Routing, Steering,
+};
 use baton_schema::{Family, Ip, PerFamily, Prefix, limits};
 pub use source::Source;
 pub use values::Network;
@@ -36,7 +38,11 @@ pub struct Config {
     pub pin_dir: PathBuf,
     /// Whether the host itself may reach the Internet through the mesh.
     pub internet: bool,
+    /// Latitude and longitude, in degrees.
+    pub position: Option<[f64; 2]>,
     pub routing: Routing,
+    pub neighbourhood: u8,
+    pub range_m: u16,
     /// Of the nodes' and clients' names: in lower case, with no dot at its end.
     pub domain: Option<String>,
     pub prefix: ClientPrefix,
@@ -143,7 +149,10 @@ impl Default for Config {
             run_dir: DEFAULT_RUN_DIR.into(),
             pin_dir: "/sys/fs/bpf/baton".into(),
             internet: false,
+            position: None,
             routing: protocols.routing,
+            neighbourhood: protocols.geography.neighbourhood,
+            range_m: protocols.geography.range_m,
             // ICANN has set .internal aside for private use.
             domain: Some("mesh.internal".into()),
             prefix: protocols.prefix,
@@ -217,6 +226,8 @@ impl Config {
         let mut config = baton_proto::Config::new(&self.name, keys);
         config.ipv6 = self.ipv6_prefix(&config.keys);
         config.routing = self.routing;
+        let position = self.position.map(|[latitude, longitude]| Point::of_degrees(latitude, longitude));
+        config.geography = Geography { neighbourhood: self.neighbourhood, range_m: self.range_m, position };
         config.beacon = self.beacon.clone();
         config.prefix = self.prefix;
         config.lease = self.lease;

@@ -16,8 +16,13 @@ impl Display for Config {
         writeln!(f, "run_dir = {}", quoted(self.run_dir.display()))?;
         writeln!(f, "pin_dir = {}", quoted(self.pin_dir.display()))?;
         writeln!(f, "internet = {}", self.internet)?;
+        if let Some(position) = self.position {
+            writeln!(f, "position = {position:?}")?;
+        }
 
         writeln!(f, "\n[mesh]\nrouting = {}", quoted(name_of(self.routing, ROUTINGS)))?;
+        writeln!(f, "neighbourhood = {}", self.neighbourhood)?;
+        writeln!(f, "range_m = {}", self.range_m)?;
         writeln!(f, "domain = {}", quoted(self.domain.as_deref().unwrap_or("off")))?;
 
         writeln!(f, "\n[clients]")?;

@@ -13,8 +13,11 @@ const FULL: &str = r#"
 name = "küche"
 key_file = "mesh.key"
 internet = true
+position = [-33.856784, 151]
 [mesh]
-routing = "on-demand"
+routing = "geographic"
+neighbourhood = 2
+range_m = 250
 domain = "Camp.Example."
 [clients]
 ipv4 = "10.7.0.0/16"
@@ -58,6 +61,7 @@ fn every_value_reaches_its_setting() {
     assert_eq!((config.name.as_str(), config.key_file.to_str()), ("küche", Some("/etc/baton/mesh.key")));
     assert_eq!((config.prefix.to_string().as_str(), config.lease.as_secs()), ("10.7.0.0/16", 600));
     assert_eq!(config.domain.as_deref(), Some("camp.example"));
+    assert_eq!((config.position, config.neighbourhood, config.range_m), (Some([-33.856784, 151.0]), 2, 250));
     let shared = Roles {
         interface: "mesh0".into(),
         backbone: Some(Some(Medium::Wireless)),
@@ -72,7 +76,7 @@ fn every_value_reaches_its_setting() {
         format!("{:?}", config.uplink.peers),
         "[198.51.100.7:7647, 198.51.100.8:9000, [2001:db8::7]:7647, [2001:db8::8]:7647, [2001:db8::9]:9000]"
     );
-    assert_eq!((config.internet, config.routing, config.uplink.routes_prefix), (true, Routing::OnDemand, true));
+    assert_eq!((config.internet, config.routing, config.uplink.routes_prefix), (true, Routing::Geographic, true));
     assert_eq!((config.beacon.interval.as_millis(), config.beacon.silence.as_millis()), (200, 700));
     assert_eq!((config.ipv6.to_string(), config.monitor), ("2001:db8:7::/64".into(), "[::1]:9477".parse().ok()));
     assert_eq!(format!("{:?}", config.uplink.probes), "[198.51.100.1:443]");
@@ -151,7 +155,10 @@ fn a_mistake_is_named_with_its_line_and_its_fix() {
         ("[clients]\ndns = ['fd00::1', 'fd00::2', 'fd00::3', 'fd00::4']", "too many IPv6 addresses; the limit is 3"),
         ("[monitor]\nlisten = ':9000'", "line 2: monitor.listen: \":9000\" needs an address, as in \"127.0.0.1:9000\""),
         ("[monitor]\nlisten = '::1'", "needs a port, as in \"[::1]:9477\""),
-        ("[mesh]\nrouting = 'geographic'", "\"geographic\" is not supported yet; use \"link-state\" or \"on-demand\""),
+        ("[mesh]\nrouting = 'aodv'", "\"aodv\" is not known; use \"link-state\" or \"on-demand\" or \"geographic\""),
+        ("[node]\nposition = [45,1934, 5,7685]", "line 2: node.position: write the latitude and the longitude"),
+        ("[node]\nposition = '45.1, 5.7'", "such as [45.1934, 5.7685]"),
+        ("[node]\nposition = [151.2, -33.8]", "it must be a number from -85 to 85"),
         ("[uplink]\nprobe = '2001:db8::1'", "needs a port, as in \"[2001:db8::1]:443\""),
         ("[mesh]\ndomain = 'my mesh'", "line 2: mesh.domain: \"my mesh\" is not a domain"),
         ("[mesh]\ndomain = 'mesh.local'", "clients ask no name server for .local"),

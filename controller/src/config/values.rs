@@ -16,7 +16,8 @@ use crate::host::{own, tap};
 pub const MEDIA: &[(&str, Medium)] = &[("wired", Medium::Wired), ("wireless", Medium::Wireless)];
 pub const HANDOFFS: &[(&str, Handoff)] =
     &[("association", Handoff::Association), ("steered", Handoff::Steered), ("beacon", Handoff::Beacon)];
-pub const ROUTINGS: &[(&str, Routing)] = &[("link-state", Routing::LinkState), ("on-demand", Routing::OnDemand)];
+pub const ROUTINGS: &[(&str, Routing)] =
+    &[("link-state", Routing::LinkState), ("on-demand", Routing::OnDemand), ("geographic", Routing::Geographic)];
 pub const ATTACHES: &[(&str, Attach)] = &[("auto", Attach::Auto), ("xdp", Attach::Xdp), ("tc", Attach::Tc)];
 
 /// So that every answer about a name fits 512 bytes.
@@ -49,15 +50,14 @@ impl fmt::Display for Network {
     }
 }
 
-/// One of `choices`, in any letter case. The words in `planned` name features that this version lacks.
-pub fn choice<T: Copy>(text: &str, choices: &[(&str, T)], planned: &[&str]) -> Result<T> {
+/// One of `choices`, in any letter case.
+pub fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T> {
     let word = text.to_lowercase().replace(['_', ' '], "-");
     if let Some((_, value)) = choices.iter().find(|(name, _)| *name == word) {
         return Ok(*value);
     }
     let names: Vec<_> = choices.iter().map(|(name, _)| format!("{name:?}")).collect();
-    let why = if planned.contains(&word.as_str()) { "is not supported yet" } else { "is not known" };
-    bail!("{text:?} {why}; use {}", names.join(" or "))
+    bail!("{text:?} is not known; use {}", names.join(" or "))
 }
 
 pub fn name_of<T: PartialEq>(value: T, choices: &[(&'static str, T)]) -> &'static str {
@@ -79,7 +79,8 @@ pub fn domain(text: &str) -> Result<Option<String>> {
     };
     ensure!(
         domain.len() <= MAX_DOMAIN_BYTES && domain.split('.').all(is_label),
-        "{text:?} is not a domain such as \"mesh.internal\": up to {MAX_DOMAIN_BYTES} ASCII letters, digits, hyphens and dots"
+        "{text:?} is not a domain such as \"mesh.internal\": up to {MAX_DOMAIN_BYTES} ASCII letters, digits, \
+         hyphens and dots"
     );
     ensure!(domain.rsplit('.').next() != Some("local"), "clients ask no name server for .local; use \"mesh.internal\"");
     Ok(Some(domain).filter(|domain| domain != "off"))
@@ -130,7 +131,7 @@ pub fn client_prefix(text: &str) -> Result<ClientPrefix> {
 
 pub fn ipv6(text: &str) -> Result<Ipv6> {
     if !text.contains([':', '.']) {
-        let word = choice(text, &[("auto", Ipv6::Auto), ("off", Ipv6::Off)], &[]);
+        let word = choice(text, &[("auto", Ipv6::Auto), ("off", Ipv6::Off)]);
         return word.map_err(|error| anyhow!("{error}, or a prefix such as \"fd12:3456:789a::/64\""));
     }
     let Network { address, length } = network(text)?;

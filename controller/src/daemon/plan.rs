@@ -30,7 +30,8 @@ impl Plan {
         if let Some(index) = interface.bridge.filter(|_| roles.access.is_some() || roles.uplink) {
             let bridge = host.interfaces.iter().find(|bridge| bridge.index == index).map_or("?", |it| it.name.as_str());
             bail!(
-                "it is a port of the bridge {bridge:?}; name the bridge instead, or free it with: ip link set {} nomaster",
+                "it is a port of the bridge {bridge:?}; name the bridge instead, or free it with: \
+                 ip link set {} nomaster",
                 interface.name
             );
         }

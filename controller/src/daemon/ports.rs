@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, io};
 
 use anyhow::{Context, Error, Result};
 use baton_proto::{Community, Event, Handoff, PortId};
-use baton_schema::{Mac, Port};
+use baton_schema::{Family, Mac, Port};
 use tracing::{info, warn};
 
 use super::{
@@ -17,7 +17,7 @@ use crate::{
     frames::control::ALL_NODES_MAC,
     host::{
         interfaces::Interface,
-        own,
+        own, routes,
         sockets::FrameSocket,
         system::{self, now},
     },
@@ -148,6 +148,12 @@ impl Daemon<'_> {
             socket.join(ALL_NODES_MAC).context("cannot receive multicast")?;
         }
         let has_xdp = plan.hooks.apply(&mut self.programs, self.pins, self.netlink, &interface).await?;
+        if roles.access.is_some()
+            && let Err(error) =
+                routes::forget_advertisements(self.netlink, id.0, self.clients.prefixes[Family::V6]).await
+        {
+            warn!("cannot remove the host's automatic IPv6 address from {}: {error:#}", describe(roles));
+        }
         // A radio that is blocked by rfkill refuses, until the operator or hostapd sees to it.
         if !interface.is_up
             && let Err(error) = self.netlink.bring_up(interface.index, None).await

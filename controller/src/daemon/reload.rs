@@ -34,6 +34,9 @@ impl Daemon<'_> {
             ("the mesh that the key file belongs to", keys.mesh_id == self.keys.mesh_id),
             ("clients.ipv6", new.ipv6 == old.ipv6),
             ("mesh.routing", new.routing == old.routing),
+            ("mesh.neighbourhood", new.neighbourhood == old.neighbourhood),
+            ("mesh.range_m", new.range_m == old.range_m),
+            ("node.position", new.position == old.position),
         ] {
             ensure!(is_same, "{what} cannot change while the node runs; stop it and start it again");
         }

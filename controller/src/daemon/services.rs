@@ -1,4 +1,4 @@
-//! Names and communities: reads the directory for the name server, and relays multicast DNS among a community's members.
+//! Names and communities: reads the directory for the name server, and relays multicast DNS among members.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -21,7 +21,7 @@ const COPIES_PER_SENDER: u32 = 1_000;
 const COPIES_IN_ALL: u32 = 5_000;
 /// Where members must be searched for, that is done at most this often for each community.
 const BETWEEN_SEARCHES: Duration = Duration::from_secs(5);
-/// There, a node that has relayed for a community is taken to have members for this long, so that answers need no search.
+/// There, a node that has relayed for a community counts as having members for this long, so answers need no search.
 const RELAYER_LASTS: Duration = Duration::from_secs(120);
 const MAX_RELAYERS: usize = 1_024;
 
@@ -106,7 +106,7 @@ impl Daemon<'_> {
         leaders.chain(relayers.map(|((_, node), _)| *node)).filter(|node| *node != self.node.id()).collect()
     }
 
-    /// Each member gets a frame of its own: others on its access point must not get it, and a radio retries only unicast.
+    /// Each member gets a frame of its own: its neighbours must not get it, and a radio retries only unicast.
     fn deliver_multicast(&mut self, Multicast { community, sender, packet }: Multicast<'_>) -> Result<(), Reason> {
         let here = |(mac, leader)| {
             let entry = self.node.tables().clients.get(&mac).filter(|entry| entry.community == community)?;

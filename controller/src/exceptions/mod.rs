@@ -38,7 +38,7 @@ const OWNER_WAIT: Duration = Duration::from_secs(4);
 /// The waits of a fragment that has overtaken its first. Reordering is a matter of milliseconds, but the first may
 /// itself be waiting for an owner.
 const FRAGMENT_WAITS_MS: [u64; 5] = [2, 10, 50, 250, 1_000];
-/// ICMP errors per second (RFC 1812, 4.3.2.8): enough for traceroute, and for a browser's connections all finding the MTU.
+/// ICMP errors per second (RFC 1812, 4.3.2.8): enough for traceroute, and for a browser finding the MTU.
 const ERRORS_PER_CLIENT: u32 = 20;
 const ERRORS_IN_ALL: u32 = 1_000;
 

@@ -11,8 +11,8 @@ use crate::frames::{
 const QUIC_PORT: u16 = 443;
 
 impl Exceptions {
-    /// A sender that may be deaf to ICMP gets its packet through all the same. Bulk senders find the MTU for themselves,
-    /// and must not settle on this slow path.
+    /// A sender that may be deaf to ICMP gets its packet through all the same. Bulk senders find the MTU for
+    /// themselves, and must not settle on this slow path.
     pub(super) fn split(&mut self, context: Context<'_>, case: &Case<'_>) -> Result<(), Reason> {
         let (packet, mtu) = (case.packet, context.mtu.min(case.head.mtu));
         let may_be_refused = match packet.family() {

@@ -3,7 +3,7 @@
 pub mod interfaces;
 pub mod netlink;
 pub mod own;
-mod routes;
+pub mod routes;
 pub mod sockets;
 pub mod supervisor;
 pub mod system;

@@ -3,11 +3,12 @@
 use std::net::IpAddr;
 
 use anyhow::Result;
-use baton_schema::{Family, Ip};
+use baton_schema::{Family, Ip, Prefix};
 use futures_util::TryStreamExt;
 use rtnetlink::packet_route::{
+    RouteNetlinkMessage::{DelAddress, DelRoute},
     address::{AddressAttribute, AddressHeaderFlags as Flags, AddressMessage},
-    route::{RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RoutePreference, RouteType},
+    route::{RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RoutePreference, RouteProtocol, RouteType},
 };
 
 use super::netlink::{self, Netlink};
@@ -56,6 +57,31 @@ pub async fn through(netlink: &Netlink, index: u32) -> Result<Vec<Route>> {
         }
     }
     Ok(routes)
+}
+
+/// Removes what the host has made of the mesh's router advertisements, which it can hear on a radio that nodes share
+/// for as long as the programs are not attached. The routes would lead nowhere for half an hour.
+pub async fn forget_advertisements(netlink: &Netlink, index: u32, clients: Prefix) -> Result<()> {
+    let addresses: Vec<_> = netlink.0.address().get().set_link_index_filter(index).execute().try_collect().await?;
+    let is_automatic = |message: &AddressMessage| {
+        !message.header.flags.contains(Flags::Permanent)
+            && network_of(message).is_some_and(|it| clients.contains(it.address))
+    };
+    let mut request = RouteMessage::default();
+    request.header.address_family = netlink::family_of(Family::V6);
+    let routes = netlink.0.route().get(request).execute().try_filter(|message| {
+        let is_ours = route(message, Family::V6, index).is_some_and(|route| route.router == Some(Ip::ROUTER));
+        std::future::ready(is_ours && message.header.protocol == RouteProtocol::Ra)
+    });
+    let routes: Vec<_> = routes.try_collect().await?;
+    for removal in addresses.into_iter().filter(is_automatic).map(DelAddress).chain(routes.into_iter().map(DelRoute)) {
+        match netlink.request(removal, 0).await {
+            // A temporary address goes with the one that it was made from.
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EADDRNOTAVAIL | libc::ESRCH)) => {}
+            result => result?,
+        }
+    }
+    Ok(())
 }
 
 /// On a point-to-point link, `Address` is the other end's.

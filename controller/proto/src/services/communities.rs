@@ -1,7 +1,7 @@
 //! Who belongs to which community.
 //!
-//! Only the node that a client is attached to can know: by the interface, or by the passphrase that the client proved to
-//! its access point. That node believes nothing else, and writes what it knows into the client's record for all others.
+//! Only the node that a client is attached to can know: by the interface, or by the passphrase that the client proved
+//! to its access point. That node believes nothing else, and writes what it knows into the client's record.
 //! So a roam asks nobody, and a borrowed MAC brings no membership with it.
 
 use std::{

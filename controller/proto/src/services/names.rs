@@ -1,8 +1,8 @@
 //! Which client or node answers to a DNS label.
 //!
 //! Each community has its own names, and all share those of the nodes. Where several want one label, a node beats a
-//! client, one that is here beats one that is away, the one that had it first beats a newcomer, and then the smallest MAC
-//! wins. The others answer to the label with the end of their MAC added, as every client does.
+//! client, one that is here beats one that is away, the one that had it first beats a newcomer, and then the smallest
+//! MAC wins. The others answer to the label with the end of their MAC added, as every client does.
 
 use baton_schema::{Ip, Mac};
 

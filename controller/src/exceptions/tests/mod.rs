@@ -255,9 +255,16 @@ proptest! {
     }
 
     #[test]
-    fn a_damaged_exception_leaves_nothing_behind(cause in 4..=13u8, which in 0..4usize, mtu in 0..1500u16, edits in edits()) {
+    fn a_damaged_exception_leaves_nothing_behind(
+        cause in 4..=13u8, which in 0..4usize, mtu in 0..1500u16, edits in edits()
+    ) {
         let piece = [&[1, kind::TO_CLIENT, 0, 0, 0, 4, 0, 8, 0, 0, 0, 1][..], b"data"].concat();
-        let sound = [parcel(kind::TO_GATEWAY, ack()), parcel(kind::TO_CLIENT, udp(SERVER, PHONE, 40)), parcel(kind::PIECE, piece), parcel(kind::FROM_CLIENT, udp(PHONE_6, SERVER_6, 60))];
+        let sound = [
+            parcel(kind::TO_GATEWAY, ack()),
+            parcel(kind::TO_CLIENT, udp(SERVER, PHONE, 40)),
+            parcel(kind::PIECE, piece),
+            parcel(kind::FROM_CLIENT, udp(PHONE_6, SERVER_6, 60)),
+        ];
         let frame = sound[which].for_injection();
         let (outer, inner) = frame.split_at(frame.len() - sound[which].payload.len());
         let mut bench = Bench { mtu, ..Bench::new() };

@@ -74,7 +74,8 @@ pub fn fragment_own(mut packet: Vec<u8>, id: u32, mtu: u16) -> Vec<Vec<u8>> {
 }
 
 impl Packet<'_> {
-    /// Fragments of at most `mtu` bytes, as a router makes them (RFC 791); none if it may not. Options stay with the first.
+    /// Fragments of at most `mtu` bytes, as a router makes them (RFC 791); none if it may not.
+    /// Options stay with the first.
     pub fn fragments(self, mtu: usize) -> Vec<Vec<u8>> {
         if !self.allows_fragments() {
             return Vec::new();

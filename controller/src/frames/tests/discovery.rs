@@ -163,7 +163,8 @@ proptest! {
     fn a_damaged_message_never_speaks_of_a_group_or_an_ipv4_address(which in 0..5usize, edits in edits()) {
         let mut frame = damage(&sound()[which].0, &edits);
         if let Some(packet) = Ethernet::parse(&frame).and_then(|ethernet| ethernet.packet()) {
-            let mended = ip::build_with_hops(packet.source(), packet.destination(), packet.protocol(), 255, packet.payload());
+            let (from, to) = (packet.source(), packet.destination());
+            let mended = ip::build_with_hops(from, to, packet.protocol(), 255, packet.payload());
             frame = [&frame[..ETHERNET_BYTES], &mended].concat();
         }
         if let Ok((_, Said::Neighbour { request, sender, target, .. })) = client::parse(&frame) {

@@ -42,4 +42,4 @@ fn a_stock_resolver_finds_a_roaming_client_by_name(routing: &str) {
     wait_until("no gateway is left", || mesh["hall"].gateway().is_none());
     assert_eq!(laptop.resolve("roof", ""), Some(roof));
 }
-variants!(a_stock_resolver_finds_a_roaming_client_by_name { link_state("link-state"), on_demand("on-demand") });
+variants!(a_stock_resolver_finds_a_roaming_client_by_name { link_state("link-state"), on_demand("on-demand"), geographic("geographic") });

@@ -91,3 +91,17 @@ fn a_node_that_cannot_make_its_interface_says_why_and_still_serves_clients() {
     edge.stop();
     assert!(edge.run("ip -d link show baton0").contains("bridge"));
 }
+
+#[test]
+fn what_a_host_took_from_its_neighbours_advertisement_is_removed() {
+    let mesh = Mesh::new(&Lab::with(Attach::Tc, Stack::Dual), Handoff::Association, "gate* - edge");
+    let edge = &mesh["edge"];
+    let IpAddr::V6(own) = own(edge, "-6").address else { panic!("that is no IPv6 address") };
+    let automatic = std::net::Ipv6Addr::from_bits(own.to_bits() >> 64 << 64 | 0x77);
+    edge.stop();
+    edge.ip(&format!("address add {automatic}/64 dev wlan0 valid_lft 600 preferred_lft 600 noprefixroute"));
+    edge.ip("address add 2001:db8:7::1/64 dev wlan0\nroute add default via fe80::1 dev wlan0 proto ra expires 600");
+    edge.start();
+    let left = edge.run("ip -6 address show wlan0; ip -6 route show dev wlan0");
+    assert!(left.contains("2001:db8:7::1") && !left.contains("::77") && !left.contains("default"), "{left}");
+}

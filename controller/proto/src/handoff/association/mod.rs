@@ -19,7 +19,7 @@ use super::{
     presence::{CHECK, Presence},
 };
 use crate::{
-    Action, Handoff, Instant, Notice, PortId, Said, StationNews, Tell, Why,
+    Action, Handoff, Instant, Notice, PortId, Routing, Said, StationNews, Tell, Why,
     time::{millis, seconds},
     timers::Timers,
     wire::Approach,
@@ -64,6 +64,7 @@ impl Association {
     /// `arrived` is when the frame reached the kernel; `None` if it may not move the client.
     pub fn on_frame(&mut self, scene: &mut Scene<'_>, port: PortId, mac: Mac, arrived: Option<Instant>, said: Said) {
         scene.serve(port, mac, &said);
+        answer_for_unknown(scene, port, mac, &said);
         let Some(at) = arrived.filter(|_| scene.directory.get(mac).is_some()) else { return };
         // A frame that waited in the ring while the client moved on must not fetch it back.
         if self.port_of(mac) != Some(port) && !scene.has_moved_since(mac, at) {
@@ -291,6 +292,20 @@ impl Client {
             self.forwarded = Some((to, scene.cx.now));
             scene.cx.act(Action::ForwardMissed { mac, to });
         }
+    }
+}
+
+/// Clients here share a subnet, and ask for each other by ARP. The kernel answers for those that it knows. Where that
+/// is not all of them, this answers for the rest, so that the asker sends the packet that starts the search.
+fn answer_for_unknown(scene: &mut Scene<'_>, port: PortId, mac: Mac, said: &Said) {
+    let cx = &mut *scene.cx;
+    if let Said::Neighbour { request: true, sender, target, .. } = *said
+        && cx.config.routing != Routing::LinkState
+        && cx.config.prefix.is_assignable(target)
+        && cx.tables.addresses.get(&sender) == Some(mac)
+        && cx.tables.addresses.get(&target) != Some(mac)
+    {
+        cx.tell(port, mac, Tell::Answer { address: target, asker: sender });
     }
 }
 
