@@ -65,7 +65,7 @@ fn find_client<'a>(mesh: &'a Topology, word: &str) -> Result<Option<&'a Client>>
     let is_meant = |client: &&Client| match (&address, &mac) {
         (Ok(address), _) => client.ipv4.iter().chain(&client.ipv6).any(|its| its == address),
         (_, Some(mac)) => client.mac == *mac,
-        _ => client.host_name.as_ref().is_some_and(|name| name.eq_ignore_ascii_case(word)),
+        _ => [&client.name, &client.host_name].into_iter().flatten().any(|name| name.eq_ignore_ascii_case(word)),
     };
     only(mesh.clients.iter().filter(is_meant).collect(), word, |client| client.mac.clone())
 }

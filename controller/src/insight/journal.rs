@@ -1,10 +1,13 @@
 //! What has lately happened, for `watch` and the map. The node only ever writes to a ring. Readers keep their own
 //! place in it, so a slow one costs nothing, and is told how much it missed.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
+};
 
 use baton_proto::{Change, Instant, Move, Node, Notice};
-use baton_schema::{Ip, Mac, NodeId, limits::SERVING_SET};
+use baton_schema::{FlowKey, Ip, Mac, NodeId, limits::SERVING_SET};
 
 use super::named;
 use crate::{
@@ -22,7 +25,7 @@ enum Entry {
     Bicast(Mac, [NodeId; SERVING_SET]),
     Route { node: NodeId, via: Option<NodeId> },
     Redirects { client: Ip, owner: NodeId, flows: u32 },
-    Home(Ip, bool),
+    Home(Ip),
 }
 
 /// Counts since the start, for the metrics.
@@ -42,6 +45,8 @@ pub struct Journal {
     was_read: bool,
     last_move: u64,
     bicasts: BTreeMap<Mac, [NodeId; SERVING_SET]>,
+    /// The owner of each redirected flow, by its hash. Every round of questions writes them all again, which is no news.
+    owners: BTreeMap<u64, NodeId>,
 }
 
 impl Journal {
@@ -53,6 +58,7 @@ impl Journal {
             was_read: false,
             last_move: 0,
             bicasts: BTreeMap::new(),
+            owners: BTreeMap::new(),
         }
     }
 
@@ -83,14 +89,27 @@ impl Journal {
                 let via = link.and_then(|link| node.tables().links.get(&link)).map(|link| link.peer);
                 self.push(now(), Entry::Route { node: to, via });
             }
-            Change::Redirect(flow, Some(owner)) => self.note_redirect(flow.client, owner),
-            Change::Home(client, is_home) => self.push(now(), Entry::Home(client, is_home)),
+            Change::Redirect(flow, owner) => self.note_redirect(flow, owner),
+            Change::Home(client, true) => {
+                let entry = node.tables().addresses.get(&client).and_then(|mac| node.tables().clients.get(&mac));
+                if entry.is_some_and(|entry| !entry.is_node) {
+                    self.push(now(), Entry::Home(client));
+                }
+            }
             _ => {}
         }
     }
 
-    /// A client may bring thousands of flows at once.
-    fn note_redirect(&mut self, its_client: Ip, its_owner: NodeId) {
+    fn note_redirect(&mut self, flow: FlowKey, owner: Option<NodeId>) {
+        let (hash, its_client) = (BuildHasherDefault::<DefaultHasher>::new().hash_one(flow), flow.client);
+        let Some(its_owner) = owner else {
+            self.owners.remove(&hash);
+            return;
+        };
+        if self.owners.insert(hash, its_owner) == owner {
+            return;
+        }
+        // A client may bring thousands of flows at once.
         match self.entries.back_mut().filter(|_| !self.was_read) {
             Some((_, Entry::Redirects { client, owner, flows })) if (*client, *owner) == (its_client, its_owner) => {
                 *flows += 1;
@@ -182,12 +201,12 @@ impl Teller<'_> {
             Entry::Redirects { client, owner, flows } => {
                 let ((mac, client), plural) = (self.holder(client), if flows == 1 { "" } else { "s" });
                 let text =
-                    format!("{} redirects {flows} flow{plural} of {client} to their owner, {}", name(me), name(owner));
+                    format!("{} redirects {flows} flow{plural} of {client} to the owner, {}", name(me), name(owner));
                 self.event(Kind::Ownership, text, mac, Some(me), &[owner])
             }
-            Entry::Home(client, is_home) => {
-                let ((mac, client), verb) = (self.holder(client), if is_home { "now" } else { "no longer" });
-                let text = format!("{} {verb} takes the new flows of {client}", name(me));
+            Entry::Home(client) => {
+                let (mac, client) = self.holder(client);
+                let text = format!("{} now takes the new flows of {client}", name(me));
                 self.event(Kind::Ownership, text, mac, Some(me), &[])
             }
         }
@@ -234,11 +253,12 @@ mod tests {
     }
 
     #[test]
-    fn redirects_are_one_entry_until_somebody_has_read_it() {
+    fn new_redirects_are_one_entry_until_somebody_has_read_it() {
         let mut journal = Journal::new();
-        (0..1_000).for_each(|_| journal.note_redirect(Ip::v4([10, 0, 0, 2]), NodeId(1)));
+        let flow = |client_port| FlowKey { client_port, ..FlowKey::default() };
+        (0..1_000).for_each(|port| journal.note_redirect(flow(port), Some(NodeId(1))));
         journal.was_read = true;
-        journal.note_redirect(Ip::v4([10, 0, 0, 2]), NodeId(1));
+        (0..1_001).for_each(|port| journal.note_redirect(flow(port), Some(NodeId(1))));
         let entries: Vec<_> = journal.entries.iter().map(|(_, entry)| entry).collect();
         assert!(matches!(entries[..], [Entry::Redirects { flows: 1_000, .. }, Entry::Redirects { flows: 1, .. }]));
     }

@@ -81,6 +81,8 @@ impl Inside<'_> {
             served_by: client.served_by,
             serving_set: client.servers.into_iter().map(Id).collect(),
             host_name: client.host_name,
+            name: client.name,
+            community: client.community,
         });
         clients.collect()
     }

@@ -29,7 +29,7 @@ pub fn print(answer: Answer, json: bool, out: &mut dyn Write) -> io::Result<()> 
             table(out, headings, neighbours.into_iter().map(neighbour), "no neighbours")
         }
         Answer::Clients(clients) => {
-            let headings = ["MAC", "IPV4", "IPV6", "SERVED BY", "HOST NAME"];
+            let headings = ["MAC", "IPV4", "IPV6", "SERVED BY", "COMMUNITY", "NAME", "HOST NAME"];
             table(out, headings, clients.into_iter().flat_map(client), "no clients")
         }
         Answer::Flows(flows) => {
@@ -91,10 +91,12 @@ fn neighbour(link: Neighbour) -> [String; 9] {
 }
 
 /// Each further IPv6 address has a row of its own.
-fn client(client: Client) -> impl Iterator<Item = [String; 5]> {
+fn client(client: Client) -> impl Iterator<Item = [String; 7]> {
     let mut ipv6 = client.ipv6.into_iter();
-    let first = [client.mac, cell(client.ipv4), cell(ipv6.next()), client.served_by.join(", "), cell(client.host_name)];
-    [first].into_iter().chain(ipv6.map(|address| ["", "", &address.to_string(), "", ""].map(String::from)))
+    let [community, name, host_name] = [client.community, client.name, client.host_name].map(cell);
+    let first =
+        [client.mac, cell(client.ipv4), cell(ipv6.next()), client.served_by.join(", "), community, name, host_name];
+    [first].into_iter().chain(ipv6.map(|address| ["", "", &address.to_string(), "", "", "", ""].map(String::from)))
 }
 
 fn flow(flow: Flow) -> [String; 6] {

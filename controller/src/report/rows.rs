@@ -74,6 +74,9 @@ pub struct Client {
     /// The ids of those nodes.
     pub serving_set: Vec<Id>,
     pub host_name: Option<String>,
+    /// Its label in the mesh's domain, which no other client of its community has.
+    pub name: Option<String>,
+    pub community: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

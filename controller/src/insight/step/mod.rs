@@ -133,8 +133,8 @@ impl<'a> Walk<'a> {
             }
             let other = if family == Family::V4 { Family::V6 } else { Family::V4 };
             // On an island, the node itself still answers for the clients' names.
-let choices = [gateway, self.settings.nearest_gateway[other]];
-gateway = choices.into_iter().find(|node| !node.is_none()).unwrap_or(self.settings.node);
+            let choices = [gateway, self.settings.nearest_gateway[other]];
+            gateway = choices.into_iter().find(|node| !node.is_none()).unwrap_or(self.settings.node);
         } else if self.settings.clients[family].contains(destination) {
             self.say("accepts", &[], from);
             self.address((sender.flags & Client::NODE == 0).then_some(sender.community));
@@ -149,15 +149,15 @@ gateway = choices.into_iter().find(|node| !node.is_none()).unwrap_or(self.settin
     }
 
     /// `community` is the sender's, if that is a client: nodes and answers from the uplink may reach anyone.
-fn address(&mut self, community: Option<u32>) {
+    fn address(&mut self, community: Option<u32>) {
         let destination = self.destination;
         let client = self.holder(destination).map(|(_, client)| client);
         let servers = client.as_ref().map(servers_of).unwrap_or_default();
         if client.is_some_and(|client| client.flags & Client::NODE != 0) && community.is_some() {
             self.drop(Reason::ForbiddenDestination, format!("{destination} is a node, which only nodes may reach"));
         } else if client.zip(community).is_some_and(|(client, community)| client.community != community) {
-self.drop(Reason::OtherCommunity, format!("{destination} is in another community"));
-} else if servers.is_empty() {
+            self.drop(Reason::OtherCommunity, format!("{destination} is in another community"));
+        } else if servers.is_empty() {
             self.missing = Some(Missing::Client(destination));
             match client {
                 Some(_) => self.drop(Reason::ClientAway, format!("no node serves {destination}")),

@@ -4,7 +4,8 @@
  * @typedef {{id: string, name: string}} Named
  * @typedef {Named & {gateway: boolean, ipv4: ?string, ipv6: ?string}} MeshNode
  * @typedef {{a: string, b: string, etx: number, wired: boolean, shunned: boolean}} Link
- * @typedef {{mac: string, ipv4: ?string, ipv6: string[], host_name: ?string, serving_set: string[]}} Client
+ * @typedef {{host_name: ?string, name: ?string, community: ?string}} Names
+ * @typedef {Names & {mac: string, ipv4: ?string, ipv6: string[], serving_set: string[]}} Client
  * @typedef {{client: string, gateway: string, owner: string, flows: number}} Redirect
  * @typedef {{time_ms: number, kind: string, text: string, client: ?string, from: ?Named, to: Named[]}} Happening
  * @typedef {object} Mesh

@@ -50,7 +50,7 @@ export class Panel {
     /** @param {(?string)[]} words */
     const match = (...words) => words.some((word) => word && word.toLowerCase().includes(wanted));
     const nodes = mesh.nodes.filter((it) => match(it.name, it.id, it.ipv4, it.ipv6));
-    const clients = mesh.clients.filter((it) => match(it.host_name, it.mac, it.ipv4, ...it.ipv6));
+    const clients = mesh.clients.filter((it) => match(nameOf(it), it.name, it.community, it.mac, it.ipv4, ...it.ipv6));
     const hits = [...nodes.map((it) => [it.id, it.name]), ...clients.map((it) => [it.mac, nameOf(it)])];
     const rest = hits.length > MAX_FOUND ? `and ${hits.length - MAX_FOUND} more` : hits.length ? "" : "nothing matches";
     return [...hits.slice(0, MAX_FOUND).map(([key, name]) => this.button(key, name)), html("span", rest)];
@@ -88,6 +88,8 @@ export class Panel {
     const handoff = mesh.events.filter((it) => it.client === mac && it.kind === "handoff").pop();
     return card(nameOf(client), [
       ["Client", [client.mac]],
+      ["DNS name", [client.name]],
+      ["Community", [client.community]],
       ["IPv4", [client.ipv4]],
       ["IPv6", client.ipv6],
       ["Served by", client.serving_set.map((id) => this.button(id, nodeName(mesh, id)))],
