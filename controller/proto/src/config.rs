@@ -5,7 +5,7 @@ use std::{net::SocketAddr, time::Duration};
 use baton_schema::{Mac, NodeId};
 
 use crate::{
-    ClientPrefix, Ipv6Prefix,
+    ClientPrefix, Ipv6Prefix, Point,
     time::{millis, seconds},
 };
 
@@ -58,6 +58,7 @@ pub struct Config {
     /// `None` if clients get no IPv6.
     pub ipv6: Option<Ipv6Prefix>,
     pub routing: Routing,
+    pub geography: Geography,
     pub lease: Duration,
     /// How long a client may leave probes unanswered before it is no longer served.
     pub absent_after: Duration,
@@ -83,6 +84,7 @@ impl Config {
             ipv6: Some(Ipv6Prefix::of_mesh(&keys.mesh_id)),
             keys,
             routing: Routing::default(),
+            geography: Geography::default(),
             prefix: ClientPrefix::default(),
             lease: seconds(3600),
             absent_after: seconds(30),
@@ -104,6 +106,7 @@ pub enum Routing {
     #[default]
     LinkState,
     OnDemand,
+    Geographic,
 }
 
 /// As the config file spells it.
@@ -112,7 +115,25 @@ impl std::fmt::Display for Routing {
         f.write_str(match self {
             Self::LinkState => "link-state",
             Self::OnDemand => "on-demand",
+            Self::Geographic => "geographic",
         })
+    }
+}
+
+/// The settings of geographic routing. All nodes of a mesh must agree on all but the position.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Geography {
+    /// The hops within which a node knows the way to every other.
+    pub neighbourhood: u8,
+    /// How far a backbone radio reaches, roughly.
+    pub range_m: u16,
+    /// Makes this node an anchor.
+    pub position: Option<Point>,
+}
+
+impl Default for Geography {
+    fn default() -> Self {
+        Self { neighbourhood: 4, range_m: 100, position: None }
     }
 }
 

@@ -33,7 +33,7 @@ pub use event::*;
 pub use node::Node;
 pub use notice::*;
 pub use prefix::*;
-pub use routing::SourceTree;
+pub use routing::{Point, SourceTree};
 pub use services::{Community, CommunityError, Named, Subject};
 pub use tables::*;
 pub use time::Instant;

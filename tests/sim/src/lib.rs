@@ -25,6 +25,7 @@ mod agenda;
 mod backbone;
 mod calls;
 pub mod campaign;
+pub mod city;
 mod client;
 mod controller;
 pub mod crossover;

@@ -16,6 +16,7 @@ use anyhow::{Context, Result, ensure};
 use baton_proto::{Handoff, Routing};
 use baton_sim::{
     campaign,
+    city::City,
     crossover::{self, Weights},
     seconds,
     survey::{Findings, Survey},
@@ -41,6 +42,18 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run geographic routing on a large random mesh, and print what it finds as JSON
+    City {
+        #[arg(long, default_value_t = 1000, value_parser = value_parser!(u16).range(20..=20_000))]
+        nodes: u16,
+        /// The share of nodes that know their position
+        #[arg(long, default_value_t = 12, value_parser = value_parser!(u8).range(..=100))]
+        anchors_percent: u8,
+        #[arg(long, default_value_t = 4, value_parser = value_parser!(u8).range(1..=8))]
+        neighbourhood: u8,
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+    },
     /// Repeat the crossover paper's experiment on a 4 by 4 grid
     Crossover {
         /// Handoffs for each place of the source
@@ -112,6 +125,9 @@ fn main() -> ExitCode {
     let cli = Cli::parse();
     let (outcome, status) = match cli.command {
         Some(Command::Faults { seeds, from }) => (faults(from.into(), seeds.into()), 1),
+        Some(Command::City { nodes, anchors_percent, neighbourhood, seed }) => {
+            (city(&City { nodes: nodes.into(), anchors_percent: anchors_percent.into(), neighbourhood, seed }), 1)
+        }
         Some(Command::Crossover { handoffs, json }) => (compare_crossovers(handoffs, json), 1),
         None => match cli.survey.plan() {
             Ok(plan) => (survey(&plan, cli.survey.json), 1),
@@ -121,6 +137,11 @@ fn main() -> ExitCode {
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     eprintln!("error: {error:#}");
     ExitCode::from(status)
+}
+
+fn city(city: &City) -> Result<()> {
+    let findings = city.run(&mut |phase, elapsed| eprintln!("{:4} s  {phase}", elapsed.as_secs()));
+    Ok(writeln!(io::stdout(), "{}", serde_json::to_string_pretty(&findings)?)?)
 }
 
 impl SurveyArgs {

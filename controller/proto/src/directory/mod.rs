@@ -5,6 +5,9 @@
 
 mod courier;
 mod flooded;
+mod inquiries;
+mod located;
+mod outbox;
 mod sought;
 
 use std::{
@@ -15,6 +18,7 @@ use std::{
 use baton_schema::{Family, Ip, Mac, NodeId, limits::SERVING_SET};
 pub(crate) use courier::{Courier, Scene};
 pub(crate) use flooded::Flooded;
+pub(crate) use located::{Located, topics_of};
 use rustc_hash::FxHashMap;
 pub(crate) use sought::Sought;
 

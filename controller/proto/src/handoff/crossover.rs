@@ -21,7 +21,11 @@ pub(crate) struct Diversions {
 
 impl Diversions {
     pub fn begin(&mut self, cx: &mut Context, directory: &mut Directory, mac: Mac) {
-        self.ends.set(mac, cx.now + DIVERSION_LASTS);
+        self.keep_up(cx, directory, mac, DIVERSION_LASTS);
+    }
+
+    pub fn keep_up(&mut self, cx: &mut Context, directory: &mut Directory, mac: Mac, lasts: Duration) {
+        self.ends.set(mac, cx.now + lasts);
         directory.set_local(cx, mac, |local| local.diverts = true);
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use baton_schema::{Family, Mac};
 
 use super::Scene;
-use crate::{Instant, Notice, PortId, Said, Tell, context::Context, leases, slaac, time::seconds};
+use crate::{Handoff, Instant, Notice, PortId, Said, Tell, context::Context, leases, slaac, time::seconds};
 
 /// Between looks at a client's stamps and lease.
 pub(super) const CHECK: Duration = seconds(2);
@@ -13,6 +13,9 @@ pub(super) const CHECK: Duration = seconds(2);
 /// Between advertisements from a node that is cut off from every gateway. Another node may serve the client by now, and
 /// its word must stand.
 const ADVERTISE_ALONE_EVERY: Duration = seconds(3600);
+
+/// Between offers of a default route on a shared radio, where a node that was cut off may have withdrawn it unheard.
+const OFFER_AGAIN: Duration = seconds(10);
 
 #[derive(Debug)]
 pub(super) struct Presence {
@@ -62,7 +65,14 @@ impl Presence {
 
     /// Probes a client that has been silent for a while. Returns false, having let it go, if that was too long.
     pub fn check(&mut self, scene: &mut Scene<'_>, port: PortId, mac: Mac) -> bool {
+        // A neighbour's own host passes for a client until Baton runs there.
+        let is_node = scene.is_node(mac);
         let Scene { cx, directory, .. } = scene;
+        if is_node {
+            directory.edit(cx, mac, Some(Duration::ZERO), |record| *record = Default::default());
+            cx.notify(Notice::Released { mac, why: "it is a node" });
+            return false;
+        }
         if cx.now - self.checked < CHECK.min(cx.config.absent_after / 8) {
             return true;
         }
@@ -91,6 +101,7 @@ impl Presence {
     fn advertise(&mut self, scene: &mut Scene<'_>, port: PortId, mac: Mac) {
         let (now, is_exit) = (scene.cx.now, scene.topology.offers(Family::V6, scene.cx.now));
         let is_due = self.advertised.is_none_or(|(at, was_exit)| match scene.has_gateway() {
+            true if is_exit && scene.mode(port) == Some(Handoff::Steered) => !was_exit || now - at >= OFFER_AGAIN,
             true => was_exit != is_exit || now - at >= slaac::ADVERTISE_EVERY,
             false => now - at >= ADVERTISE_ALONE_EVERY,
         });

@@ -16,13 +16,13 @@ use crate::{
     Action, Change, Config, Endpoint, Event, Identity, Instant, MAX_POST_BYTES, Missing, Routing, StationNews, Tables,
     Uplink, UplinkFault,
     context::Context,
-    directory::{self, Courier, Directory, Flooded, Sought},
+    directory::{self, Courier, Directory, Flooded, Located, Sought},
     handoff::{self, Diversions, Handoffs},
     host::Host,
     leases::Leases,
     overlay::{Arrival, Database, Neighbours},
     ownership::{self, Ownership},
-    routing::{self, LinkState, OnDemand, Router},
+    routing::{self, Geographic, LinkState, OnDemand, Router},
     services::Services,
     time::seconds,
     uplink::Uplinks,
@@ -58,11 +58,12 @@ pub struct Node {
 impl Node {
     /// `seed` must be fresh random bytes on every run: it is what tells this run's messages from recordings.
     pub fn new(now: Instant, identity: Identity, config: Config, seed: [u8; 32]) -> Self {
-        let (router, courier): (Box<dyn Router + Send>, Box<dyn Courier + Send>) = match config.routing {
+        let mut cx = Context::new(now, identity.id, config, seed);
+        let (router, courier): (Box<dyn Router + Send>, Box<dyn Courier + Send>) = match cx.config.routing {
             Routing::LinkState => (Box::<LinkState>::default(), Box::<Flooded>::default()),
             Routing::OnDemand => (Box::<OnDemand>::default(), Box::<Sought>::default()),
+            Routing::Geographic => (Box::new(Geographic::new(&mut cx)), Box::<Located>::default()),
         };
-        let mut cx = Context::new(now, identity.id, config, seed);
         Self {
             neighbours: Neighbours::new(&mut cx, identity.secret),
             cx,

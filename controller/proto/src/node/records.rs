@@ -52,7 +52,7 @@ impl Node {
             match news {
                 News::Twin => self.take_new_identity(),
                 News::Asked { query, .. } => self.with_handoffs(|_, scene| scene.probe_for(query)),
-                News::Unanswered(_) => self.review_lobby(),
+                News::Unanswered(_) | News::Delivery => self.review_lobby(),
                 News::Routes if self.cx.relearning => {}
                 News::Routes => {
                     self.with_handoffs(Handoffs::on_routes);

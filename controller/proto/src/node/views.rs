@@ -50,6 +50,16 @@ impl Node {
         views
     }
 
+    /// This node's coordinates, under geographic routing.
+    pub fn place(&self) -> Option<crate::Point> {
+        self.router.place()
+    }
+
+    /// How many things the node remembers about other nodes and about clients.
+    pub fn entries(&self) -> usize {
+        self.router.entries() + self.directory.iter().len()
+    }
+
     pub fn links(&self) -> Vec<LinkView> {
         self.router.links()
     }

@@ -4,6 +4,7 @@
 
 mod cost;
 mod exits;
+mod geographic;
 mod link_state;
 mod on_demand;
 mod source_tree;
@@ -11,6 +12,8 @@ mod source_tree;
 use baton_schema::{Family, LinkKey, NodeId, PerFamily};
 pub(crate) use cost::Cost;
 use exits::Exits;
+pub use geographic::Point;
+pub(crate) use geographic::{Binding, Delivery, Geographic, Topic};
 pub(crate) use link_state::LinkState;
 pub(crate) use on_demand::OnDemand;
 use rustc_hash::FxHashMap;
@@ -53,6 +56,8 @@ pub(crate) enum News {
     Asked { by: NodeId, query: Query },
     /// A search of this node's has run its course.
     Unanswered(Query),
+    /// Records have come for the directory.
+    Delivery,
 }
 
 /// What a node knows of the others.
@@ -94,6 +99,11 @@ pub(crate) trait Topology {
     /// Whether clients should count on a way out in this family.
     fn offers(&self, family: Family, now: Instant) -> bool {
         self.exits().offers(family, now)
+    }
+
+    /// This node's coordinates.
+    fn place(&self) -> Option<Point> {
+        None
     }
 
     fn name_of(&self, node: NodeId) -> String {
@@ -159,6 +169,16 @@ pub(crate) trait Router: Topology {
     fn search(&mut self, _scene: &mut Scene<'_>, _query: Query) {}
 
     fn end_search(&mut self, _query: Query) {}
+
+    /// The hash table and the neighbourhood, on which that mode's directory is built.
+    fn geographic(&mut self) -> Option<&mut Geographic> {
+        None
+    }
+
+    /// How many things it remembers.
+    fn entries(&self) -> usize {
+        self.paths().len()
+    }
 }
 
 /// Warns if another node's settings rule out working with it.

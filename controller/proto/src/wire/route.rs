@@ -20,6 +20,8 @@ pub(crate) enum RouteMessage {
     Summons { to: NodeId, hop_limit: u8 },
     /// The sender is stopping: find routes around it.
     Leaving,
+    /// Under geographic routing, which has messages of its own.
+    Geographic(Vec<u8>),
     /// Goes back the way that an advert came: another run of `to` has got as far as this sequence number.
     Outdated { to: NodeId, sequence: u64, hop_limit: u8 },
 }

@@ -87,7 +87,12 @@ impl View<'_> {
 
     /// Under on-demand routing, only gateways must know every client, and be known to every node.
     fn is_on_demand(&self, node: NodeRef) -> bool {
-        self.sim.machines[node].config.routing == Routing::OnDemand && !self.epoch.working_gateways.contains(&node)
+        self.sim.machines[node].config.routing != Routing::LinkState && !self.epoch.working_gateways.contains(&node)
+    }
+
+    /// Under geographic routing no node must know a client, and one that does may name any node that can pass a packet on.
+    fn is_lazy(&self, node: NodeRef) -> bool {
+        self.sim.machines[node].config.routing == Routing::Geographic
     }
 
     /// The address that a client sends from, if it is sending.
@@ -214,7 +219,7 @@ impl View<'_> {
         }
         for &(node, maps) in &self.live {
             for &(client, mac, addresses, server, id) in truth.iter().filter(|it| self.epoch.joins(node, it.3)) {
-                if self.is_on_demand(node) && !maps.clients.contains_key(&mac) {
+                if (self.is_on_demand(node) || self.is_lazy(node)) && !maps.clients.contains_key(&mac) {
                     continue;
                 }
                 for address in addresses.into_iter().flatten() {
@@ -222,7 +227,11 @@ impl View<'_> {
                     ensure!(holder == Some(&mac), "{node:?} gives {address} of {client:?} to {holder:?}");
                 }
                 let servers = maps.clients.get(&mac).map(|entry| entry.servers);
-                let is_right = servers.is_some_and(|servers| servers[0] == id && servers[1].is_none());
+                let is_exact = |servers: [_; 3]| servers[0] == id && servers[1] == baton_schema::NodeId::NONE;
+                let anchor = servers.and_then(|servers| self.sim.node_with(servers[0])).filter(|_| self.is_lazy(node));
+                let onward =
+                    anchor.and_then(|anchor| Some(self.sim.machines[anchor].maps.as_ref()?.clients.get(&mac)?.servers));
+                let is_right = servers.is_some_and(is_exact) || onward.is_some_and(is_exact);
                 ensure!(is_right, "{node:?} sends to {client:?} at {servers:?}, not at {server:?} ({id}) alone");
             }
         }

@@ -4,6 +4,7 @@ mod addresses;
 mod association;
 mod beacon;
 mod campaign;
+mod geographic;
 mod ipv6;
 mod on_demand;
 mod ownership;

@@ -81,6 +81,7 @@ impl OnDemand {
                     self.lose(scene, node);
                 }
             }
+            RouteMessage::Geographic(_) => {}
             RouteMessage::Greeting => self.summon_all(scene),
             RouteMessage::Summons { to, .. } if to == me => self.on_summons(scene.cx),
             RouteMessage::Summons { hop_limit: 0, .. } => scene.cx.count_drop(Reason::HopLimit),

@@ -4,14 +4,11 @@
 //! a route request, holds a copy while it hears or sends to the client, and *follows* the leader, which sends it each
 //! change. A registrar sees every record, so that is where two claims to one address or one client meet.
 
-mod inquiries;
-mod outbox;
-
 use std::{collections::BTreeMap, time::Duration};
 
+use super::inquiries::{self, Clue, Inquiries, Interests};
+use super::outbox::{Item, Outbox};
 use baton_schema::{Ip, Mac, NodeId, PerFamily, Reason, limits::SERVING_SET};
-use inquiries::{Clue, Inquiries, Interests};
-use outbox::{Item, Outbox};
 
 use super::{Courier, Scene};
 use crate::{

@@ -1,0 +1,330 @@
+//! The directory of geographic routing: a hash table that is told lazily.
+//!
+//! Every change to a record is a rumour in the neighbourhood. The table, the gateways and the correspondents are told
+//! only when the client takes a new *base*: the node that they all send to. Until then the base's neighbourhood
+//! diverts their packets to wherever the client is.
+
+mod upkeep;
+
+use std::time::Duration;
+
+use baton_schema::{Ip, Mac, NodeId, PerFamily, Reason, limits::SERVING_SET};
+use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Courier, Scene,
+    inquiries::{Clue, Inquiries, Interests},
+    outbox::{Item, Outbox},
+};
+use crate::{
+    Instant,
+    overlay::{Database, Merged},
+    routing::{Binding, Delivery, News, Topic},
+    time::seconds,
+    wire::{self, ClientRecord, Group, Key, Letter, Query, Record},
+};
+
+/// Between looks at which copies are still of use.
+const SWEEP: Duration = seconds(4);
+
+/// A distant client's record is kept for this long after it was last wanted, and a correspondent after its last letter.
+const COPY_LASTS: Duration = seconds(10);
+
+/// How far a record's version moves on. A new base outranks all the moves that the table never heard of.
+const NEW_BASE_STEP: u64 = 1 << 20;
+const TAKEOVER_STEP: u64 = 16;
+
+/// The table is told of a renewal that lengthens a record's life by this much.
+const RENEWAL: Duration = seconds(5);
+
+/// Goes in front of a client's record.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+struct Base {
+    node: NodeId,
+    /// The version that the table was given.
+    version: u64,
+    /// The nearest gateways of the client's node.
+    gateways: PerFamily<Option<NodeId>>,
+}
+
+#[derive(Default)]
+struct Note {
+    base: Base,
+    wanted: Option<Instant>,
+    /// The version that this node has put into the table.
+    filed: u64,
+    /// The version that it has passed on as a rumour, and with what reach.
+    spread: (u64, u8),
+}
+
+#[derive(Default)]
+pub(crate) struct Located {
+    store: Database,
+    notes: FxHashMap<Mac, Note>,
+    outbox: Outbox,
+    inquiries: Inquiries,
+    correspondents: Interests,
+    /// The instances of this node's nearest gateways. A new one knows none of its clients.
+    gateways: PerFamily<Option<u64>>,
+    next_sweep: Instant,
+}
+
+pub(crate) fn topics_of(query: Query) -> impl Iterator<Item = Topic> {
+    Clue::all_in(query).map(topic_of)
+}
+
+fn topic_of(clue: Clue) -> Topic {
+    Topic::of(&match clue {
+        Clue::Mac(mac) => wire::encode(&(0u8, mac)),
+        Clue::Address(address) => wire::encode(&(1u8, address)),
+    })
+}
+
+fn topic_of_group(group: Group) -> Topic {
+    Topic::of(&wire::encode(&(2u8, group)))
+}
+
+/// All that a record is found by, apart from its MAC.
+fn topics_in(record: &ClientRecord) -> impl Iterator<Item = Topic> {
+    record.addresses().map(Clue::Address).map(topic_of).chain(record.groups().map(topic_of_group))
+}
+
+impl Courier for Located {
+    fn publish(&mut self, scene: &mut Scene<'_>, mac: Mac, known: [NodeId; SERVING_SET]) {
+        self.write(scene, mac, known);
+    }
+
+    fn on_letter(&mut self, scene: &mut Scene<'_>, from: NodeId, letter: Letter) {
+        match letter {
+            Letter::Listing(record) => {
+                let Some((record, mac)) =
+                    wire::decode::<Record<'_>>(&record).and_then(|it| Some((it, it.key.as_client()?)))
+                else {
+                    return;
+                };
+                scene.net.cx.post(from, Letter::Listed { mac, version: record.version });
+                if self.merge(scene, record) == Merged::Older {
+                    self.outbox.add(scene.net.cx, from, Item::Listing(mac));
+                }
+                self.want(scene, mac);
+            }
+            Letter::Listed { mac, version } if Some(version) >= self.version(scene, mac) => {
+                self.outbox.remove(from, Item::Listing(mac));
+            }
+            Letter::Follow { mac, version } => {
+                self.correspondents.note(scene.net.cx.now, Clue::Mac(mac), from, COPY_LASTS);
+                if self.notes.get(&mac).is_some_and(|note| version < note.base.version) {
+                    self.outbox.add(scene.net.cx, from, Item::Listing(mac));
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn on_miss(&mut self, scene: &mut Scene<'_>, address: Ip) {
+        // A client with `beacon` handoff that has fallen silent is most likely where it last spoke.
+        if let Some(mac) = Clue::Address(address).client(scene).filter(|mac| scene.directory.leader(*mac).is_none()) {
+            let seek = Letter::Seek(Query { mac: Some(mac), address: Some(address), probe: true });
+            self.notes.get(&mac).into_iter().for_each(|note| scene.net.cx.post(note.base.node, seek.clone()));
+            self.want(scene, mac);
+        }
+        self.inquiries.locate(scene, address);
+    }
+
+    fn on_timer(&mut self, scene: &mut Scene<'_>) {
+        if self.next_sweep <= scene.net.cx.now {
+            self.next_sweep = scene.net.cx.now + SWEEP;
+            self.sweep(scene);
+        }
+        self.outbox.send_due(scene, &self.store);
+    }
+
+    fn deadline(&self) -> Instant {
+        self.next_sweep.min(self.outbox.deadline())
+    }
+
+    fn on_news(&mut self, scene: &mut Scene<'_>, news: News) {
+        while let Some(delivery) = scene.router.geographic().and_then(|it| it.pop_delivery()) {
+            self.on_delivery(scene, delivery);
+        }
+        match news {
+            News::Routes => self.review_bases(scene),
+            News::Unanswered(query) => self.inquiries.give_up(scene.net.cx.now, query),
+            _ => {}
+        }
+    }
+
+    fn is_informed(&mut self, scene: &mut Scene<'_>, query: Query) -> bool {
+        if let Some(note) = query.mac.and_then(|mac| self.notes.get_mut(&mac)) {
+            note.wanted = Some(scene.net.cx.now);
+        }
+        self.inquiries.is_informed(scene, query)
+    }
+
+    fn has_every_record(&self, _: NodeId) -> bool {
+        false
+    }
+
+    fn seek(&mut self, scene: &mut Scene<'_>, group: Group) {
+        scene.router.geographic().into_iter().for_each(|router| router.look_up(scene.net.cx, topic_of_group(group)));
+    }
+}
+
+impl Located {
+    /// Writes the directory's record as the next version, and sends it to those who must know.
+    fn write(&mut self, scene: &mut Scene<'_>, mac: Mac, known: [NodeId; SERVING_SET]) {
+        let (now, me, key) = (scene.net.cx.now, scene.net.cx.me, Key::client(mac));
+        let Some((record, lifetime)) = scene.directory.listing(mac).map(|it| (it.record.clone(), it.expires - now))
+        else {
+            return;
+        };
+        let stored = self.store.get(now, key);
+        let (old_base, old) = stored.and_then(|it| wire::decode::<(Base, ClientRecord)>(it.body)).unwrap_or_default();
+        let is_renewed = stored.is_none_or(|it| lifetime > seconds(it.lifetime_s.into()) + RENEWAL);
+        let ClientRecord { servers, steered, why, .. } = record;
+        let is_only_a_move =
+            ClientRecord { servers, steered, why, sources: record.sources.clone(), ..old.clone() } == record;
+        let is_lazy = match record.leader() {
+            Some(leader) if leader == me => is_only_a_move && !is_renewed && !has_strayed(scene, old_base),
+            leader => leader.is_some() && stored.is_some(),
+        };
+        let took_over = record.leader() == Some(me) && known[0] != me;
+        let step = if !is_lazy {
+            NEW_BASE_STEP
+        } else if took_over {
+            TAKEOVER_STEP
+        } else {
+            1
+        };
+        let version = stored.map_or(0, |it| it.version).saturating_add(step);
+        let base =
+            if is_lazy { old_base } else { Base { node: me, version, gateways: scene.router.nearest_gateways() } };
+        self.store.write(now, key, step, me, lifetime, &wire::encode(&(base, &record)));
+        self.notes.entry(mac).or_default().base = base;
+
+        let gateways = [old_base, base].into_iter().flat_map(|it| it.gateways.0).flatten();
+        let gateways = gateways.filter(|_| !is_lazy && !record.is_node);
+        for node in known.into_iter().chain(record.members()).chain([old_base.node]).chain(gateways) {
+            self.outbox.add(scene.net.cx, node, Item::Listing(mac));
+        }
+        self.on_change(scene, mac, &old, old_base, true);
+    }
+
+    fn merge(&mut self, scene: &mut Scene<'_>, stored: Record<'_>) -> Merged {
+        let Some((mac, (base, record))) = stored.key.as_client().zip(wire::decode::<(Base, ClientRecord)>(stored.body))
+        else {
+            scene.net.cx.count_drop(Reason::UnknownVersion);
+            return Merged::Same;
+        };
+        let cx = &mut *scene.net.cx;
+        let merged = self.store.merge(cx.now, &cx.config, stored);
+        if merged == Merged::NoRoom {
+            cx.count_drop(Reason::TableFull);
+        } else if merged == Merged::Newer {
+            let old = scene.directory.get(mac).cloned().unwrap_or_default();
+            let old_base = std::mem::replace(&mut self.notes.entry(mac).or_default().base, base);
+            scene.directory.learn(cx, mac, Some((record, cx.now + seconds(stored.lifetime_s.into()))));
+            // The old node's neighbourhood reaches further back than the new one's.
+            let was_here = old.leader() == Some(cx.me) || old_base.node == cx.me;
+            self.on_change(scene, mac, &old, old_base, was_here);
+        }
+        merged
+    }
+
+    fn on_change(&mut self, scene: &mut Scene<'_>, mac: Mac, old: &ClientRecord, old_base: Base, is_origin: bool) {
+        let (now, me) = (scene.net.cx.now, scene.net.cx.me);
+        let Some(base) = self.notes.get(&mac).map(|note| note.base) else { return };
+        if is_origin {
+            let reach = scene.net.cx.config.geography.neighbourhood;
+            self.pass_on(scene, mac, me, reach);
+        }
+        if base != old_base {
+            self.file(scene, mac, old);
+            for node in self.correspondents.nodes(now, Clue::Mac(mac)) {
+                self.outbox.add(scene.net.cx, node, Item::Listing(mac));
+            }
+        }
+        // Packets are still on their way to where the client was.
+        if old.leader().is_some() && old.leader() != scene.directory.leader(mac) {
+            scene.divert(mac);
+            self.notes.entry(mac).or_default().wanted = Some(now);
+        }
+        self.uphold(scene, mac);
+        // The node of a client that has lost an address must know the winner, or it would go on granting it.
+        for (winner, loser) in scene.directory.disputes(scene.net.cx, mac) {
+            let leader = scene.directory.leader(loser).filter(|_| scene.directory.leader(winner) == Some(me));
+            leader.into_iter().for_each(|leader| self.outbox.add(scene.net.cx, leader, Item::Listing(winner)));
+        }
+        self.inquiries.review(scene);
+    }
+
+    /// The base keeps a record in the table, under each of its topics. It goes under the old ones too, to replace what
+    /// is there.
+    fn file(&mut self, scene: &mut Scene<'_>, mac: Mac, old: &ClientRecord) {
+        let (cx, key) = (&*scene.net.cx, Key::client(mac));
+        let (Some(note), Some(router)) = (self.notes.get_mut(&mac), scene.router.geographic()) else { return };
+        if std::mem::replace(&mut note.filed, 0) > 0 {
+            router.stop_filing(key);
+        }
+        if let Some((stored, record)) = self.store.get(cx.now, key).zip(scene.directory.get(mac))
+            && note.base.node == cx.me
+        {
+            note.filed = stored.version;
+            let by_mac = (!record.is_node).then(|| topic_of(Clue::Mac(mac)));
+            topics_in(record)
+                .chain(topics_in(old))
+                .chain(by_mac)
+                .for_each(|topic| router.file(cx, topic, stored.into()));
+        }
+    }
+
+    /// Spreads a record for `reach` hops, unless it has gone as far already. Nodes' own hosts never move.
+    fn pass_on(&mut self, scene: &mut Scene<'_>, mac: Mac, origin: NodeId, reach: u8) {
+        let stored = self.store.get(scene.net.cx.now, Key::client(mac));
+        let stored = stored.filter(|_| reach > 0 && scene.directory.get(mac).is_some_and(|record| !record.is_node));
+        if let Some(((stored, note), router)) = stored.zip(self.notes.get_mut(&mac)).zip(scene.router.geographic())
+            && (note.spread < (stored.version, reach) || stored.author != origin && origin == scene.net.cx.me)
+        {
+            note.spread = (stored.version, reach);
+            router.spread(scene.net.cx, None, origin, reach - 1, stored.into());
+        }
+    }
+
+    fn on_delivery(&mut self, scene: &mut Scene<'_>, delivery: Delivery) {
+        match delivery {
+            Delivery::Found(binding) => {
+                self.merge(scene, binding.record());
+                binding.key.as_client().into_iter().for_each(|mac| self.want(scene, mac));
+            }
+            Delivery::Rumour { origin, reach, binding } => {
+                if let Some(mac) =
+                    binding.key.as_client().filter(|_| self.merge(scene, binding.record()) != Merged::Older)
+                {
+                    self.pass_on(scene, mac, origin, reach);
+                }
+            }
+            Delivery::Newcomer(neighbour) => {
+                let (cx, Some(router)) = (&mut *scene.net.cx, scene.router.geographic()) else { return };
+                for (mac, record) in scene.directory.iter().filter(|(_, record)| !record.is_node) {
+                    let is_near = record.leader().and_then(|node| router.hops_to(node)).is_some();
+                    let binding = self.store.get(cx.now, Key::client(mac)).filter(|_| is_near).map(Binding::from);
+                    binding.into_iter().for_each(|binding| router.spread(cx, Some(neighbour), cx.me, 0, binding));
+                }
+            }
+        }
+    }
+
+    fn version(&self, scene: &Scene<'_>, mac: Mac) -> Option<u64> {
+        Some(self.store.get(scene.net.cx.now, Key::client(mac))?.version)
+    }
+}
+
+/// Whether a client of this node is on the border of its base's neighbourhood, beyond it, or with another gateway.
+fn has_strayed(scene: &mut Scene<'_>, base: Base) -> bool {
+    let border = scene.net.cx.config.geography.neighbourhood;
+    let hops = scene.router.geographic().and_then(|router| router.hops_to(base.node));
+    hops.is_none_or(|hops| hops >= border)
+        || !scene.router.can_mail(base.node)
+        || base.gateways != scene.router.nearest_gateways()
+}

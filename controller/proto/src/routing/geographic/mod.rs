@@ -1,0 +1,341 @@
+//! Geographic routing, after Rousseau and others, "An Architecture for Seamless Mobility in Spontaneous Wireless Mesh
+//! Networks". A node knows its neighbourhood, the gateways, and whom it carries packets to, however large the mesh is.
+//!
+//! The kernel can neither backtrack nor wait. So a packet for a distant node is held while a *scout* makes the paper's
+//! ballistic journey in its place, and the scout's report lays a route that the kernel then follows.
+
+mod channel;
+mod errands;
+mod far;
+mod gateways;
+mod geography;
+mod neighbourhood;
+mod note;
+mod placement;
+mod plane;
+mod questions;
+mod routes;
+mod scout;
+mod table;
+mod views;
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
+
+use baton_schema::{NodeId, PerFamily};
+use far::Far;
+use geography::{Geography, News as Word};
+use neighbourhood::Hop;
+pub use plane::Point;
+use questions::{Questions, Step};
+pub(crate) use table::{Binding, Topic};
+
+use super::{Exits, FirstHops, News, Router, Scene};
+use crate::{
+    Instant,
+    context::Context,
+    time::{millis, seconds},
+    wire::{self, Key, Mail, Message, NodeRecord, Query, RouteMessage},
+};
+
+/// Between sweeps for what is no longer of use.
+const SWEEP: Duration = seconds(10);
+
+/// After a restart, the time in which the neighbours have told what they know.
+const RELEARN_TIME: Duration = millis(400);
+
+/// A gateway that the neighbours know of is waited for, this far ahead each time.
+const STARVING_WAIT: Duration = millis(50);
+
+/// What geographic routing brings to the directory.
+#[derive(Debug)]
+pub(crate) enum Delivery {
+    /// From the hash table.
+    Found(Binding),
+    /// From a neighbour, to be passed on for `reach` more hops.
+    Rumour { origin: NodeId, reach: u8, binding: Binding },
+    /// A neighbour has come or restarted, and has missed every rumour.
+    Newcomer(NodeId),
+}
+
+pub(crate) struct Geographic {
+    me: NodeId,
+    own: Option<NodeRecord>,
+    first_hops: FirstHops,
+    linked: Option<Instant>,
+    geography: Geography,
+    far: Far,
+    questions: Questions,
+    exits: Exits,
+    /// The gateways of the nodes whose clients this one knows, and when that was last said.
+    catchments: BTreeMap<NodeId, (PerFamily<Option<NodeId>>, Instant)>,
+    /// The last other instance that the table had under this node's id.
+    outbid: Option<u64>,
+    must_review: bool,
+    was_relearning: bool,
+    sweep_at: Instant,
+    /// Nothing is due before this. Most events of a node are none of routing's business.
+    due: Instant,
+    news: VecDeque<News>,
+    deliveries: VecDeque<Delivery>,
+}
+
+impl Geographic {
+    pub fn new(cx: &mut Context) -> Self {
+        Self {
+            me: cx.me,
+            own: None,
+            first_hops: FirstHops::default(),
+            linked: None,
+            geography: Geography::new(cx),
+            far: Far::default(),
+            questions: Questions::default(),
+            exits: Exits::default(),
+            catchments: BTreeMap::new(),
+            outbid: None,
+            must_review: true,
+            was_relearning: false,
+            sweep_at: cx.now + SWEEP,
+            due: cx.now,
+            news: VecDeque::new(),
+            deliveries: VecDeque::new(),
+        }
+    }
+
+    /// Puts a record into the hash table, and keeps it there.
+    pub fn file(&mut self, cx: &Context, topic: Topic, binding: Binding) {
+        self.geography.table.publish(cx.now, topic, binding);
+        self.due = cx.now;
+    }
+
+    /// Has whatever the table holds under a topic delivered.
+    pub fn look_up(&mut self, cx: &mut Context, topic: Topic) {
+        self.geography.look_up(cx, topic);
+        self.due = cx.now;
+    }
+
+    /// Leaves it to others to keep a record in the table.
+    pub fn stop_filing(&mut self, key: Key) {
+        self.geography.table.drop_own(key);
+    }
+
+    /// Passes a record on to the neighbours that are further from `origin`, or just to one.
+    pub fn spread(&mut self, cx: &mut Context, to: Option<NodeId>, origin: NodeId, reach: u8, binding: Binding) {
+        self.geography.spread(cx, to, origin, reach, binding);
+        self.due = cx.now;
+    }
+
+    pub fn pop_delivery(&mut self) -> Option<Delivery> {
+        self.deliveries.pop_front()
+    }
+
+    /// `None` for a node beyond the neighbourhood.
+    pub fn hops_to(&self, node: NodeId) -> Option<u8> {
+        if node == self.me { Some(0) } else { self.geography.neighbourhood.get(node).map(|near| near.hops) }
+    }
+
+    /// Whether packets have lately gone to a node. Only the routes that scouts lay are looked at unasked, so this has
+    /// the stamp of any other read for the next time.
+    pub fn watch(&mut self, cx: &mut Context, node: NodeId) -> bool {
+        if self.next_hop(node).is_some() && self.far.get(node).is_none_or(|distant| distant.route.is_none()) {
+            self.far.touch(cx, node);
+            cx.act(crate::Action::ReadRoute(node));
+        }
+        self.carries_to(cx, node)
+    }
+
+    pub fn is_gateway(&self) -> bool {
+        self.own.as_ref().is_some_and(|own| own.gateway.is_some())
+    }
+
+    /// Must be repeated with each sweep.
+    pub fn note_gateways(&mut self, now: Instant, node: NodeId, nearest: PerFamily<Option<NodeId>>) {
+        self.catchments.insert(node, (nearest, now));
+    }
+
+    fn digest(&mut self, scene: &mut Scene<'_>) {
+        while let Some(word) = self.geography.news.pop_front() {
+            match word {
+                Word::Near(node) => self.write_route(scene, node),
+                Word::Gateway(node) => {
+                    self.write_route(scene, node);
+                    self.must_review = true;
+                }
+                Word::Route { route, via } => {
+                    self.far.lay(scene.cx, route, via);
+                    self.write_route(scene, route.node);
+                }
+                Word::Lost { node, via } => self.on_lost(scene, node, via),
+                Word::Visited { origin, at } => {
+                    self.far.touch(scene.cx, origin).into_iter().for_each(|it| it.at = Some(at))
+                }
+                Word::Moved => self.file_own_place(scene.cx),
+                Word::Found { slot, bindings, is_last } => {
+                    for binding in bindings {
+                        match binding.key.as_node() {
+                            Some(node) => self.on_place(scene.cx, node, &binding),
+                            None => self.deliver(Delivery::Found(binding)),
+                        }
+                    }
+                    if is_last {
+                        self.questions.on_answer(scene.cx.now, slot);
+                    }
+                }
+                Word::Delivery(delivery) => self.deliver(delivery),
+            }
+        }
+    }
+
+    fn deliver(&mut self, delivery: Delivery) {
+        self.deliveries.push_back(delivery);
+        if !self.news.contains(&News::Delivery) {
+            self.news.push_back(News::Delivery);
+        }
+    }
+
+    fn review(&mut self, scene: &mut Scene<'_>) {
+        let Some(own) = &self.own else { return };
+        let others = self.geography.gateways.iter().filter(|(node, ..)| *node != self.me);
+        let nodes: Vec<_> =
+            others.map(|(node, path, record)| (path.weight, node, record)).chain([(0, self.me, own)]).collect();
+        nodes.iter().for_each(|(.., record)| super::check_settings(scene.cx, Some(own), record));
+        self.exits.choose(scene, &nodes, true);
+        self.news.push_back(News::Routes);
+    }
+
+    fn transmit(&mut self, scene: &mut Scene<'_>) {
+        let now = scene.cx.now;
+        self.geography.transmit(now, |neighbour, parcel, is_repeat| {
+            let (Some(link), message) = (self.first_hops.get(&neighbour), wrap(&parcel)) else { return };
+            // Only a missing acknowledgement is a reason to test the link.
+            if is_repeat {
+                scene.neighbours.send(now, *link, &message)
+            } else {
+                scene.neighbours.mention(*link, &message)
+            }
+        });
+    }
+}
+
+fn wrap(parcel: &note::Parcel<'_>) -> Message<'static> {
+    Message::Route(RouteMessage::Geographic(wire::encode(parcel)))
+}
+
+impl Router for Geographic {
+    fn describe(&mut self, scene: &mut Scene<'_>, record: NodeRecord, first_hops: FirstHops) {
+        let hop = |link: &wire::Adjacency| {
+            let is_wire = first_hops.get(&link.peer).and_then(|key| scene.cx.tables.links.get(key));
+            let is_wire = is_wire.is_some_and(|entry| matches!(entry.endpoint, crate::Endpoint::Wire(_)));
+            let weight = if record.leaving { u32::MAX } else { link.cost.weight() as u32 };
+            (link.peer, Hop { weight, is_wire })
+        };
+        let hops = record.links.iter().map(hop).collect();
+        self.must_review |= self.geography.describe(scene.cx, &record, &hops);
+        self.linked = self.linked.or((!first_hops.is_empty()).then_some(scene.cx.now));
+        let old_hops = std::mem::replace(&mut self.first_hops, first_hops);
+        (self.own, self.due) = (Some(record), scene.cx.now);
+        if old_hops.iter().any(|(peer, link)| self.first_hops.get(peer) != Some(link)) {
+            self.on_links_lost(scene);
+        }
+    }
+
+    fn send(&mut self, scene: &mut Scene<'_>, mail: Mail) {
+        self.forward(scene, mail);
+    }
+
+    fn on_timer(&mut self, scene: &mut Scene<'_>) {
+        let now = scene.cx.now;
+        self.must_review |= std::mem::replace(&mut self.was_relearning, scene.cx.relearning) && !scene.cx.relearning;
+        if now < self.due && !self.must_review {
+            return;
+        }
+        if let Some(own) = &self.own {
+            self.geography.on_timer(scene.cx, own);
+        }
+        self.digest(scene);
+        self.tend_routes(scene);
+        // The table cannot be asked while its keys are still moving.
+        let is_settled = self.geography.settles_at() <= now;
+        while let Some(step) = is_settled.then(|| self.questions.pop_due(now)).flatten() {
+            match step {
+                Step::Ask(slots) => slots.into_iter().for_each(|slot| self.geography.seek_slot(scene.cx, slot, None)),
+                Step::Done(query) => self.news.push_back(News::Unanswered(query)),
+            }
+        }
+        self.digest(scene);
+        if self.sweep_at <= now {
+            self.sweep_at = now + SWEEP;
+            self.far.expire(now);
+            self.catchments.retain(|_, (_, at)| now - *at < SWEEP);
+        }
+        if std::mem::take(&mut self.must_review) {
+            self.review(scene);
+        }
+        self.transmit(scene);
+        let searches = self.questions.deadline().min(self.far.attempts.deadline()).max(self.geography.settles_at());
+        self.due = self.geography.deadline().min(searches).min(self.far.checks.deadline()).min(self.sweep_at);
+    }
+
+    fn deadline(&self, _: &Context) -> Instant {
+        self.due
+    }
+
+    fn pop_news(&mut self) -> Option<News> {
+        self.news.pop_front()
+    }
+
+    fn has_relearned(&self, scene: &Scene<'_>) -> bool {
+        self.linked.is_some_and(|at| scene.cx.now - at >= RELEARN_TIME) && !self.geography.gateways.is_starving()
+    }
+
+    fn on_new_identity(&mut self, scene: &mut Scene<'_>, _: NodeId) {
+        scene.cx.tables.routes.retain(|_, _| false);
+        *self = Self { exits: std::mem::take(&mut self.exits), ..Self::new(scene.cx) };
+    }
+
+    fn incomplete_until(&self) -> Option<Instant> {
+        self.geography.gateways.is_starving().then(|| self.due + STARVING_WAIT)
+    }
+
+    fn on_message(&mut self, scene: &mut Scene<'_>, neighbour: NodeId, message: RouteMessage) {
+        let RouteMessage::Geographic(bytes) = message else { return };
+        let answer = wire::decode(&bytes).and_then(|parcel| self.geography.receive(scene.cx, neighbour, parcel));
+        if let Some((answer, link)) = answer.zip(self.first_hops.get(&neighbour)) {
+            scene.neighbours.mention(*link, &wrap(&answer));
+        }
+        self.due = scene.cx.now;
+    }
+
+    fn on_miss(&mut self, scene: &mut Scene<'_>, node: NodeId) {
+        if node != self.me && self.next_hop(node).is_none() {
+            self.seek(scene.cx, node, None);
+        }
+    }
+
+    fn on_activity(&mut self, scene: &mut Scene<'_>, node: NodeId, used: Option<Instant>) {
+        self.judge_route(scene, node, used);
+    }
+
+    fn carries_to(&self, cx: &Context, node: NodeId) -> bool {
+        cx.within(far::ROUTE_LIFETIME, self.far.get(node).and_then(|distant| distant.carried))
+    }
+
+    fn search(&mut self, scene: &mut Scene<'_>, query: Query) {
+        self.questions.begin(scene.cx.now, query, crate::directory::topics_of(query));
+        self.due = scene.cx.now;
+    }
+
+    fn end_search(&mut self, query: Query) {
+        self.questions.end(query);
+    }
+
+    fn geographic(&mut self) -> Option<&mut Self> {
+        Some(self)
+    }
+
+    fn entries(&self) -> usize {
+        self.geography.entries() + self.far.entries() + self.catchments.len()
+    }
+}
