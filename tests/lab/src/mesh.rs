@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Index;
 use std::thread;
 
-use crate::{Client, Dhcp, Endpoint, Internet, Lab, Medium, Node, Uplink, Walk, wait_for_mesh};
+use crate::{Client, Dhcp, Endpoint, Internet, Lab, Medium, Node, NodeBuilder, Uplink, Walk, wait_for_mesh};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Handoff {
@@ -43,10 +43,22 @@ impl Mesh {
     /// The same, on media of the scenario's choice.
     #[track_caller]
     pub fn on(lab: &Lab, backbone: Medium, access: Medium, plan: &str) -> Self {
+        Self::adjusted(lab, backbone, access, plan, |_, node| node)
+    }
+
+    /// The same, with settings that differ from node to node.
+    #[track_caller]
+    pub fn adjusted(
+        lab: &Lab,
+        backbone: Medium,
+        access: Medium,
+        plan: &str,
+        adjust: impl Fn(&str, NodeBuilder) -> NodeBuilder,
+    ) -> Self {
         let (plan, internet) = (Plan::parse(plan), lab.internet());
         let uplinks: BTreeMap<_, _> = plan.gateways.iter().map(|&name| (name.to_owned(), internet.uplink())).collect();
         let nodes = plan.names.iter().map(|&name| {
-            let node = lab.node(name).backbone(&backbone).access(&access);
+            let node = adjust(name, lab.node(name).backbone(&backbone).access(&access));
             let Some(uplink) = uplinks.get(name) else { return node.install() };
             let (node, first) = (node.uplink(uplink), plan.gateways[0]);
             if plan.island_of(first).contains(name) {

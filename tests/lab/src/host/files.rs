@@ -1,6 +1,6 @@
 //! The directories that a lab machine has to itself, so that Baton and the stock DHCP scripts run with their default
 //! paths and still touch nothing real: `/run`, `/sys` with a bpffs, and whatever is new or listed in `/etc` and
-//! `/var/lib`.
+//! `/var/lib`. The rest of those two is read-only.
 
 use std::fs::{self, File};
 use std::io;
@@ -8,6 +8,8 @@ use std::os::unix::fs::symlink;
 use std::path::Path;
 
 use nix::mount::{MsFlags, mount};
+
+const DHCLIENT_CONFIG: &str = "/etc/dhcp/dhclient.conf";
 
 const NONE: Option<&str> = None;
 
@@ -24,6 +26,10 @@ pub fn make_private() -> io::Result<()> {
     shadow("/etc", &["resolv.conf", "baton"])?;
     shadow("/var/lib", &["baton", "dhcp", "dhcpcd"])?;
     File::create("/etc/resolv.conf")?;
+    if let Ok(stock) = fs::read(DHCLIENT_CONFIG) {
+        shadow("/etc/dhcp", &["dhclient.conf"])?;
+        fs::write(DHCLIENT_CONFIG, stock)?;
+    }
     fs::create_dir("/var/lib/dhcp")?;
     fs::create_dir("/var/lib/dhcpcd")
 }
@@ -52,6 +58,7 @@ fn shadow(directory: &str, hidden: &[&str]) -> io::Result<()> {
             _ => drop(File::create(&copy)?),
         }
         mount(Some(&real), &copy, NONE, MsFlags::MS_BIND | MsFlags::MS_REC, NONE)?;
+        mount(NONE, &copy, NONE, MsFlags::MS_BIND | MsFlags::MS_REMOUNT | MsFlags::MS_RDONLY, NONE)?;
     }
     mount(Some(WORKBENCH), directory, NONE, MsFlags::MS_MOVE, NONE)?;
     fs::remove_dir(WORKBENCH)

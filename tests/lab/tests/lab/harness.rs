@@ -132,3 +132,13 @@ fn a_daemon_ends_with_its_lab() {
     drop((host, lab));
     assert!(!is_running());
 }
+
+#[test]
+fn a_machine_cannot_change_the_real_ones_settings() {
+    let (lab, path) = (Lab::new(), "/etc/dhcp/dhclient.conf");
+    let (host, real) = (lab.host("host"), std::fs::read_to_string(path).unwrap());
+    host.write(path, &format!("{real}# changed"));
+    assert_eq!(std::fs::read_to_string(path).unwrap(), real);
+    let opened = host.enter(|| std::fs::File::options().append(true).open("/etc/passwd"));
+    assert_eq!(opened.unwrap_err().kind(), std::io::ErrorKind::ReadOnlyFilesystem);
+}

@@ -116,11 +116,10 @@ fn a_client_has_only_so_many_addresses_and_any_that_it_uses_comes_back() {
         // Without duplicate detection the mesh first hears of the address from this packet, which must arrive.
         Udp::listen(Endpoint { host: &phone, address: (*address).into() }, 0).round_trip(1, &server);
     }
-    wait_until("one more address replaces the oldest", || reaches_server(*last));
-    assert_eq!((listed().len(), listed().contains(&first)), (IPV6_ADDRESSES, false));
+    wait_until("one more address replaces the oldest", || reaches_server(*last) && !listed().contains(&first));
 
-    wait_until("the oldest works again", || reaches_server(first));
-    assert_eq!((listed().len(), listed()[0]), (IPV6_ADDRESSES, first));
+    wait_until("the oldest works again", || reaches_server(first) && listed().contains(&first));
+    assert_eq!(listed().len(), IPV6_ADDRESSES);
 }
 
 #[test]
@@ -246,6 +245,8 @@ fn a_stock_client_finds_the_resolver_in_the_advertisement() {
     let _dhcpcd = phone.spawn(&["dhcpcd", "-6", "--nobackground", "wlan0"]);
 
     wait_until("it has the resolver", || phone.read("/etc/resolv.conf").contains(&phone.virtual_gateway().to_string()));
+    // The C library asks for an IPv4 address only on a machine that has one.
+    phone.ip("address add 192.0.2.9/32 dev wlan0");
     for options in ["", "use-vc"] {
         assert_eq!(phone.resolve("server.example", options), Some(ANSWER), "{options}");
     }

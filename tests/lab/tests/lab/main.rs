@@ -41,6 +41,7 @@ mod doctor;
 mod faults;
 mod floods;
 mod gateways;
+mod geographic;
 mod harness;
 mod insight;
 mod light_weight;

@@ -24,7 +24,10 @@ pub fn assert_ping(from: &Host, to: impl Display, options: &str) {
 }
 
 pub fn clients_reach_each_other_untranslated(handoff: Handoff, lab: impl Into<Lab>) {
-    let mesh = Mesh::new(&lab.into(), handoff, "west - middle - east");
+    // Linux has no use for IPv6 without a default route, and so without a gateway.
+    let lab = lab.into();
+    let mesh =
+        Mesh::new(&lab, handoff, if lab.stack().has_ipv6() { "west - middle* - east" } else { "west - middle - east" });
     let caller = mesh.client("caller", "west", Dhcp::Udhcpc);
     for (name, node) in [("beside", "west"), ("afar", "east")] {
         let callee = mesh.client(name, node, Dhcp::Udhcpc);
