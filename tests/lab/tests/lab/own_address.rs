@@ -103,5 +103,5 @@ fn what_a_host_took_from_its_neighbours_advertisement_is_removed() {
     edge.ip("address add 2001:db8:7::1/64 dev wlan0\nroute add default via fe80::1 dev wlan0 proto ra expires 600");
     edge.start();
     let left = edge.run("ip -6 address show wlan0; ip -6 route show dev wlan0");
-    assert!(left.contains("2001:db8:7::1") && !left.contains("::77") && !left.contains("default"), "{left}");
+    assert!(left.contains("2001:db8:7::1") && !left.contains("::77") && !left.contains("via"), "{left}");
 }
