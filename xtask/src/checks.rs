@@ -23,7 +23,9 @@ pub fn test(args: &[&str]) -> Result<()> {
     setup::for_tests()?;
     if args.is_empty() {
         cargo("fmt --all --check").run()?;
-        cargo("fmt --check").current_dir(root().join("ebpf")).run()?;
+        for workspace in ["ebpf", "fuzz"] {
+            cargo("fmt --check").current_dir(root().join(workspace)).run()?;
+        }
         Command::new("shellcheck").args(scripts(root())?).run()?;
         Command::new("tsc").arg("--project").arg(root().join(PAGE).join("jsconfig.json")).run()?;
         // Debian's ESLint finds its own modules only by this path, unless Node.js is Debian's too.
