@@ -6,8 +6,9 @@ use baton_proto::{ClientPrefix, Handoff, Routing};
 use baton_schema::Family;
 
 use crate::{
-    CallRef, ClientRef, Habits, Line, NodeRef, Plan, Provider, Signal, Sim, Stack, Traffic, UplinkState, millis,
-    seconds,
+    CallRef, ClientRef, Habits, Line, NodeRef, Plan, Provider, Signal, Sim, Stack, Traffic, UplinkState,
+    client::Contact,
+    millis, seconds,
     signal::{happens, up_to},
     topology::Topology,
 };
@@ -250,6 +251,15 @@ impl Campaign {
         for client in self.clients.clone() {
             if self.sim.clients[client].in_range.is_empty() {
                 self.roam(client);
+            }
+            // With no DHCP and no route it never speaks, and a steering node cannot broadcast a route without
+            // drawing every client. So one that has left all nodes that know of it must be reconnected by its user.
+            let state = &self.sim.clients[client];
+            let is_mute = state.habits.stack == Stack::Ipv6 && !self.sim.has_ipv6_default_route(client);
+            let is_hidden =
+                |it: &Contact| self.sim.machines[it.node].chooses() && !state.service.servers.contains(&it.node);
+            if is_mute && state.in_range.iter().filter(|it| it.good_since.is_some()).all(is_hidden) {
+                self.sim.come_online(client);
             }
             self.open(client, Traffic::Tcp);
         }

@@ -107,6 +107,11 @@ impl Machine {
         self.controller.as_ref().is_some_and(|controller| !controller.is_paused())
     }
 
+    /// Whether it has `steered` handoff.
+    pub(crate) fn chooses(&self) -> bool {
+        self.interfaces[0].port.access == Some(Handoff::Steered)
+    }
+
     pub(crate) fn beacons(&self) -> bool {
         self.interfaces[0].port.access == Some(Handoff::Beacon)
     }

@@ -9,14 +9,14 @@ mod scene;
 mod steered;
 
 use association::Association;
-use baton_schema::{Mac, NodeId, limits::SOURCES};
+use baton_schema::{Family, Mac, NodeId, limits::SOURCES};
 use beacon::Beacon;
 use crossed_cables::CrossedCables;
 pub(crate) use crossover::Diversions;
 pub(crate) use scene::Scene;
 use steered::Steered;
 
-use crate::{AdoptedClient, Handoff, Instant, PortId, Said, StationNews, Tell, Why, wire::Letter};
+use crate::{AdoptedClient, Handoff, Instant, PortId, Said, StationNews, Tell, Why, slaac, wire::Letter};
 
 #[derive(Default)]
 pub(crate) struct Handoffs {
@@ -24,6 +24,8 @@ pub(crate) struct Handoffs {
     steered: Steered,
     beacon: Beacon,
     crossed_cables: CrossedCables,
+    /// Whether the `association` interfaces have been told of the present way out for IPv6.
+    has_offered: bool,
 }
 
 impl Handoffs {
@@ -100,6 +102,7 @@ impl Handoffs {
         self.steered.on_ports(scene);
         self.beacon.on_ports(scene);
         self.crossed_cables.on_ports(scene);
+        self.has_offered = false;
     }
 
     /// Goes on serving a client that an earlier run served, unless it has moved since.
@@ -138,6 +141,13 @@ impl Handoffs {
         self.steered.on_timer(scene);
         self.beacon.on_timer(scene);
         self.crossed_cables.on_timer(scene);
+        // A client that came while this node was down is unknown here, and without a route it would never speak.
+        let offers = scene.topology.offers(Family::V6, scene.cx.now);
+        if !std::mem::replace(&mut self.has_offered, offers) && offers {
+            for port in scene.ports(|mode| mode == Handoff::Association) {
+                slaac::advertise(scene.cx, port, Mac::BROADCAST, true);
+            }
+        }
     }
 
     pub fn deadline(&self) -> Instant {

@@ -8,6 +8,8 @@ mod slaac;
 use baton_proto::{Instant, Tell};
 use baton_schema::{Family, Ip, Mac, PerFamily};
 
+pub(crate) use radio::Contact;
+
 use crate::{
     ClientRef, NodeRef, Sim,
     agenda::Step,
@@ -45,7 +47,7 @@ pub struct Habits {
 pub struct Client {
     pub(crate) mac: Mac,
     pub(crate) habits: Habits,
-    pub(crate) in_range: Vec<radio::Contact>,
+    pub(crate) in_range: Vec<Contact>,
     pub(crate) dhcp: dhcp::Dhcp,
     pub(crate) slaac: slaac::Slaac,
     pub(crate) gateway: PerFamily<neighbour::GatewayEntry>,
@@ -120,7 +122,7 @@ impl Sim {
         self.come_online(client);
     }
 
-    fn come_online(&mut self, client: ClientRef) {
+    pub(crate) fn come_online(&mut self, client: ClientRef) {
         match self.clients[client].habits {
             Habits { stack: Stack::Ipv6, .. } | Habits { fixed_address: Some(_), roams_silently: true, .. } => {}
             Habits { fixed_address: Some(_), .. } => self.confirm_gateway(client),

@@ -81,13 +81,12 @@ impl Sim {
             let maps = self.machines[node].maps.as_ref();
             maps.is_some_and(|maps| Family::ALL.into_iter().any(|family| maps.nearest_gateway(family).is_some()))
         };
-        let chooses = self.machines[node].steers() && !self.machines[node].beacons();
         let is_sound = |server: NodeRef| {
             self.in_good_range_for(client, server, AFTERMATH)
                 && has_gateway(server)
                 && self.history.always_since(since, |epoch| epoch.has_way_out(server))
         };
-        if chooses && !has_gateway(node) && self.clients[client].service.joined_at < since {
+        if self.machines[node].chooses() && !has_gateway(node) && self.clients[client].service.joined_at < since {
             let victim = self.serving(client).iter().find(|server| is_sound(**server));
             assert!(victim.is_none(), "{node:?} has no gateway, yet takes {client:?} from {victim:?}");
         }

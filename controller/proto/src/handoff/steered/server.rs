@@ -32,7 +32,7 @@ const ACTIVE_LASTS: Duration = seconds(3);
 const SUSPECT_AFTER: u8 = 2;
 const LOST_AFTER: u8 = SUSPECT_AFTER + 5;
 
-/// The neighbours are asked to look for a lost client in so many rounds.
+/// The neighbours are asked to look for a lost client in so many quick rounds, and then slowly until it counts as absent.
 const SEARCH_ROUNDS: u8 = 8;
 
 /// A client that gave this many unicast answers and no broadcast one ignores probes for all.
@@ -268,7 +268,7 @@ impl Server {
         self.round_due = now + self.pace(scene, client);
 
         let report = self.report(scene, client);
-        let searching = (LOST_AFTER..LOST_AFTER + SEARCH_ROUNDS).contains(&self.misses);
+        let searching = self.misses >= LOST_AFTER;
         let mut readers: Vec<NodeId> = self.rivals.iter().map(|rival| rival.node).collect();
         readers.extend(scene.topology.neighbours().into_iter().filter(|_| searching));
         readers.sort();
