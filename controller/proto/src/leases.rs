@@ -121,7 +121,11 @@ impl Leases {
             (record.ipv4, record.leased) = (Some(address), true);
             record.host_name = request.host_name.clone().map(Into::into).or(record.host_name.take());
         });
-        let stay = directory.listing(mac).map_or(Duration::ZERO, |listing| cx.now - listing.led_since);
+        let stay = directory.listing(mac).map_or(Duration::ZERO, |listing| match handoff {
+            // Such a client is taken anew at every renewal, so the age of its record must do.
+            Handoff::Beacon => lifetime(cx).saturating_sub(listing.expires - cx.now),
+            _ => cx.now - listing.led_since,
+        });
         Some(DhcpAnswer::Ack(lease(cx, handoff, address, stay)))
     }
 }

@@ -118,6 +118,9 @@ impl Sim {
     pub fn reboot_client(&mut self, client: ClientRef) {
         self.trace(format_args!("* {client:?} reboots"));
         let state = &mut self.clients[client];
+        if !state.slaac.addresses.is_empty() {
+            state.service.renumbered_at = Some(self.now);
+        }
         (state.dhcp, state.slaac, state.gateway) = Default::default();
         self.come_online(client);
     }

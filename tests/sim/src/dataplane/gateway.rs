@@ -45,6 +45,8 @@ impl Nat {
     /// The flows that a new controller finds. The packets that the old one held died with it.
     pub(super) fn adopt(&mut self) -> impl Iterator<Item = FlowOpened> {
         self.held.clear();
+        // It reads the journal at once, and finds nothing there that the flows do not show.
+        self.journal.clear();
         self.flows.iter().map(|(key, translation)| FlowOpened { key: *key, remote: translation.remote })
     }
 

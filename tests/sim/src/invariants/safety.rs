@@ -23,7 +23,7 @@ pub(crate) struct Service {
     /// The last loss of a server to a fault.
     upset_at: Option<Instant>,
     address: Option<Ip>,
-    renumbered_at: Option<Instant>,
+    pub renumbered_at: Option<Instant>,
 }
 
 impl Sim {

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
 use baton_proto::Routing;
-use baton_schema::{Family, Ip};
+use baton_schema::{Family, FlowKey, Ip};
 use rustc_hash::FxHashMap;
 
 use super::history::Epoch;
@@ -163,9 +163,13 @@ impl View<'_> {
 
     fn each_flow_has_one_owner(&self) -> Result<()> {
         let gateways = || self.live.iter().filter(|(node, _)| self.epoch.working_gateways.contains(node));
+        // A client that has left has no home to settle a double claim. Its flows carry nothing until it has one again.
+        let has_left = |address: Ip| self.sim.clients.iter().any(|it| it.has(address) && it.in_range.is_empty());
+        let is_held = |address: Ip| self.sim.clients.iter().any(|it| it.has(address));
+        let is_live = |flow: &&FlowKey| !flow.is_connectionless() && is_held(flow.client) && !has_left(flow.client);
         let mut owners = BTreeMap::new();
         for &(node, maps) in gateways() {
-            for flow in maps.nat.flows.keys().filter(|flow| !flow.is_connectionless()) {
+            for flow in maps.nat.flows.keys().filter(is_live) {
                 if let Some(other) = owners.insert((self.epoch.island(node), flow), node) {
                     bail!("{node:?} and {other:?} both own {flow:?}");
                 }

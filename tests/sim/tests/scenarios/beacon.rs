@@ -124,3 +124,16 @@ fn a_node_that_is_all_alone_draws_no_client() {
     sim.run(seconds(20));
     assert_eq!((sim.hang_up(call).lost(), sim.handoffs(client)), (0, 0));
 }
+
+#[test]
+fn an_idle_client_soon_renews_its_lease_rarely() {
+    under_both_routings(2, |mut sim| {
+        let nodes = row(&mut sim, seconds(1));
+        let client = in_range_of(&mut sim, Habits::default(), &nodes);
+        sim.run(seconds(300));
+        sim.tap();
+        sim.run(seconds(300));
+        let renewals = sim.told(client).filter(|(_, told)| matches!(told, Tell::Dhcp { .. })).count();
+        assert!((2..=3).contains(&renewals), "{renewals} renewals");
+    });
+}
