@@ -117,6 +117,9 @@ impl Outside {
 
     /// What is committed, as a user would install it.
     fn install_from_git(&self) -> Result<PathBuf> {
+        // The dependencies are worth keeping, but Cargo can take another commit's build of these for this one's.
+        let mut clean = cargo("clean --release --package baton --package baton-proto --package baton-schema");
+        clean.arg("--target-dir").arg(cross_directory()?).run()?;
         let mut install = cargo("install baton --git");
         install.arg(format!("file://{}", root().display())).arg("--root").arg(&self.0);
         install.arg("--target-dir").arg(cross_directory()?).current_dir(&self.0).run()?;
