@@ -189,7 +189,7 @@ impl Ownership {
             Letter::Ask { client, round, after } => self.on_ask(scene, from, client, round, after),
             Letter::Busy { client, round } => {
                 let running = self.guests.get_mut(&client).and_then(|guest| guest.round.as_mut());
-                running.into_iter().for_each(|running| running.on_busy(scene.cx.now, round));
+                running.into_iter().for_each(|running| running.on_busy(scene.cx, round));
             }
             Letter::Owned { round, page } => {
                 let client = page.client;

@@ -8,16 +8,13 @@ use super::Scene;
 use crate::{
     Instant,
     context::Context,
-    time::{millis, seconds},
+    time::millis,
     wire::{Letter, Page},
 };
 
 /// The first wait for an answer. It grows by half each time, for long wires.
 const ASK_AGAIN: Duration = millis(30);
 const SLOWEST: Duration = millis(200);
-
-/// The last resort: a gateway that is reachable and silent for this long is passed over. It outlasts a restart.
-const TIME_OUT: Duration = seconds(3);
 
 /// Flows of one client that a round takes in.
 const MAX_FLOWS: usize = 65_536;
@@ -34,6 +31,8 @@ pub(super) struct Round {
     claims: BTreeMap<FlowKey, Vec<NodeId>>,
     ask_at: Instant,
     interval: Duration,
+    /// The last resort: a gateway that is reachable and silent for as long as it takes an owner to count as gone is
+    /// passed over. Any sooner, and a slow restart would cost its flows their address.
     give_up_at: Instant,
 }
 
@@ -57,7 +56,7 @@ impl Round {
             claims: BTreeMap::new(),
             ask_at: scene.cx.now,
             interval: ASK_AGAIN,
-            give_up_at: scene.cx.now + TIME_OUT,
+            give_up_at: scene.cx.now + scene.cx.config.owner_timeout,
         }
     }
 
@@ -77,9 +76,9 @@ impl Round {
         Some(self.ask_at)
     }
 
-    pub fn on_busy(&mut self, now: Instant, round: u32) {
+    pub fn on_busy(&mut self, cx: &Context, round: u32) {
         if round == self.id {
-            self.give_up_at = now + TIME_OUT;
+            self.give_up_at = cx.now + cx.config.owner_timeout;
         }
     }
 
@@ -87,7 +86,7 @@ impl Round {
         if round != self.id || self.awaited.get(&from) != Some(&page.after) {
             return;
         }
-        self.give_up_at = cx.now + TIME_OUT;
+        self.give_up_at = cx.now + cx.config.owner_timeout;
         let last = page.flows.last().copied();
         for flow in page.flows.into_iter().filter(|flow| flow.client == self.client) {
             self.claims.entry(flow).or_default().push(from);
