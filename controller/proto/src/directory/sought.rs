@@ -146,7 +146,8 @@ impl Sought {
     fn merge(&mut self, scene: &mut Scene<'_>, from: NodeId, record: Record<'_>) {
         let Some(mac) = record.key.as_client() else { return };
         let (me, followed) = (scene.net.cx.me, self.followed(scene, mac));
-        let displaced: Vec<NodeId> = scene.directory.get(mac).into_iter().flat_map(|old| old.members()).collect();
+        let members = scene.directory.get(mac).into_iter().flat_map(|old| old.members());
+        let displaced: Vec<NodeId> = members.chain(followed).collect();
         scene.net.cx.post(from, Letter::Listed { mac, version: record.version });
         match self.store.merge(scene.net.cx.now, &scene.net.cx.config, record) {
             Merged::Same => return,
