@@ -65,7 +65,7 @@ impl Connection {
     /// Whether the near end, waiting to read, is told within `limit` that the connection was reset.
     pub fn is_reset_within(&self, limit: Duration) -> bool {
         self.near.set_read_timeout(Some(limit)).expect("a read timeout");
-        (&self.near).read(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::ConnectionReset)
+        (&self.near).read_exact(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::ConnectionReset)
     }
 }
 

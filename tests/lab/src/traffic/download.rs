@@ -79,7 +79,11 @@ fn fetch(mut stream: TcpStream, _: Stop) -> io::Result<(usize, Duration)> {
     let (mut received, mut longest_gap, mut last) = (0, Duration::ZERO, Instant::now());
     let mut buffer = vec![0; BURST_BYTES];
     loop {
-        let length = stream.read(&mut buffer)?;
+        let length = match stream.read(&mut buffer) {
+            // A read with a time-out ends like this when the process is stopped and continued.
+            Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+            outcome => outcome?,
+        };
         longest_gap = longest_gap.max(last.elapsed());
         last = Instant::now();
         if length == 0 {

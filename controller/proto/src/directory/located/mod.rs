@@ -46,6 +46,8 @@ struct Base {
     version: u64,
     /// The nearest gateways of the client's node.
     gateways: PerFamily<Option<NodeId>>,
+    /// The table was given a serving set in mid-handoff, to all of which the correspondents now send.
+    is_shared: bool,
 }
 
 #[derive(Default)]
@@ -186,7 +188,7 @@ impl Located {
         let is_only_a_move =
             ClientRecord { servers, steered, why, sources: record.sources.clone(), ..old.clone() } == record;
         let is_lazy = match record.leader() {
-            Some(leader) if leader == me => is_only_a_move && !is_renewed && !has_strayed(scene, old_base),
+            Some(leader) if leader == me => is_only_a_move && !is_renewed && !has_strayed(scene, mac, old_base),
             leader => leader.is_some() && stored.is_some(),
         };
         let took_over = record.leader() == Some(me) && known[0] != me;
@@ -198,8 +200,16 @@ impl Located {
             1
         };
         let version = stored.map_or(0, |it| it.version).saturating_add(step);
-        let base =
-            if is_lazy { old_base } else { Base { node: me, version, gateways: scene.router.nearest_gateways() } };
+        let base = if is_lazy {
+            old_base
+        } else {
+            Base {
+                node: me,
+                version,
+                gateways: scene.router.nearest_gateways(),
+                is_shared: record.members().count() > 1,
+            }
+        };
         self.store.write(now, key, step, me, lifetime, &wire::encode(&(base, &record)));
         self.notes.entry(mac).or_default().base = base;
 
@@ -320,8 +330,12 @@ impl Located {
     }
 }
 
-/// Whether a client of this node is on the border of its base's neighbourhood, beyond it, or with another gateway.
-fn has_strayed(scene: &mut Scene<'_>, base: Base) -> bool {
+/// Whether a client of this node is on the border of its base's neighbourhood, beyond it, or with another gateway;
+/// or has finished the handoff that the table knows of.
+fn has_strayed(scene: &mut Scene<'_>, mac: Mac, base: Base) -> bool {
+    if base.is_shared && scene.directory.get(mac).is_some_and(|record| record.members().count() == 1) {
+        return true;
+    }
     let border = scene.net.cx.config.geography.neighbourhood;
     let hops = scene.router.geographic().and_then(|router| router.hops_to(base.node));
     hops.is_none_or(|hops| hops >= border)

@@ -19,7 +19,7 @@ impl Located {
         let is_new = std::mem::replace(&mut self.gateways, instances) != instances;
         let led = scene.directory.iter().filter(|(_, it)| it.leader() == Some(scene.net.cx.me) && !it.is_node);
         for (mac, servers) in led.map(|(mac, record)| (mac, record.servers)).collect::<Vec<_>>() {
-            if self.notes.get(&mac).is_some_and(|note| has_strayed(scene, note.base)) {
+            if self.notes.get(&mac).is_some_and(|note| has_strayed(scene, mac, note.base)) {
                 self.write(scene, mac, servers);
             } else if is_new {
                 nearest
