@@ -27,10 +27,10 @@ pub struct Pair {
 }
 
 impl Pair {
-    /// The bits of `mode` choose the kinds of handoff and of routing.
+    /// `mode` chooses the kinds of handoff and of routing.
     pub fn new(mode: u8) -> Self {
-        let handoff = [Handoff::Association, Handoff::Steered, Handoff::Beacon][usize::from(mode >> 1) % 3];
-        let routing = [Routing::LinkState, Routing::OnDemand][usize::from(mode & 1)];
+        let handoff = [Handoff::Association, Handoff::Steered, Handoff::Beacon][usize::from(mode / 3 % 3)];
+        let routing = [Routing::LinkState, Routing::OnDemand, Routing::Geographic][usize::from(mode % 3)];
         let now = Instant::from_nanos(1 << 40);
         let nodes = [1, 2].map(|number| {
             let config = Config { routing, ..Config::new(format!("node{number}"), keys()) };
@@ -76,8 +76,13 @@ impl Pair {
                     Action::Echo { link, token, .. } => self.handle(node, Event::EchoReply { link, token }),
                     Action::SyncFlows => self.handle(node, Event::FlowsSynced),
                     Action::Tell { mac, what, .. } => {
-                        let gateway =
-                            Gateway { mac: mac_of(node), prefix: ClientPrefix::default(), dns: &[], mtu: 1436 };
+                        let gateway = Gateway {
+                            mac: mac_of(node),
+                            prefix: ClientPrefix::default(),
+                            dns: &[],
+                            domain: Some("mesh"),
+                            mtu: 1436,
+                        };
                         client::build(&gateway, mac, &what);
                     }
                     _ => {}

@@ -37,7 +37,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             }
             let replies = async {
                 loop {
-                    forwarder.reply().await;
+                    forwarder.next().await;
                 }
             };
             if input.is_spent() {
