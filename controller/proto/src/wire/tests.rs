@@ -71,7 +71,7 @@ fn version_1_stays_as_it_is() {
         Record { key: Key::client(MAC), version: 17, author: NodeId(2), lifetime_s: 60, body: &encode(&client) };
     assert_eq!(
         hex(&Message::Records { batch: 1, records: vec![record] }.framed()),
-        "00380601010202000000000111023c2a01010ae003040102010001010570686f6e650001090102fdfdfdfdfdfdfdfdfdfdfdfdfdfdfdfd000400"
+        "00410601010202000000000111023c3301010ae003040102010001010570686f6e650001090102fdfdfdfdfdfdfdfdfdfdfdfdfdfdfdfd000400010573746166660107"
     );
     assert_eq!(
         hex(&encode(&NodeRecord { name: "roof".to_owned().into(), ..node_record(1) })),

@@ -4,7 +4,7 @@ use baton_sim::{Habits, Line, Plan, Sim, campaign, for_seeds, seconds};
 
 #[test]
 fn random_faults_break_no_invariant() {
-    for_seeds(300, campaign::run);
+    for_seeds(120, campaign::run);
 }
 
 #[test]

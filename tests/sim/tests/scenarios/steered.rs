@@ -91,7 +91,8 @@ fn a_client_that_ignores_probes_for_all_is_found_by_the_next_node() {
         let mut fork = fork(sim, habits);
         let call = fork.sim.call(fork.client);
         fork.sim.run(seconds(3));
-        fork.walk(seconds(8), (0.1, 0.1));
+        // The next node knows of such a client only from its one DHCP heartbeat in the overlap, so it must hear that.
+        fork.walk(seconds(8), (0.0, 0.0));
 
         let call = fork.sim.hang_up(call);
         assert!(call.longest_gap() <= millis(2100), "{call:?}");
