@@ -66,7 +66,8 @@ fn a_client_with_a_subnet_mask_reaches_one_that_its_node_has_never_heard_of() {
     let lab = Lab::new();
     lab.set("mesh.routing", "on-demand");
     let mesh = Mesh::new(&lab, Handoff::Association, "left - gate* - right");
-    let [laptop, printer] = [("laptop", "left"), ("printer", "right")].map(|(name, near)| mesh.client(name, near, Dhcp::Udhcpc));
+    let [laptop, printer] =
+        [("laptop", "left"), ("printer", "right")].map(|(name, near)| mesh.client(name, near, Dhcp::Udhcpc));
     assert_eq!(mesh["left"].serving_set(&printer), [""; 0]);
     let (from, to) = (Udp::open(&laptop), Udp::listen(printer.endpoint(), 0));
     from.send(b"a page", to.address());

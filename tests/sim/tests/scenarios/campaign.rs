@@ -9,7 +9,7 @@ fn random_faults_break_no_invariant() {
 
 #[test]
 fn seeds_that_once_broke_an_invariant_do_not() {
-    [361, 549, 746, 940, 1183, 1648, 2707].into_iter().for_each(campaign::run);
+    [361, 549, 746, 940, 1183, 1648, 2707, 6365, 8933].into_iter().for_each(campaign::run);
 }
 
 #[test]
