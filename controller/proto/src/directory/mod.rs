@@ -232,8 +232,7 @@ impl Directory {
         let keeps = holds || port.is_some_and(|port| cx.access_points.contains_key(&port));
         let entry = self.get(mac).map(|record| ClientEntry {
             servers: record.servers,
-            // A former member that sends packets after a steered client must not deliver them as well.
-            port: port.filter(|_| !(diverts && record.steered) || record.members().any(|node| node == cx.me)),
+            port,
             keeps,
             diverts,
             is_node: record.is_node,

@@ -6,7 +6,7 @@ use baton_schema::{Family, NodeId};
 
 use super::{Client, Role, Server, Sign, Step, meter};
 use crate::{
-    DhcpKind, Instant, Said, Tell, Why,
+    DhcpKind, Instant, Routing, Said, Tell, Why,
     handoff::Scene,
     time::{millis, seconds},
     wire::{Letter, Report},
@@ -17,6 +17,10 @@ const MEMORY: Duration = seconds(8);
 
 /// The old node still delivers for this long after leaving, until every source has learnt of the move.
 const LINGER: Duration = seconds(1);
+
+/// Under geographic routing the sources are not told, and others divert their packets. Delivering those too would repeat
+/// each, so the old node covers only the time in which routes to the new one are found.
+const LINGER_WHILE_DIVERTED: Duration = millis(80);
 
 /// The least time between two of a candidate's reports.
 const REPORT_REST: Duration = millis(200);
@@ -98,8 +102,9 @@ impl Candidate {
         }
     }
 
-    pub fn after_serving(now: Instant) -> Self {
-        Self { linger_until: Some(now + LINGER), is_comeback: true, ..Self::new(now) }
+    pub fn after_serving(now: Instant, routing: Routing) -> Self {
+        let linger = if routing == Routing::Geographic { LINGER_WHILE_DIVERTED } else { LINGER };
+        Self { linger_until: Some(now + linger), is_comeback: true, ..Self::new(now) }
     }
 
     pub fn has_claimed(&self) -> bool {

@@ -174,7 +174,7 @@ impl Server {
         if leave.granted || unanswered {
             scene.directory.leave(scene.cx, mac);
             scene.cx.notify(Notice::Released { mac, why: "another node has taken hold" });
-            return Step::Become(Role::Candidate(Candidate::after_serving(now)));
+            return Step::Become(Role::Candidate(Candidate::after_serving(now, scene.cx.config.routing)));
         }
         if leave.due <= now {
             leave.due = now + LEAVE_RETRY;
