@@ -71,7 +71,7 @@ impl Pair {
                     Action::Send { mut bytes, .. } => {
                         tamper(node, &mut bytes);
                         let from = Endpoint::Backbone(BACKBONE, mac_of(node));
-                        self.handle(1 - node, Event::Datagram { from, bytes: &bytes });
+                        self.handle(1 - node, Event::Datagram { from, bytes: &bytes, waited: Default::default() });
                     }
                     Action::Echo { link, token, .. } => self.handle(node, Event::EchoReply { link, token }),
                     Action::SyncFlows => self.handle(node, Event::FlowsSynced),

@@ -46,7 +46,7 @@ fn main() -> ExitCode {
         ("demo" | "experiment" | "soak", _) => lab(task, args, &[LAB_TOOLS]),
         ("bench", _) => lab(task, args, &[LAB_TOOLS, BENCH_TOOLS]),
         ("test", _) => checks::test(args),
-        ("sim", _) => cargo("run --release --package baton-sim --").args(args).take_over(),
+        ("sim", _) => cargo("run --profile sim --package baton-sim --").args(args).take_over(),
         ("wifi", _) => wifi(args),
         ("help" | "--help" | "-h", _) => {
             println!("{USAGE}");

@@ -14,6 +14,9 @@ const MAX_WARNINGS: usize = 8;
 
 pub(crate) struct Context {
     pub now: Instant,
+    pub started: Instant,
+    /// How long the datagram in hand has lain in the kernel.
+    pub waited: Duration,
     pub me: NodeId,
     pub config: Config,
     pub gateway_mac: Mac,
@@ -36,6 +39,8 @@ impl Context {
     pub fn new(now: Instant, me: NodeId, config: Config, seed: [u8; 32]) -> Self {
         let mut context = Self {
             now,
+            started: now,
+            waited: Duration::ZERO,
             me,
             gateway_mac: config.keys.gateway_mac(),
             config,

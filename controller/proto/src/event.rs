@@ -1,6 +1,6 @@
 //! Everything that can happen to a node.
 
-use std::net::SocketAddr;
+use std::{net::SocketAddr, time::Duration};
 
 use baton_schema::{Family, FlowKey, FlowOpened, Ip, LinkKey, Mac, NodeId, PerFamily, limits::SOURCES};
 
@@ -48,6 +48,8 @@ pub enum Event<'a> {
     Datagram {
         from: Endpoint,
         bytes: &'a [u8],
+        /// How long it has lain in the kernel.
+        waited: Duration,
     },
     /// An [`Action::Echo`](crate::Action::Echo) came back.
     EchoReply {

@@ -21,6 +21,8 @@ const BACKLOG_PAUSE: Duration = Duration::from_micros(500);
 impl Daemon<'_> {
     /// Returns whether control messages are still waiting.
     pub(super) fn read_inputs(&mut self) -> bool {
+        // The wires' socket stamps nothing, so its datagrams count as having waited for as long as this turn is late.
+        let waited = now() - self.node.deadline();
         let mut frame = Vec::new();
         let mut control = 0;
         while control < CONTROL_BATCH
@@ -40,7 +42,7 @@ impl Daemon<'_> {
         for family in Family::ALL {
             for _ in 0..BATCH {
                 let Some((from, bytes)) = self.uplink.receive(family, &mut buffer) else { break };
-                self.node.handle(now(), Event::Datagram { from: Endpoint::Wire(from), bytes });
+                self.node.handle(now(), Event::Datagram { from: Endpoint::Wire(from), bytes, waited });
             }
         }
         let is_behind = control == CONTROL_BATCH || exceptions == BATCH;
@@ -68,7 +70,11 @@ impl Daemon<'_> {
         Ok(Some(match Cause::from_number(head.cause) {
             Some(Cause::Control) => {
                 let (mac, bytes) = control::parse(frame).ok_or(Reason::Malformed)?;
-                Event::Datagram { from: Endpoint::Backbone(port, mac), bytes }
+                Event::Datagram {
+                    from: Endpoint::Backbone(port, mac),
+                    bytes,
+                    waited: now() - Instant::from_nanos(head.at),
+                }
             }
             Some(Cause::EchoReply) => {
                 let (secret, token) = overlay::parse_echo(frame).ok_or(Reason::Malformed)?;

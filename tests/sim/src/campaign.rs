@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use baton_proto::{ClientPrefix, Handoff, Routing};
 use baton_schema::Family;
+use clap::ValueEnum;
 
 use crate::{
     CallRef, ClientRef, Habits, Line, NodeRef, Plan, Provider, Signal, Sim, Stack, Traffic, UplinkState,
@@ -23,9 +24,14 @@ const QUIET_TIME: Duration = seconds(10);
 const SERVICE_LIMIT: Duration = seconds(10);
 const NEIGHBOUR_TIMEOUT: Duration = seconds(38);
 
+/// Every nine seeds in a row then cover every pair of modes.
+pub fn routing_of(seed: u64) -> Routing {
+    [Routing::LinkState, Routing::OnDemand, Routing::Geographic][(seed / 3 % 3) as usize]
+}
+
 /// Runs one seed. Panics if an invariant breaks.
-pub fn run(seed: u64) {
-    let mut campaign = Campaign::new(seed);
+pub fn run(seed: u64, routing: Routing) {
+    let mut campaign = Campaign::new(seed, routing);
     campaign.sim.settle();
     for client in campaign.clients.clone() {
         campaign.open_flow(client);
@@ -34,7 +40,7 @@ pub fn run(seed: u64) {
     let head_start = if campaign.sim.rng.bool() { seconds(16) } else { seconds(1) };
     campaign.sim.run(head_start);
     // A seed with few kinds of fault goes deeper into each (Groce et al., "Swarm Testing").
-    let mut kinds: Vec<_> = Fault::ALL.into_iter().filter(|_| campaign.sim.rng.u8(..3) == 0).collect();
+    let mut kinds: Vec<_> = Fault::value_variants().iter().copied().filter(|_| campaign.sim.rng.u8(..3) == 0).collect();
     kinds.push(Fault::Roam);
     for _ in 0..FAULTS {
         let fault = campaign.pick(&kinds);
@@ -47,7 +53,7 @@ pub fn run(seed: u64) {
     campaign.expect_service();
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, ValueEnum)]
 enum Fault {
     Roam,
     Vanish,
@@ -64,27 +70,6 @@ enum Fault {
     TemporaryAddress,
 }
 
-impl Fault {
-    const ALL: [Self; 13] = {
-        use Fault::*;
-        [
-            Roam,
-            Vanish,
-            RebootClient,
-            NewFlow,
-            Power,
-            Kill,
-            Pause,
-            Stop,
-            Link,
-            Partition,
-            Uplink,
-            NewAddress,
-            TemporaryAddress,
-        ]
-    };
-}
-
 struct Campaign {
     sim: Sim,
     nodes: Vec<NodeRef>,
@@ -94,16 +79,16 @@ struct Campaign {
 }
 
 impl Campaign {
-    fn new(seed: u64) -> Self {
-        let mut sim = Sim::new(seed);
+    fn new(seed: u64, routing: Routing) -> Self {
+        let mut sim = Sim::routing(seed, routing);
+        // So small that these meshes have nodes beyond it.
+        sim.config.geography.neighbourhood = 1 + (seed / 9 % 3) as u8;
         if sim.rng.bool() {
             // So few addresses that clients collide.
             sim.config.prefix = ClientPrefix::new([10, 224, 0, 0].into(), 26).expect("a valid prefix");
         }
         let topology = Topology::random(sim.rng.usize(3..=9), &mut sim.rng);
-        // Every six seeds in a row cover every pair of modes.
         let plan = Plan::with_access([Handoff::Association, Handoff::Steered, Handoff::Beacon][(seed % 3) as usize]);
-        sim.config.routing = [Routing::LinkState, Routing::OnDemand][(seed % 2) as usize];
         let gateways = sim.rng.usize(1..=3);
         let mut nodes = Vec::new();
         for number in 0..topology.nodes {

@@ -27,8 +27,8 @@ pub(crate) struct Controller {
     pub node: Node,
     /// When its timer fires. The agenda's other timers for this node are stale.
     pub alarm: Instant,
-    /// What waits for it while it is paused.
-    pub backlog: Option<Vec<Input>>,
+    /// What waits for it while it is paused, and since when.
+    pub backlog: Option<Vec<(Instant, Input)>>,
     pub stopping: bool,
     overdue_timers: u32,
 }
@@ -70,13 +70,17 @@ impl Sim {
     }
 
     pub(crate) fn input(&mut self, node: NodeRef, input: Input) {
+        self.input_since(self.now, node, input);
+    }
+
+    pub(crate) fn input_since(&mut self, since: Instant, node: NodeRef, input: Input) {
         let Some(controller) = &mut self.machines[node].controller else { return };
         match (&mut controller.backlog, input) {
-            (Some(backlog), input) => backlog.extend((backlog.len() < BACKLOG).then_some(input)),
+            (Some(backlog), input) => backlog.extend((backlog.len() < BACKLOG).then_some((since, input))),
             (None, Input::Event(event)) => self.handle(node, *event),
             (None, Input::Control(from, bytes)) => {
                 self.seen.record(node, from, &bytes);
-                self.handle(node, Event::Datagram { from, bytes: &bytes });
+                self.handle(node, Event::Datagram { from, bytes: &bytes, waited: self.now - since });
             }
         }
     }

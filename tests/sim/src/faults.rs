@@ -61,7 +61,7 @@ impl Sim {
         self.history.outdate();
         // The order is the worst one: the overdue timer fires before the answers that came in time are read.
         self.handle(node, Event::Timer);
-        backlog.into_iter().for_each(|input| self.input(node, input));
+        backlog.into_iter().for_each(|(since, input)| self.input_since(since, node, input));
     }
 
     /// Cuts these nodes off from all others: by radio, by cable and over the Internet. Clients and servers still

@@ -71,6 +71,9 @@ enum Command {
         /// The first of them
         #[arg(long, default_value_t = 0)]
         from: u32,
+        /// Run them all under one mode of routing [default: each in turn]
+        #[arg(long, value_enum)]
+        routing: Option<RoutingMode>,
     },
 }
 
@@ -119,12 +122,23 @@ enum Mode {
 enum RoutingMode {
     LinkState,
     OnDemand,
+    Geographic,
+}
+
+impl From<RoutingMode> for Routing {
+    fn from(mode: RoutingMode) -> Self {
+        match mode {
+            RoutingMode::LinkState => Self::LinkState,
+            RoutingMode::OnDemand => Self::OnDemand,
+            RoutingMode::Geographic => Self::Geographic,
+        }
+    }
 }
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
     let (outcome, status) = match cli.command {
-        Some(Command::Faults { seeds, from }) => (faults(from.into(), seeds.into()), 1),
+        Some(Command::Faults { seeds, from, routing }) => (faults(from.into(), seeds.into(), routing), 1),
         Some(Command::City { nodes, anchors_percent, neighbourhood, seed }) => {
             (city(&City { nodes: nodes.into(), anchors_percent: anchors_percent.into(), neighbourhood, seed }), 1)
         }
@@ -169,10 +183,7 @@ impl SurveyArgs {
                 Mode::Steered => Handoff::Steered,
                 Mode::Beacon => Handoff::Beacon,
             },
-            routing: match self.routing {
-                RoutingMode::LinkState => Routing::LinkState,
-                RoutingMode::OnDemand => Routing::OnDemand,
-            },
+            routing: self.routing.into(),
             roaming: seconds(self.roam.into()),
             stay: seconds(self.stay.into()),
             seed: self.seed,
@@ -250,12 +261,13 @@ fn peak_memory_mb() -> Option<u64> {
     Some(kilobytes.parse::<u64>().ok()? / 1024)
 }
 
-fn faults(first: u64, count: u64) -> Result<()> {
+fn faults(first: u64, count: u64, routing: Option<RoutingMode>) -> Result<()> {
+    let run = |seed| campaign::run(seed, routing.map_or(campaign::routing_of(seed), Routing::from));
     let started = AtomicU64::new(0);
     let work = || {
         let turns = std::iter::repeat_with(|| started.fetch_add(1, Ordering::Relaxed)).take_while(|turn| *turn < count);
         let turns = turns.inspect(|turn| show_progress(&format!("{turn} of {count} seeds"), turn % 1000 == 999));
-        turns.map(|turn| first + turn).filter(|seed| panic::catch_unwind(|| campaign::run(*seed)).is_err()).collect()
+        turns.map(|turn| first + turn).filter(|seed| panic::catch_unwind(|| run(*seed)).is_err()).collect()
     };
     let mut failed: Vec<u64> = thread::scope(|scope| {
         let cores = thread::available_parallelism().map_or(1, NonZero::get);
@@ -264,11 +276,13 @@ fn faults(first: u64, count: u64) -> Result<()> {
     });
     show_progress("", false);
     failed.sort_unstable();
+    let flag = routing.and_then(|mode| mode.to_possible_value()).map(|mode| format!(" --routing {}", mode.get_name()));
     ensure!(
         failed.is_empty(),
-        "{} of {count} seeds broke an invariant: {failed:?}\nreplay one with: BATON_TRACE=1 cargo xtask sim faults --from {} --seeds 1",
+        "{} of {count} seeds broke an invariant: {failed:?}\nreplay one with: BATON_TRACE=1 cargo xtask sim faults --from {} --seeds 1{}",
         failed.len(),
-        failed[0]
+        failed[0],
+        flag.unwrap_or_default()
     );
     Ok(writeln!(io::stdout(), "{count} seeds, no invariant broken")?)
 }

@@ -19,8 +19,13 @@ pub struct Phone {
 impl Phone {
     /// A phone that looks for the network on the channel of `first`.
     pub fn switch_on(lab: &Lab, air: &Air, security: Security, first: &AccessPoint) -> Self {
-        let (client, radio) = client_with_radio(lab, air, "phone", None);
-        Self { radio, supplicant: Supplicant::start(&client, security, PASSPHRASE, first), client }
+        Self::of("phone", PASSPHRASE, lab, air, security, first)
+    }
+
+    /// The same, with a name and a passphrase of its own.
+    pub fn of(name: &str, passphrase: &str, lab: &Lab, air: &Air, security: Security, first: &AccessPoint) -> Self {
+        let (client, radio) = client_with_radio(lab, air, name, None);
+        Self { radio, supplicant: Supplicant::start(&client, security, passphrase, first), client }
     }
 
     /// Waits until it has joined, and has its addresses.

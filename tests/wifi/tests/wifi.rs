@@ -12,7 +12,7 @@ fn check(names: &[&str]) {
 
 #[test]
 fn phones_roam_on_debians_kernel() {
-    check(&["wpa2", "wpa2-ft", "wpa3", "silent"]);
+    check(&["wpa2", "wpa2-ft", "wpa3", "silent", "communities"]);
 }
 
 #[test]

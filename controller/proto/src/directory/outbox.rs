@@ -18,7 +18,7 @@ use crate::{
 const FIRST_WAIT: Duration = millis(60);
 const DOUBLINGS: u8 = 5;
 
-/// Tries for a node that is no registrar. Such a node asks again if it still cares.
+/// Tries for a node that is neither a registrar nor a gateway. Such a node asks again if it still cares.
 const TRIES: u8 = 7;
 
 const MAX_ITEMS: usize = 65_536;
@@ -59,7 +59,8 @@ impl Outbox {
         let cx = &mut *scene.net.cx;
         while let Some(key @ (to, item)) = self.timers.pop_due(cx.now) {
             let tries = self.tries.remove(&key).unwrap_or_default();
-            let is_registrar = scene.router.registrars().iter().any(|(node, _)| *node == to);
+            let is_registrar = scene.router.registrars().iter().any(|(node, _)| *node == to)
+                || scene.router.record(to).is_some_and(|it| it.gateway.is_some()) && scene.router.reaches(to);
             let letter = match item {
                 _ if !is_registrar && (tries >= TRIES || tries > 0 && !scene.router.reaches(to)) => None,
                 Item::Enrolment { is_first } => Some(Letter::Enrol { is_first }),

@@ -166,7 +166,8 @@ impl Node {
             Event::Miss(Missing::Client(address)) => self.with_courier(|it, scene| it.on_miss(scene, address)),
             Event::Miss(Missing::Route(node)) => self.with_router(|it, scene| it.on_miss(scene, node)),
             Event::RouteActivity { node, used } => self.with_router(|it, scene| it.on_activity(scene, node, used)),
-            Event::Datagram { from, bytes } => {
+            Event::Datagram { from, bytes, waited } => {
+                cx.waited = waited;
                 let arrivals = self.neighbours.receive(cx, &mut self.database, from, bytes);
                 self.on_arrivals(arrivals);
             }

@@ -1,5 +1,7 @@
 //! The messages of on-demand routing.
 
+use std::time::Duration;
+
 use baton_schema::{Ip, Mac, NodeId, PerFamily};
 use serde::{Deserialize, Serialize};
 
@@ -59,6 +61,8 @@ pub(crate) struct Advert {
     pub sequence: u64,
     pub hops: u8,
     pub weight: u64,
+    /// The time that it has waited in the nodes on its way.
+    pub age_ms: u32,
     pub role: Role,
     pub nearest_gateways: PerFamily<Option<NodeId>>,
     /// It has links only on its way to an observer.
@@ -68,6 +72,10 @@ pub(crate) struct Advert {
 impl Advert {
     /// So that an advert fits a packet.
     pub const MAX_LINKS: usize = 80;
+
+    pub fn age_by(&mut self, time: Duration) {
+        self.age_ms = self.age_ms.saturating_add(time.as_millis().try_into().unwrap_or(u32::MAX));
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

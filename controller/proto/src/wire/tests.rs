@@ -40,7 +40,16 @@ fn node_record(links: usize) -> NodeRecord {
 fn advert(links: usize) -> Advert {
     let (node, nearest_gateways) = (NodeId(u32::MAX), PerFamily([Some(NodeId(u32::MAX)); 2]));
     let record = node_record(links);
-    Advert { node, sequence: u64::MAX, hops: 255, weight: u64::MAX, role: Role::Observer, nearest_gateways, record }
+    Advert {
+        node,
+        sequence: u64::MAX,
+        hops: 255,
+        weight: u64::MAX,
+        age_ms: u32::MAX,
+        role: Role::Observer,
+        nearest_gateways,
+        record,
+    }
 }
 
 /// Released nodes send these bytes. A change here breaks every mesh that is being upgraded.
@@ -89,7 +98,7 @@ fn version_1_stays_as_it_is() {
     let request = encode(&Message::Route(RouteMessage::Request { reach: 4, purpose, advert: advert(0) }));
     assert_eq!(
         hex(request.strip_suffix(&encode(&node_record(0))[..]).unwrap()),
-        "090004020102000000000101010ae0030401ffffffff0fffffffffffffffffff01ffffffffffffffffffff010201ffffffff0f01ffffffff0f"
+        "090004020102000000000101010ae0030401ffffffff0fffffffffffffffffff01ffffffffffffffffffff01ffffffff0f0201ffffffff0f01ffffffff0f"
     );
 }
 

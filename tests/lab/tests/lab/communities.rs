@@ -80,5 +80,6 @@ fn members_reach_each_other_across_a_roam_and_nobody_else_does(routing: &str) {
 }
 variants!(members_reach_each_other_across_a_roam_and_nobody_else_does {
     link_state("link-state"),
-    on_demand("on-demand"), geographic("geographic"),
+    on_demand("on-demand"),
+    geographic("geographic"),
 });

@@ -2,7 +2,7 @@
 
 use baton_lab::*;
 
-use crate::gateways::travel;
+use crate::{gateways::travel, restarts::adoptions};
 
 fn lab() -> Lab {
     let lab = Lab::new();
@@ -36,6 +36,23 @@ fn clients_roam_on_a_ring_without_anchors() {
     let mesh = Mesh::new(&lab(), Handoff::Association, &format!("n0* - {} - n0", names.join(" - ")));
     // Within the neighbourhood, to its border, and then far beyond it.
     roam(Handoff::Association, &mesh, &["n3", "n4", "n5", "n12"], "n9");
+}
+
+#[test]
+fn a_call_between_distant_clients_outlives_each_controller_on_its_way() {
+    let mesh = Mesh::new(&lab(), Handoff::Association, "gate* - a - b - c - d - e");
+    let (near, far) = (mesh.client("near", "a", Dhcp::Udhcpc), mesh.client("far", "e", Dhcp::Udhcpc));
+    let calls = [Call::start(&near, far.endpoint()), Call::start(&far, mesh.server())];
+    for name in ["e", "c", "a", "gate"] {
+        mesh[name].kill();
+        calls[0].talk(50);
+        mesh[name].start();
+        wait_until("it has relearned", || adoptions(&mesh[name]) == 1);
+    }
+    calls[0].talk(25);
+    for report in calls.map(Call::hang_up) {
+        assert_eq!(report.lost(), 0, "{report:?}");
+    }
 }
 
 /// Six by six nodes 80 m apart, without the middle four. The corners are anchors.

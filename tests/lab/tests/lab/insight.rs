@@ -81,6 +81,7 @@ fn a_roam_to_another_gateway_is_explained(routing: &str, stack: Stack) {
 variants!(a_roam_to_another_gateway_is_explained {
     link_state_ipv6("link-state", Stack::Dual),
     on_demand("on-demand", Stack::Ipv4),
+    geographic("geographic", Stack::Ipv4),
 });
 
 #[test]

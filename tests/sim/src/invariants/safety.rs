@@ -69,7 +69,7 @@ impl Sim {
         let Some(&client) = (serves || delivered).then(|| self.client_with.get(&mac)).flatten() else { return };
         match (self.serving(client).contains(&node), serves) {
             (false, true) => self.check_joining(node, client),
-            (true, false) => self.check_leaving(node, client),
+            (true, false) => self.check_leaving(node, client, entry),
             _ => {}
         }
     }
@@ -98,10 +98,16 @@ impl Sim {
 
     /// A client in range of a live node is served at every instant of a handoff, and for as long as it answers.
     /// Under `beacon` handoff, for as long as it sends.
-    fn check_leaving(&mut self, node: NodeRef, client: ClientRef) {
+    fn check_leaving(&mut self, node: NodeRef, client: ClientRef, entry: Option<ClientEntry>) {
         self.clients[client].service.servers.retain(|server| *server != node);
         let (state, machine) = (&self.clients[client], &self.machines[node]);
-        if !state.service.servers.is_empty() {
+        // Two nodes that take a client at once may each list only the other for a moment. Both still deliver.
+        let delivers = |id: &NodeId| {
+            let maps = self.node_with(*id).and_then(|other| self.machines[other].maps.as_ref());
+            maps.and_then(|maps| maps.clients.get(&state.mac)?.port).is_some()
+        };
+        let is_crossed = entry.is_some_and(|entry| entry.port.is_some() && entry.servers.iter().any(delivers));
+        if !state.service.servers.is_empty() || is_crossed {
             return;
         }
         let since = self.ago(AFTERMATH);

@@ -6,11 +6,11 @@ use baton_proto::{ClientPrefix, Notice};
 use baton_schema::Mac;
 use baton_sim::{Habits, Line, Plan, Sim, Traffic, seconds};
 
-use crate::under_both_routings;
+use crate::under_every_routing;
 
 fn in_both_modes(seeds: u64, scenario: impl Fn(Sim, Plan)) {
     for plan in [Plan::access_point(), Plan::steered()] {
-        under_both_routings(seeds, |sim| scenario(sim, plan));
+        under_every_routing(seeds, |sim| scenario(sim, plan));
     }
 }
 
@@ -165,7 +165,7 @@ fn a_crowd_that_nearly_fills_the_prefix_gets_distinct_addresses() {
 
 #[test]
 fn a_nodes_host_keeps_its_addresses_through_a_restart_and_yields_one_to_a_client() {
-    under_both_routings(5, |mut sim| {
+    under_every_routing(5, |mut sim| {
         let [gateway, node] = sim.chain([Plan::access_point().gateway(), Plan::relay()]);
         sim.run(seconds(5));
         let addresses = sim.host_addresses(node);

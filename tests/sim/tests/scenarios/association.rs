@@ -3,7 +3,7 @@
 use baton_proto::Routing;
 use baton_sim::{Habits, Plan, Traffic, millis, seconds};
 
-use crate::under_both_routings;
+use crate::under_every_routing;
 
 fn silent() -> Habits {
     Habits { roams_silently: true, ..Habits::default() }
@@ -11,7 +11,7 @@ fn silent() -> Habits {
 
 #[test]
 fn a_roam_loses_two_packets_at_most_towards_the_client_and_none_from_it() {
-    under_both_routings(30, |mut sim| {
+    under_every_routing(30, |mut sim| {
         let ap = Plan::access_point();
         let [a, _, b, c] = sim.chain([ap, Plan::relay().gateway(), ap, ap]);
         let client = sim.client_at(a, silent());
@@ -33,7 +33,7 @@ fn a_roam_loses_two_packets_at_most_towards_the_client_and_none_from_it() {
 
 #[test]
 fn a_client_that_hops_faster_than_the_news_ends_up_served_where_it_is() {
-    under_both_routings(50, |mut sim| {
+    under_every_routing(50, |mut sim| {
         let ap = Plan::access_point();
         let row = sim.chain([ap.gateway(), ap, ap, ap, ap, ap]);
         let client = sim.client_at(row[0], Habits::default());
@@ -49,7 +49,7 @@ fn a_client_that_hops_faster_than_the_news_ends_up_served_where_it_is() {
 
 #[test]
 fn two_clients_keep_their_call_while_both_roam() {
-    under_both_routings(20, |mut sim| {
+    under_every_routing(20, |mut sim| {
         let ap = Plan::access_point();
         let [a, b, c, d] = sim.chain([ap.gateway(), ap, ap, ap]);
         let (alice, bob) = (sim.client_at(a, silent()), sim.client_at(d, silent()));

@@ -6,7 +6,7 @@ use baton_proto::{DhcpAnswer, Routing, Tell};
 use baton_schema::{Family, Ip};
 use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Provider, Signal, Sim, Stack, Traffic, millis, seconds};
 
-use crate::under_both_routings;
+use crate::under_every_routing;
 
 fn fixed(host: u8) -> Habits {
     Habits { fixed_address: Some(Ip::v4([10, 224, 0, host])), ..Habits::default() }
@@ -33,7 +33,7 @@ fn in_range_of(sim: &mut Sim, habits: Habits, nodes: &[NodeRef]) -> ClientRef {
 #[test]
 fn a_client_that_follows_every_beacon_loses_nothing() {
     for habits in [fixed(9), Habits::default(), Habits { stack: Stack::Ipv6, ..Habits::default() }] {
-        under_both_routings(5, |mut sim| {
+        under_every_routing(5, |mut sim| {
             let nodes = row(&mut sim, millis(600));
             let client = in_range_of(&mut sim, habits, &nodes);
             let calls = [sim.call(client), sim.connect(client)];
@@ -47,7 +47,7 @@ fn a_client_that_follows_every_beacon_loses_nothing() {
 
 #[test]
 fn a_hard_handoff_takes_under_half_a_second_however_rare_the_beacons() {
-    under_both_routings(20, |mut sim| {
+    under_every_routing(20, |mut sim| {
         let [old, new, _] = row(&mut sim, seconds(10));
         let client = in_range_of(&mut sim, fixed(9), &[old]);
         let call = sim.call(client);
@@ -65,7 +65,7 @@ fn a_hard_handoff_takes_under_half_a_second_however_rare_the_beacons() {
 #[test]
 fn a_silent_client_is_forgotten_and_then_found_with_the_first_packet() {
     for family in Family::ALL {
-        under_both_routings(10, |mut sim| {
+        under_every_routing(10, |mut sim| {
             let [a, b, c] = row(&mut sim, seconds(1));
             let [caller, sleeper] = [(a, 8), (b, 9)]
                 .map(|(node, host)| in_range_of(&mut sim, Habits { stack: Stack::Dual, ..fixed(host) }, &[node]));
@@ -84,7 +84,7 @@ fn a_silent_client_is_forgotten_and_then_found_with_the_first_packet() {
 
 #[test]
 fn a_client_that_has_never_spoken_is_found() {
-    under_both_routings(10, |mut sim| {
+    under_every_routing(10, |mut sim| {
         let [a, b, c] = row(&mut sim, seconds(1));
         let caller = in_range_of(&mut sim, fixed(8), &[a]);
         let sleeper = in_range_of(&mut sim, Habits { roams_silently: true, ..fixed(9) }, &[b, c]);
@@ -98,7 +98,7 @@ fn a_client_that_has_never_spoken_is_found() {
 
 #[test]
 fn chorus() {
-    under_both_routings(20, |mut sim| {
+    under_every_routing(20, |mut sim| {
         let nodes = [(); 8].map(|()| sim.node(Plan::beacon()));
         let gateway = sim.node(Plan::relay().gateway());
         nodes.iter().for_each(|node| sim.link(gateway, *node, Line::RADIO));
@@ -127,7 +127,7 @@ fn a_node_that_is_all_alone_draws_no_client() {
 
 #[test]
 fn an_idle_client_soon_renews_its_lease_rarely() {
-    under_both_routings(2, |mut sim| {
+    under_every_routing(2, |mut sim| {
         let nodes = row(&mut sim, seconds(1));
         let client = in_range_of(&mut sim, Habits::default(), &nodes);
         sim.run(seconds(300));

@@ -1,15 +1,21 @@
 //! Random faults, and the simulator's own promise that a seed replays.
 
+use baton_proto::Routing;
 use baton_sim::{Habits, Line, Plan, Sim, campaign, for_seeds, seconds};
 
 #[test]
 fn random_faults_break_no_invariant() {
-    for_seeds(120, campaign::run);
+    for_seeds(120, |seed| campaign::run(seed, campaign::routing_of(seed)));
 }
 
 #[test]
 fn seeds_that_once_broke_an_invariant_do_not() {
-    [361, 549, 746, 940, 1183, 1648, 2707, 6365, 8933].into_iter().for_each(campaign::run);
+    for (routing, seeds) in [
+        (Routing::LinkState, &[746, 940, 1648][..]),
+        (Routing::OnDemand, &[361, 549, 1183, 2707, 6365, 7651, 8933, 9517]),
+    ] {
+        seeds.iter().for_each(|seed| campaign::run(*seed, routing));
+    }
 }
 
 #[test]

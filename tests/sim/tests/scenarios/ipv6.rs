@@ -3,7 +3,7 @@
 use baton_schema::Family;
 use baton_sim::{Habits, Plan, Provider, Signal, Stack, Traffic, UplinkState, seconds};
 
-use crate::under_both_routings;
+use crate::under_every_routing;
 
 const CALL: Traffic = Traffic::Udp { port: 5004 };
 
@@ -18,7 +18,7 @@ fn speaking(stack: Stack) -> Habits {
 #[test]
 fn a_steered_walk_moves_every_address_and_loses_nothing() {
     for stack in [Stack::Dual, Stack::Ipv6] {
-        under_both_routings(10, |mut sim| {
+        under_every_routing(10, |mut sim| {
             let gateway = Plan::relay().gateway_with(with_ipv6());
             let [west, old, new, _] = sim.chain([gateway, Plan::steered(), Plan::steered(), gateway]);
             let client = sim.client_at(old, speaking(stack));
@@ -45,7 +45,7 @@ fn a_steered_walk_moves_every_address_and_loses_nothing() {
 
 #[test]
 fn each_family_leaves_at_its_own_nearest_gateway() {
-    under_both_routings(10, |mut sim| {
+    under_every_routing(10, |mut sim| {
         let [access, near, far] =
             sim.chain([Plan::access_point(), Plan::relay().gateway(), Plan::relay().gateway_with(with_ipv6())]);
         let client = sim.client_at(access, speaking(Stack::Dual));
@@ -60,7 +60,7 @@ fn each_family_leaves_at_its_own_nearest_gateway() {
 #[test]
 fn the_default_route_comes_and_goes_with_the_last_ipv6_uplink() {
     for plan in [Plan::access_point(), Plan::steered()] {
-        under_both_routings(5, |mut sim| {
+        under_every_routing(5, |mut sim| {
             let [access, gateway] = sim.chain([plan.gateway(), Plan::relay().gateway_with(with_ipv6())]);
             sim.set_uplink(gateway, UplinkState::Unplugged);
             let client = sim.client_at(access, speaking(Stack::Dual));
@@ -78,7 +78,7 @@ fn the_default_route_comes_and_goes_with_the_last_ipv6_uplink() {
 #[test]
 fn an_address_that_a_far_client_has_is_refused() {
     for plan in [Plan::access_point(), Plan::steered()] {
-        under_both_routings(5, |mut sim| {
+        under_every_routing(5, |mut sim| {
             let [a, _, b] = sim.chain([plan, Plan::relay().gateway(), plan]);
             let [holder, copycat] = [a, b].map(|node| sim.client_at(node, speaking(Stack::Ipv6)));
             sim.settle();

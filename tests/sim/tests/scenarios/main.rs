@@ -19,8 +19,8 @@ use baton_proto::Routing;
 use baton_sim::{Sim, for_seeds};
 
 /// Runs a scenario on so many seeds under each mode of routing.
-fn under_both_routings(seeds: u64, scenario: impl Fn(Sim)) {
-    for routing in [Routing::LinkState, Routing::OnDemand] {
+fn under_every_routing(seeds: u64, scenario: impl Fn(Sim)) {
+    for routing in [Routing::LinkState, Routing::OnDemand, Routing::Geographic] {
         println!("under {routing} routing");
         for_seeds(seeds, |seed| scenario(Sim::routing(seed, routing)));
     }

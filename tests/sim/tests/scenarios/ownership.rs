@@ -2,7 +2,7 @@
 
 use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Provider, Signal, Sim, Traffic, for_seeds, millis, seconds};
 
-use crate::under_both_routings;
+use crate::under_every_routing;
 
 /// Three gateways in a row, each with an access point of its own, and a client at the first of those.
 struct Coast {
@@ -29,7 +29,7 @@ fn calm_coast(sim: Sim) -> Coast {
 
 #[test]
 fn old_flows_stay_with_their_owner_and_new_ones_leave_at_the_nearest_gateway() {
-    under_both_routings(20, |sim| {
+    under_every_routing(20, |sim| {
         let Coast { mut sim, client, gateways, access } = calm_coast(sim);
         let [call, download, idle] = [sim.call(client), sim.connect(client), sim.connect(client)];
         let dns = sim.open(client, Traffic::Udp { port: 53 });
@@ -57,7 +57,7 @@ fn old_flows_stay_with_their_owner_and_new_ones_leave_at_the_nearest_gateway() {
 
 #[test]
 fn a_steered_change_of_gateway_loses_nothing() {
-    under_both_routings(30, |mut sim| {
+    under_every_routing(30, |mut sim| {
         let [west, old, new, _] =
             sim.chain([Plan::relay().gateway(), Plan::steered(), Plan::steered(), Plan::relay().gateway()]);
         let client = sim.client_at(old, Habits::default());
@@ -77,7 +77,7 @@ fn a_steered_change_of_gateway_loses_nothing() {
 
 #[test]
 fn the_far_end_sees_one_source_under_loss_reordering_and_restless_roaming() {
-    under_both_routings(30, |sim| {
+    under_every_routing(30, |sim| {
         let line = Line {
             signal: Signal { broadcast_loss: 0.1, unicast_loss: 0.1 },
             reordering: 0.2,
@@ -100,7 +100,7 @@ fn the_far_end_sees_one_source_under_loss_reordering_and_restless_roaming() {
 
 #[test]
 fn a_double_claim_from_a_partition_is_settled_within_five_seconds_of_healing() {
-    under_both_routings(30, |sim| {
+    under_every_routing(30, |sim| {
         let Coast { mut sim, client, gateways, access } = calm_coast(sim);
         let call = sim.call(client);
         sim.run(seconds(1));
@@ -120,7 +120,7 @@ fn a_double_claim_from_a_partition_is_settled_within_five_seconds_of_healing() {
 
 #[test]
 fn a_short_outage_of_the_owner_ends_no_flow() {
-    under_both_routings(20, |sim| {
+    under_every_routing(20, |sim| {
         let Coast { mut sim, client, gateways, access } = calm_coast(sim);
         let calls = [sim.call(client), sim.connect(client)];
         sim.run(seconds(2));
@@ -140,7 +140,7 @@ fn a_short_outage_of_the_owner_ends_no_flow() {
 #[test]
 fn when_the_owner_is_gone_its_connections_are_reset_even_idle_ones() {
     for roamed in [false, true] {
-        under_both_routings(10, |sim| {
+        under_every_routing(10, |sim| {
             let Coast { mut sim, client, gateways, access } = calm_coast(sim);
             let [call, busy, idle] = [sim.call(client), sim.connect(client), sim.connect(client)];
             sim.run(seconds(2));
@@ -160,7 +160,7 @@ fn when_the_owner_is_gone_its_connections_are_reset_even_idle_ones() {
 
 #[test]
 fn flows_outlive_a_gateway_that_only_redirects_them() {
-    under_both_routings(20, |sim| {
+    under_every_routing(20, |sim| {
         let Coast { mut sim, client, gateways, access } = calm_coast(sim);
         let calls = [sim.call(client), sim.connect(client)];
         sim.run(seconds(2));
@@ -177,7 +177,7 @@ fn flows_outlive_a_gateway_that_only_redirects_them() {
 
 #[test]
 fn dead_gateway() {
-    under_both_routings(20, |sim| {
+    under_every_routing(20, |sim| {
         let Coast { mut sim, client, gateways, .. } = calm_coast(sim);
         sim.call(client);
         sim.run(seconds(1));
@@ -189,7 +189,7 @@ fn dead_gateway() {
 
 #[test]
 fn a_gateway_that_was_cut_off_asks_again_before_it_claims() {
-    under_both_routings(20, |sim| {
+    under_every_routing(20, |sim| {
         let Coast { mut sim, client, gateways, access } = calm_coast(sim);
         let call = sim.call(client);
         sim.run(seconds(2));

@@ -2,7 +2,7 @@
 
 use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Sim, seconds};
 
-use crate::under_both_routings;
+use crate::under_every_routing;
 
 /// A row from the owner of the client's flows, past a gateway that redirects them, to the serving node.
 fn row(mut sim: Sim, access: Plan) -> (Sim, ClientRef, [NodeRef; 5]) {
@@ -15,7 +15,7 @@ fn row(mut sim: Sim, access: Plan) -> (Sim, ClientRef, [NodeRef; 5]) {
 #[test]
 fn no_packet_is_lost_when_any_controller_is_killed_and_started_again() {
     for access in [Plan::access_point(), Plan::steered()] {
-        under_both_routings(10, |sim| {
+        under_every_routing(10, |sim| {
             let (mut sim, client, nodes) = row(sim, access);
             let calls = [sim.call(client), sim.connect(client)];
             sim.run(seconds(1));
@@ -44,7 +44,7 @@ fn no_packet_is_lost_when_any_controller_is_killed_and_started_again() {
 #[test]
 fn no_packet_is_lost_when_all_controllers_restart_at_once() {
     for access in [Plan::access_point(), Plan::steered()] {
-        under_both_routings(10, |mut sim| {
+        under_every_routing(10, |mut sim| {
             let nodes = sim.chain([Plan::relay().gateway(), Plan::relay(), access]);
             let client = sim.client_at(nodes[2], Habits::default());
             sim.settle();
@@ -61,7 +61,7 @@ fn no_packet_is_lost_when_all_controllers_restart_at_once() {
 
 #[test]
 fn with_every_controller_paused_a_call_and_a_new_connection_work() {
-    under_both_routings(5, |mut sim| {
+    under_every_routing(5, |mut sim| {
         let nodes = sim.chain([Plan::relay().gateway(), Plan::relay(), Plan::steered()]);
         let client = sim.client_at(nodes[2], Habits::default());
         sim.settle();
@@ -83,7 +83,7 @@ fn with_every_controller_paused_a_call_and_a_new_connection_work() {
 #[test]
 fn clients_keep_their_addresses_through_a_power_cut_of_the_whole_mesh() {
     for access in [Plan::access_point(), Plan::steered()] {
-        under_both_routings(10, |mut sim| {
+        under_every_routing(10, |mut sim| {
             let nodes = sim.chain([access.gateway(), access]);
             sim.link(nodes[0], nodes[1], Line::losing(0.2));
             let client = sim.client_at(nodes[1], Habits::default());

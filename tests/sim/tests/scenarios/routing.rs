@@ -3,7 +3,7 @@
 use baton_proto::{Event, Missing, Notice};
 use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Provider, Signal, Sim, Traffic, for_seeds, millis, seconds};
 
-use crate::under_both_routings;
+use crate::under_every_routing;
 
 /// Two equal paths from an access point to the gateway, the relay that is in use, and the other.
 fn diamond(mut sim: Sim) -> (Sim, ClientRef, [NodeRef; 4]) {
@@ -19,7 +19,7 @@ fn diamond(mut sim: Sim) -> (Sim, ClientRef, [NodeRef; 4]) {
 
 #[test]
 fn a_silent_relay_is_routed_around_within_half_a_second() {
-    under_both_routings(100, |sim| {
+    under_every_routing(100, |sim| {
         let (mut sim, client, [access, .., gateway]) = diamond(sim);
         let calls = [sim.call(client), sim.connect(client)];
         let moment = millis(sim.rng().u64(1000..1200));
@@ -37,7 +37,7 @@ fn a_silent_relay_is_routed_around_within_half_a_second() {
 
 #[test]
 fn a_stopping_relay_costs_no_packet() {
-    under_both_routings(20, |sim| {
+    under_every_routing(20, |sim| {
         let (mut sim, client, [access, used, spare, gateway]) = diamond(sim);
         let call = sim.call(client);
         sim.run(seconds(1));
@@ -50,7 +50,7 @@ fn a_stopping_relay_costs_no_packet() {
 
 #[test]
 fn a_controller_that_stays_dead_is_routed_around_without_loss() {
-    under_both_routings(10, |sim| {
+    under_every_routing(10, |sim| {
         let (mut sim, client, [access, used, spare, gateway]) = diamond(sim);
         let call = sim.call(client);
         sim.run(seconds(1));
@@ -66,7 +66,7 @@ fn links_lost(sim: &Sim) -> usize {
 
 #[test]
 fn a_lossy_link_that_is_the_only_one_stays_up() {
-    under_both_routings(5, |mut sim| {
+    under_every_routing(5, |mut sim| {
         let [gateway, access] = sim.chain([Plan::relay().gateway(), Plan::access_point()]);
         sim.link(gateway, access, Line::losing(0.6));
         let client = sim.client_at(access, Habits::default());
@@ -79,7 +79,7 @@ fn a_lossy_link_that_is_the_only_one_stays_up() {
 
 #[test]
 fn a_lossy_link_is_left_and_routes_do_not_flap() {
-    under_both_routings(5, |sim| {
+    under_every_routing(5, |sim| {
         let (mut sim, client, [access, used, spare, gateway]) = diamond(sim);
         sim.call(client);
         sim.link(access, used, Line::losing(0.4));
@@ -129,7 +129,7 @@ fn a_busy_cpu_moves_no_route() {
 
 #[test]
 fn any_wired_path_beats_one_more_wireless_hop() {
-    under_both_routings(5, |mut sim| {
+    under_every_routing(5, |mut sim| {
         let slow = Plan::relay().gateway_with(Provider { latency: millis(100), ..Provider::default() });
         let [west, _, east, beyond] = sim.chain([slow, Plan::relay(), slow, Plan::relay()]);
         let switched = [(); 3].map(|()| sim.node(Plan::relay()));
@@ -148,7 +148,7 @@ fn any_wired_path_beats_one_more_wireless_hop() {
 
 #[test]
 fn latency_ranks_the_wires() {
-    under_both_routings(5, |mut sim| {
+    under_every_routing(5, |mut sim| {
         let [a, near, far, b] = [(); 4].map(|()| sim.node(Plan::relay()));
         for (middle, delay) in [(near, millis(2)), (far, millis(20))] {
             sim.cable(a, middle, Line { delay, ..Line::CABLE });
@@ -161,7 +161,7 @@ fn latency_ranks_the_wires() {
 
 #[test]
 fn islands_join_through_a_providers_nat_and_follow_its_new_address() {
-    under_both_routings(10, |mut sim| {
+    under_every_routing(10, |mut sim| {
         let behind_nat = Provider { nat: true, path_mtu: 1400, ..Provider::default() };
         let (home, cabin) =
             (sim.node(Plan::access_point().gateway()), sim.node(Plan::access_point().gateway_with(behind_nat)));

@@ -5,7 +5,7 @@ use std::time::Duration;
 use baton_proto::{DhcpAnswer, Steering, Tell};
 use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Signal, Sim, millis, seconds};
 
-use crate::under_both_routings;
+use crate::under_every_routing;
 
 /// A client beside `old`. `old` and `new` hear each other, and reach the gateway through one relay.
 struct Fork {
@@ -55,18 +55,18 @@ impl Fork {
 #[test]
 fn a_walk_towards_a_clear_node_loses_nothing() {
     for loss in [0.0, 0.1, 0.2] {
-        under_both_routings(50, |sim| fork(sim, Habits::default()).expect_lossless_walk(seconds(8), (loss, loss)));
+        under_every_routing(50, |sim| fork(sim, Habits::default()).expect_lossless_walk(seconds(8), (loss, loss)));
     }
 }
 
 #[test]
 fn a_walk_towards_a_node_that_only_slowly_gets_clear_loses_nothing() {
-    under_both_routings(100, |sim| fork(sim, Habits::default()).expect_lossless_walk(seconds(8), (0.75, 0.2)));
+    under_every_routing(100, |sim| fork(sim, Habits::default()).expect_lossless_walk(seconds(8), (0.75, 0.2)));
 }
 
 #[test]
 fn a_walk_there_and_straight_back_loses_nothing() {
-    under_both_routings(30, |sim| {
+    under_every_routing(30, |sim| {
         let mut fork = fork(sim, Habits::default());
         let call = fork.sim.call(fork.client);
         for _ in 0..2 {
@@ -80,13 +80,13 @@ fn a_walk_there_and_straight_back_loses_nothing() {
 #[test]
 fn a_client_that_ignores_renewal_times_walks_as_well() {
     let habits = Habits { ignores_renewal_times: true, ..Habits::default() };
-    under_both_routings(20, |sim| fork(sim, habits).expect_lossless_walk(seconds(8), (0.1, 0.1)));
+    under_every_routing(20, |sim| fork(sim, habits).expect_lossless_walk(seconds(8), (0.1, 0.1)));
 }
 
 /// Its unicast answers show no fading until unicast itself fails, so it can only be moved then.
 #[test]
 fn a_client_that_ignores_probes_for_all_is_found_by_the_next_node() {
-    under_both_routings(30, |sim| {
+    under_every_routing(30, |sim| {
         let habits = Habits { ignores_probes_for_all: true, ..Habits::default() };
         let mut fork = fork(sim, habits);
         let call = fork.sim.call(fork.client);
@@ -102,7 +102,7 @@ fn a_client_that_ignores_probes_for_all_is_found_by_the_next_node() {
 
 #[test]
 fn the_papers_constants_hand_off_on_the_dhcp_heartbeat_alone() {
-    under_both_routings(30, |mut sim| {
+    under_every_routing(30, |mut sim| {
         // A decay of 0.85 in each heartbeat halves a weight in 4.27 of them.
         sim.config.steering = Steering {
             heartbeat: seconds(2),
@@ -141,20 +141,20 @@ fn sit_on_the_fence(mut sim: Sim, mean_loss: f64, wander: f64) {
 #[test]
 fn fence_sitter_between_equal_nodes() {
     for loss in [0.1, 0.2, 0.3, 0.4, 0.5, 0.6] {
-        under_both_routings(3, |sim| sit_on_the_fence(sim, loss, 0.0));
+        under_every_routing(3, |sim| sit_on_the_fence(sim, loss, 0.0));
     }
 }
 
 #[test]
 fn fence_sitter_between_nodes_whose_losses_wander() {
     for loss in [0.1, 0.3, 0.5] {
-        under_both_routings(3, |sim| sit_on_the_fence(sim, loss, 0.1));
+        under_every_routing(3, |sim| sit_on_the_fence(sim, loss, 0.1));
     }
 }
 
 #[test]
 fn chorus() {
-    under_both_routings(50, |mut sim| {
+    under_every_routing(50, |mut sim| {
         let [gateway] = sim.chain([Plan::relay().gateway()]);
         let nodes = sim.chain([Plan::steered(); 8]);
         sim.link(gateway, nodes[0], Line::RADIO);
@@ -179,7 +179,7 @@ fn chorus() {
 
 #[test]
 fn a_new_client_is_taken_from_a_node_that_heard_only_its_first_word() {
-    under_both_routings(20, |mut sim| {
+    under_every_routing(20, |mut sim| {
         let [far, near] = sim.chain([Plan::steered().gateway(), Plan::steered()]);
         sim.settle();
         let client = sim.client_at(far, Habits::default());
@@ -192,7 +192,7 @@ fn a_new_client_is_taken_from_a_node_that_heard_only_its_first_word() {
 
 #[test]
 fn another_node_takes_over_within_two_seconds_when_the_serving_one_dies() {
-    under_both_routings(50, |sim| {
+    under_every_routing(50, |sim| {
         let Fork { mut sim, client, old, new } = fork(sim, Habits::default());
         sim.set_signal(client, new, Signal::losing(0.3));
         let call = sim.call(client);
@@ -208,7 +208,7 @@ fn another_node_takes_over_within_two_seconds_when_the_serving_one_dies() {
 
 #[test]
 fn a_stopping_node_hands_its_client_over_without_loss() {
-    under_both_routings(30, |sim| {
+    under_every_routing(30, |sim| {
         let Fork { mut sim, client, old, new } = fork(sim, Habits::default());
         sim.set_signal(client, new, Signal::losing_broadcasts(0.3));
         let call = sim.call(client);
@@ -224,7 +224,7 @@ fn a_stopping_node_hands_its_client_over_without_loss() {
 #[test]
 fn a_node_without_a_gateway_never_takes_a_client() {
     for ignores_probes_for_all in [false, true] {
-        under_both_routings(10, |mut sim| {
+        under_every_routing(10, |mut sim| {
             let (connected, stranded) = (sim.node(Plan::steered().gateway()), sim.node(Plan::steered()));
             let client = sim.client_at(connected, Habits { ignores_probes_for_all, ..Habits::default() });
             sim.settle();
@@ -241,7 +241,7 @@ fn a_node_without_a_gateway_never_takes_a_client() {
 
 #[test]
 fn a_client_leaves_a_node_that_has_lost_its_gateway() {
-    under_both_routings(30, |sim| {
+    under_every_routing(30, |sim| {
         let Fork { mut sim, client, old, new } = fork(sim, Habits::default());
         sim.set_signal(client, new, Signal::losing(0.3));
         let call = sim.call(client);

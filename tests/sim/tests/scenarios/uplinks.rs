@@ -4,7 +4,7 @@ use baton_proto::Notice;
 use baton_schema::Family;
 use baton_sim::{ClientRef, Habits, NodeRef, Plan, Sim, UplinkState, seconds};
 
-use crate::under_both_routings;
+use crate::under_every_routing;
 
 /// A client at the first of two gateways.
 fn two_gateways(mut sim: Sim) -> (Sim, ClientRef, [NodeRef; 2]) {
@@ -21,7 +21,7 @@ fn withdrawals(sim: &Sim) -> usize {
 
 #[test]
 fn hollow_uplink() {
-    under_both_routings(10, |sim| {
+    under_every_routing(10, |sim| {
         let (mut sim, client, [near, far]) = two_gateways(sim);
         sim.set_uplink(near, UplinkState::Hollow);
         let connections = [(); 3].map(|()| sim.connect(client));
@@ -69,7 +69,7 @@ fn the_last_gateway_is_used_whatever_traffic_says() {
 
 #[test]
 fn new_address() {
-    under_both_routings(10, |sim| {
+    under_every_routing(10, |sim| {
         let (mut sim, client, [near, _]) = two_gateways(sim);
         let [busy, idle] = [sim.connect(client), sim.connect(client)];
         sim.run(seconds(2));

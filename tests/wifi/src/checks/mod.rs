@@ -1,6 +1,7 @@
 //! The scenarios of the test suite. Each panics unless its outcome is right.
 
 mod backbones;
+mod communities;
 mod roams;
 mod steering;
 
@@ -33,6 +34,8 @@ pub enum Check {
     Steered,
     /// A roam across a WireGuard backbone
     Wireguard,
+    /// A phone's passphrase decides its community, across a roam too
+    Communities,
 }
 
 impl Check {
@@ -47,6 +50,7 @@ impl Check {
             Self::AskToMove => steering::ask_to_move(),
             Self::Steered => steering::ad_hoc(),
             Self::Wireguard => backbones::wireguard(),
+            Self::Communities => communities::by_passphrase(),
         }
     }
 }

@@ -4,11 +4,13 @@
 //! only when the client takes a new *base*: the node that they all send to. Until then the base's neighbourhood
 //! diverts their packets to wherever the client is.
 
+mod repair;
 mod upkeep;
 
 use std::time::Duration;
 
 use baton_schema::{Ip, Mac, NodeId, PerFamily, Reason, limits::SERVING_SET};
+use repair::{Repairs, parties};
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
@@ -42,6 +44,8 @@ const RENEWAL: Duration = seconds(5);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 struct Base {
     node: NodeId,
+    /// The base before this one, which the author has told.
+    previous: NodeId,
     /// The version that the table was given.
     version: u64,
     /// The nearest gateways of the client's node.
@@ -67,6 +71,7 @@ pub(crate) struct Located {
     outbox: Outbox,
     inquiries: Inquiries,
     correspondents: Interests,
+    repairs: Repairs,
     /// The instances of this node's nearest gateways. A new one knows none of its clients.
     gateways: PerFamily<Option<u64>>,
     next_sweep: Instant,
@@ -116,8 +121,17 @@ impl Courier for Located {
             }
             Letter::Follow { mac, version } => {
                 self.correspondents.note(scene.net.cx.now, Clue::Mac(mac), from, COPY_LASTS);
-                if self.notes.get(&mac).is_some_and(|note| version < note.base.version) {
-                    self.outbox.add(scene.net.cx, from, Item::Listing(mac));
+                match self.notes.get(&mac) {
+                    Some(note) if version < note.base.version => {
+                        self.outbox.add(scene.net.cx, from, Item::Listing(mac))
+                    }
+                    Some(note) if note.base.node == scene.net.cx.me => {}
+                    // This node is no longer the base, and must find out for the follower which one is.
+                    _ => scene
+                        .router
+                        .geographic()
+                        .into_iter()
+                        .for_each(|it| it.look_up(scene.net.cx, topic_of(Clue::Mac(mac)))),
                 }
             }
             _ => {}
@@ -139,11 +153,14 @@ impl Courier for Located {
             self.next_sweep = scene.net.cx.now + SWEEP;
             self.sweep(scene);
         }
+        if self.repairs.deadline() <= scene.net.cx.now {
+            self.repair(scene);
+        }
         self.outbox.send_due(scene, &self.store);
     }
 
     fn deadline(&self) -> Instant {
-        self.next_sweep.min(self.outbox.deadline())
+        self.next_sweep.min(self.outbox.deadline()).min(self.repairs.deadline())
     }
 
     fn on_news(&mut self, scene: &mut Scene<'_>, news: News) {
@@ -192,7 +209,7 @@ impl Located {
             leader => leader.is_some() && stored.is_some(),
         };
         let took_over = record.leader() == Some(me) && known[0] != me;
-        let step = if !is_lazy {
+        let step = if !is_lazy && record.leader().is_some() {
             NEW_BASE_STEP
         } else if took_over {
             TAKEOVER_STEP
@@ -205,6 +222,7 @@ impl Located {
         } else {
             Base {
                 node: me,
+                previous: if old_base.node == me { old_base.previous } else { old_base.node },
                 version,
                 gateways: scene.router.nearest_gateways(),
                 is_shared: record.members().count() > 1,
@@ -238,6 +256,13 @@ impl Located {
             // The old node's neighbourhood reaches further back than the new one's.
             let was_here = old.leader() == Some(cx.me) || old_base.node == cx.me;
             self.on_change(scene, mac, &old, old_base, was_here);
+            if parties(old_base, &old).any(|node| node == scene.net.cx.me) {
+                self.tell_outvoted(scene, mac, old_base, &old);
+            }
+            return merged;
+        }
+        if merged == Merged::Older {
+            self.tell_outvoted(scene, mac, base, &record);
         }
         merged
     }
@@ -248,6 +273,14 @@ impl Located {
         if is_origin {
             let reach = scene.net.cx.config.geography.neighbourhood;
             self.pass_on(scene, mac, me, reach);
+        } else {
+            // Those further out have probably missed it too.
+            let radius = scene.net.cx.config.geography.neighbourhood;
+            let origins = [scene.directory.leader(mac), old.leader(), Some(old_base.node)].into_iter().flatten();
+            let near = |node: NodeId| Some((node, radius.checked_sub(scene.router.geographic()?.hops_to(node)?)?));
+            if let Some((origin, reach)) = origins.filter_map(near).max_by_key(|(_, reach)| *reach) {
+                self.pass_on(scene, mac, origin, reach);
+            }
         }
         if base != old_base {
             self.file(scene, mac, old);
@@ -314,7 +347,9 @@ impl Located {
                     self.pass_on(scene, mac, origin, reach);
                 }
             }
+            Delivery::Rerouted { node, was_cut_off } => self.repairs.note(scene.net.cx.now, node, was_cut_off),
             Delivery::Newcomer(neighbour) => {
+                self.repairs.note(scene.net.cx.now, neighbour, false);
                 let (cx, Some(router)) = (&mut *scene.net.cx, scene.router.geographic()) else { return };
                 for (mac, record) in scene.directory.iter().filter(|(_, record)| !record.is_node) {
                     let is_near = record.leader().and_then(|node| router.hops_to(node)).is_some();

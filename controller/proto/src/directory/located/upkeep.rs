@@ -53,7 +53,7 @@ impl Located {
         let base = self.notes.get(&mac).map(|note| note.base.node);
         if let Some((base, version)) = base.zip(self.version(scene, mac))
             && scene.router.reaches(base)
-            && !self.is_told(scene, mac)
+            && (!self.is_told(scene, mac) || is_sending_as_gateway(scene, mac))
         {
             scene.net.cx.post(base, Letter::Follow { mac, version });
         }
@@ -95,4 +95,10 @@ impl Located {
             scene.directory.learn(scene.net.cx, mac, None);
         }
     }
+}
+
+/// A gateway is told of its clients. It asks too while it sends to one, since then a lost letter would cost packets.
+fn is_sending_as_gateway(scene: &mut Scene<'_>, mac: Mac) -> bool {
+    let router = scene.router.geographic().filter(|router| router.is_gateway());
+    scene.directory.leader(mac).zip(router).is_some_and(|(leader, router)| router.watch(scene.net.cx, leader))
 }

@@ -180,7 +180,9 @@ impl Geography {
             Errand::Put(slot, binding, Homing { point, .. }) => {
                 // This is where two claims to an address, a name or an identity meet.
                 let is_rival = |held: &Binding| {
-                    held.key != binding.key || held.version >= binding.version && held.body != binding.body
+                    held.key != binding.key
+                        || held.body != binding.body
+                            && (held.version >= binding.version || held.author != binding.author)
                 };
                 let rivals: Vec<Binding> = self.table.get(cx.now, slot).filter(is_rival).take(MAX_RIVALS).collect();
                 if !rivals.is_empty() {

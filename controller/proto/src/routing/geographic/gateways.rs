@@ -137,8 +137,8 @@ impl Gateways {
         self.is_stale || self.deadline() <= now
     }
 
-    /// Chooses the routes again, and returns the gateways whose routes have changed.
-    pub fn update(&mut self, now: Instant, me: NodeId, own: &NodeRecord) -> Vec<NodeId> {
+    /// Chooses the routes again, and returns the gateways whose routes have changed, each with whether it had none.
+    pub fn update(&mut self, now: Instant, me: NodeId, own: &NodeRecord) -> Vec<(NodeId, bool)> {
         self.is_stale = false;
         let mut changed = Vec::new();
         if self.must_renew && self.renewed + REST <= now {
@@ -172,8 +172,8 @@ impl Gateways {
             }
             if chosen != gateway.chosen {
                 self.edition += 1;
+                changed.push((*node, gateway.chosen.is_none()));
                 (gateway.chosen, gateway.changed) = (chosen, (self.edition, now));
-                changed.push(*node);
             }
         }
         self.known.retain(|_, it| it.chosen.is_some() || !it.offers.is_empty() || now - it.changed.1 < MEMORY);

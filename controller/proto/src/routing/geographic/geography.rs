@@ -59,7 +59,10 @@ pub(super) enum News {
         at: Point,
     },
     /// The way to a gateway has changed, or its record.
-    Gateway(NodeId),
+    Gateway {
+        node: NodeId,
+        was_cut_off: bool,
+    },
     Lost {
         node: NodeId,
         via: NodeId,
@@ -216,7 +219,8 @@ impl Geography {
         }
         if self.gather_until <= cx.now && self.has_gathered(cx.now) {
             self.gather_until = cx.now + GATHER;
-            self.news.extend(self.gateways.update(cx.now, cx.me, own).into_iter().map(News::Gateway));
+            let changed = self.gateways.update(cx.now, cx.me, own).into_iter();
+            self.news.extend(changed.map(|(node, was_cut_off)| News::Gateway { node, was_cut_off }));
             self.update_neighbourhood(cx);
             self.tell_neighbours(cx);
         }
@@ -283,6 +287,8 @@ impl Geography {
         match note {
             Note::Greeting => {
                 self.gateways.start_over(from);
+                self.table.forget_holder(from);
+                self.rebalance_at = self.rebalance_at.min(cx.now + REBALANCE_AFTER);
                 self.news.push_back(News::Delivery(Delivery::Newcomer(from)));
                 let known = self.neighbourhood.start_over(from);
                 (peer.told, peer.unrepeated) = (0, (!known.is_empty()).then(|| (cx.now + REPEAT_LIMIT, known)));

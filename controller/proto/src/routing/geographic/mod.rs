@@ -58,6 +58,8 @@ pub(crate) enum Delivery {
     Rumour { origin: NodeId, reach: u8, binding: Binding },
     /// A neighbour has come or restarted, and has missed every rumour.
     Newcomer(NodeId),
+    /// There is a new way to a gateway or to a node of the neighbourhood. If a gateway had none, a partition may have healed.
+    Rerouted { node: NodeId, was_cut_off: bool },
 }
 
 pub(crate) struct Geographic {
@@ -110,6 +112,11 @@ impl Geographic {
         self.due = cx.now;
     }
 
+    pub fn file_all_again(&mut self, cx: &Context) {
+        self.geography.table.publish_all_again(cx.now);
+        self.due = cx.now;
+    }
+
     /// Has whatever the table holds under a topic delivered.
     pub fn look_up(&mut self, cx: &mut Context, topic: Topic) {
         self.geography.look_up(cx, topic);
@@ -158,9 +165,9 @@ impl Geographic {
     fn digest(&mut self, scene: &mut Scene<'_>) {
         while let Some(word) = self.geography.news.pop_front() {
             match word {
-                Word::Near(node) => self.write_route(scene, node),
-                Word::Gateway(node) => {
-                    self.write_route(scene, node);
+                Word::Near(node) => self.reroute(scene, node, false),
+                Word::Gateway { node, was_cut_off } => {
+                    self.reroute(scene, node, was_cut_off);
                     self.must_review = true;
                 }
                 Word::Route { route, via } => {
@@ -185,6 +192,13 @@ impl Geographic {
                 }
                 Word::Delivery(delivery) => self.deliver(delivery),
             }
+        }
+    }
+
+    fn reroute(&mut self, scene: &mut Scene<'_>, node: NodeId, was_cut_off: bool) {
+        self.write_route(scene, node);
+        if self.next_hop(node).is_some() {
+            self.deliver(Delivery::Rerouted { node, was_cut_off });
         }
     }
 

@@ -166,6 +166,11 @@ impl Table {
         gifts
     }
 
+    /// A node has restarted, and holds nothing.
+    pub fn forget_holder(&mut self, node: NodeId) {
+        self.held.values_mut().for_each(|held| held.holders.retain(|holder| *holder != node));
+    }
+
     /// Drops what has expired, and what was hashed onto a world of another size.
     pub fn retain(&mut self, now: Instant, is_in_place: impl Fn(Slot, Point) -> bool) {
         self.held.retain(|(slot, _), held| now < held.dated.expires && is_in_place(*slot, held.at));

@@ -123,12 +123,17 @@ impl OnDemand {
     }
 
     /// Adds the last hop to an advert, if it came over a working link and is about another node.
-    fn extend(&mut self, scene: &mut Scene<'_>, neighbour: NodeId, advert: Advert) -> Option<Advert> {
+    fn extend(&mut self, scene: &mut Scene<'_>, neighbour: NodeId, mut advert: Advert) -> Option<Advert> {
         let own = self.own.as_ref()?;
         if advert.node == scene.cx.me {
             if advert.record.instance != own.instance {
                 self.on_namesake(own.instance, &advert);
             }
+            return None;
+        }
+        // An earlier run of this node may have passed on a later advert, and then the sender's route leads back here.
+        advert.age_by(scene.cx.waited);
+        if millis(advert.age_ms.into()) > scene.cx.now - scene.cx.started {
             return None;
         }
         let cost = own.links.iter().find(|link| link.peer == neighbour)?.cost;
@@ -205,7 +210,9 @@ impl OnDemand {
         review_in.into_iter().for_each(|wait| self.review_by(now + wait));
         self.checks.hasten(node, now + CHECK);
         if is_chosen || !had_route {
-            self.searches.end(Purpose::Node(node)).into_iter().for_each(|message| self.resume(scene, node, message));
+            for (since, message) in self.searches.end(Purpose::Node(node)) {
+                self.resume(scene, node, now - since, message);
+            }
         }
         true
     }
@@ -224,7 +231,10 @@ impl OnDemand {
     }
 
     /// Sends a message that has waited for its route. An advert may go on only while the route that it offers stands.
-    fn resume(&mut self, scene: &mut Scene<'_>, to: NodeId, message: Message<'static>) {
+    fn resume(&mut self, scene: &mut Scene<'_>, to: NodeId, waited: Duration, mut message: Message<'static>) {
+        if let Message::Route(RouteMessage::Reply { advert, .. }) = &mut message {
+            advert.age_by(waited);
+        }
         match &message {
             Message::Route(RouteMessage::Reply { advert, .. }) if advert.node == scene.cx.me => {
                 self.reply(scene, to, false)

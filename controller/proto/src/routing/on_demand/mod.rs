@@ -79,7 +79,7 @@ impl OnDemand {
         // A node that is relearning still forwards by its adopted maps.
         let nearest_gateways = if cx.relearning { PerFamily::default() } else { self.exits.nearest };
         let (node, sequence, role) = (cx.me, self.sequence, self.announcer.role());
-        Some(Advert { node, sequence, hops: 0, weight: 0, role, nearest_gateways, record })
+        Some(Advert { node, sequence, hops: 0, weight: 0, age_ms: 0, role, nearest_gateways, record })
     }
 
     fn request(&mut self, scene: &mut Scene<'_>, purpose: Purpose, reach: u8) {

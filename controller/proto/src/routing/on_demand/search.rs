@@ -35,7 +35,8 @@ struct Search {
     /// The attempts that are still to be made.
     attempts: &'static [(u8, Duration)],
     is_resting: bool,
-    waiting: Vec<Message<'static>>,
+    /// Each with the time when it came.
+    waiting: Vec<(Instant, Message<'static>)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -62,13 +63,15 @@ impl Searches {
 
     pub fn keep(&mut self, cx: &mut Context, to: NodeId, message: Message<'static>) {
         match self.open.get_mut(&Purpose::Node(to)) {
-            Some(search) if !search.is_resting && search.waiting.len() < MAX_WAITING => search.waiting.push(message),
+            Some(search) if !search.is_resting && search.waiting.len() < MAX_WAITING => {
+                search.waiting.push((cx.now, message))
+            }
             _ => cx.count_drop(Reason::NoRoute),
         }
     }
 
     /// Returns the messages that waited.
-    pub fn end(&mut self, purpose: Purpose) -> Vec<Message<'static>> {
+    pub fn end(&mut self, purpose: Purpose) -> Vec<(Instant, Message<'static>)> {
         self.timers.cancel(purpose);
         self.open.remove(&purpose).map(|search| search.waiting).unwrap_or_default()
     }

@@ -17,7 +17,7 @@ const LEGS: [(usize, usize); 4] = [(0, 1), (1, 2), (2, 1), (1, 0)];
 pub fn compare() {
     println!("Handoff      Routing     Lost per walk  Longest gap in a jump  First packet between idle clients");
     thread::scope(|scope| {
-        for routing in ["link-state", "on-demand"] {
+        for routing in ["link-state", "on-demand", "geographic"] {
             scope.spawn(move || ["association", "steered", "beacon"].map(|handoff| measure(handoff, routing)));
         }
     });

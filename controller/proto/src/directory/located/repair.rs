@@ -1,0 +1,72 @@
+//! Brings copies of a record together again after a fault has kept them apart.
+//!
+//! Nothing is compared while the mesh is at rest. A node compares its copy with another's when the way to that node has
+//! changed, since a rumour or a letter may have been lost on the old one. Sending a copy is enough: whoever has a newer
+//! one answers with it.
+
+use std::{collections::BTreeSet, mem, time::Duration};
+
+use baton_schema::{Mac, NodeId};
+
+use super::{Base, Located};
+use crate::{
+    Instant,
+    directory::{Scene, outbox::Item},
+    time::millis,
+    wire::ClientRecord,
+};
+
+/// Changes of route gather for this long.
+const GATHER: Duration = millis(500);
+
+#[derive(Default)]
+pub(super) struct Repairs {
+    rerouted: BTreeSet<NodeId>,
+    /// Two parts of the mesh may have met, each with a hash table of its own.
+    must_refile: bool,
+    due: Option<Instant>,
+}
+
+impl Repairs {
+    pub fn note(&mut self, now: Instant, node: NodeId, must_refile: bool) {
+        self.rerouted.insert(node);
+        self.must_refile |= must_refile;
+        self.due.get_or_insert(now + GATHER);
+    }
+
+    pub fn deadline(&self) -> Instant {
+        self.due.unwrap_or(Instant::NEVER)
+    }
+}
+
+impl Located {
+    pub(super) fn repair(&mut self, scene: &mut Scene<'_>) {
+        let (Repairs { rerouted, must_refile, .. }, me) = (mem::take(&mut self.repairs), scene.net.cx.me);
+        for (mac, base) in self.notes.iter().map(|(mac, note)| (*mac, note.base)).collect::<Vec<_>>() {
+            let Some(record) = scene.directory.get(mac).filter(|record| !record.is_node) else { continue };
+            let keeper = record.leader().unwrap_or(base.node);
+            let others: Vec<_> =
+                if keeper == me { parties(base, record).chain([base.previous]).collect() } else { vec![keeper] };
+            for node in others.into_iter().filter(|node| rerouted.contains(node)) {
+                self.outbox.add(scene.net.cx, node, Item::Listing(mac));
+            }
+        }
+        if let Some(router) = scene.router.geographic().filter(|_| must_refile) {
+            router.file_all_again(scene.net.cx);
+        }
+    }
+
+    /// Two versions of a record have met here. Those who act on the loser are told, unless the winner's author knew it.
+    pub(super) fn tell_outvoted(&mut self, scene: &mut Scene<'_>, mac: Mac, base: Base, loser: &ClientRecord) {
+        let Some((note, winner)) = self.notes.get(&mac).zip(scene.directory.get(mac)) else { return };
+        let was_known = base.node == note.base.previous && base.version < note.base.version;
+        if base != note.base && !was_known && !winner.is_node {
+            parties(base, loser).for_each(|node| self.outbox.add(scene.net.cx, node, Item::Listing(mac)));
+        }
+    }
+}
+
+/// The nodes that act on a record.
+pub(super) fn parties(base: Base, record: &ClientRecord) -> impl Iterator<Item = NodeId> {
+    record.members().chain([base.node]).chain(base.gateways.0.into_iter().flatten())
+}
