@@ -112,6 +112,8 @@ impl Sim {
         let pending = entry.servers.map(had_none);
         match pending.contains(&true) {
             true => self.route(node, Wrapped { destinations: entry.servers, pending, ..wrapped }),
+            // The controller would put it back at once, and the programs drop what they miss twice.
+            false if entry.servers.contains(&own_id) => self.drop_packet(node, packet, Reason::ClientAway),
             false => self.miss(node, Held::Destination(packet), Reason::ClientAway),
         }
     }

@@ -152,13 +152,18 @@ impl Geography {
             self.gather_until = cx.now;
         }
         for (neighbour, hop) in hops {
-            if self.neighbourhood.hop(*neighbour) != Some(*hop) {
+            let old = self.neighbourhood.hop(*neighbour);
+            if old != Some(*hop) {
                 self.neighbourhood.set_hop(*neighbour, Some(*hop));
                 self.gateways.set_hop(*neighbour, Some(hop.weight));
             }
-            if !self.peers.contains_key(neighbour) {
-                self.peers
-                    .insert(*neighbour, Peer { channel: Channel::new(cx.dice.u32(..)), told: 0, unrepeated: None });
+            // What a neighbour tells over a wire is ignored, so a change to radio needs it all again.
+            if old.map(|old| old.is_wire) != Some(hop.is_wire) {
+                self.peers.entry(*neighbour).or_insert_with(|| Peer {
+                    channel: Channel::new(cx.dice.u32(..)),
+                    told: 0,
+                    unrepeated: None,
+                });
                 self.send(cx, *neighbour, &Note::Greeting);
             }
         }
@@ -198,13 +203,16 @@ impl Geography {
     }
 
     pub fn spread(&mut self, cx: &mut Context, to: Option<NodeId>, origin: NodeId, reach: u8, binding: Binding) {
-        let note = wire::encode(&Note::Rumour { origin, reach, binding });
-        let is_outward = |neighbour: NodeId| {
-            self.neighbourhood.hop(neighbour).is_some_and(|hop| !hop.is_wire)
-                && self.neighbourhood.is_further(neighbour, origin)
-        };
-        for (_, peer) in self.peers.iter_mut().filter(|(it, _)| to.map_or_else(|| is_outward(**it), |to| to == **it)) {
-            if !peer.channel.send(note.clone()) {
+        let [by_radio, by_wire] =
+            [reach, 0].map(|reach| wire::encode(&Note::Rumour { origin, reach, binding: binding.clone() }));
+        for (neighbour, peer) in &mut self.peers {
+            // The far end of a wire is on the border of this node's neighbourhood, and of no other's.
+            let is_wire = self.neighbourhood.hop(*neighbour).is_some_and(|hop| hop.is_wire);
+            let is_outward =
+                || if is_wire { origin == cx.me } else { self.neighbourhood.is_further(*neighbour, origin) };
+            if to.map_or_else(is_outward, |to| to == *neighbour)
+                && !peer.channel.send(if is_wire { &by_wire } else { &by_radio }.clone())
+            {
                 cx.count_drop(Reason::TableFull);
             }
         }
@@ -367,8 +375,7 @@ impl Geography {
         self.table.retain(cx.now, |slot, at| is_in_place || at == world.point(slot.topic.hash(slot.point), step));
         for (neighbour, peer) in &mut self.peers {
             for node in peer.unrepeated.take_if(|(due, _)| *due <= cx.now).into_iter().flat_map(|(_, nodes)| nodes) {
-                let way = Way { hops: radius, weight: 0, place: None };
-                self.neighbourhood.hear(radius, *neighbour, Advert { node, way, name: None });
+                self.neighbourhood.hear(radius, *neighbour, Advert { node, way: Way::WITHDRAWN, name: None });
             }
             self.sweep_at = peer.unrepeated.as_ref().map_or(self.sweep_at, |(due, _)| self.sweep_at.min(*due));
         }

@@ -13,12 +13,16 @@ use crate::wire::Name;
 /// Nodes that one neighbour may tell of.
 const MAX_NODES: usize = 1024;
 
-/// One neighbour's way to a node. With as many hops as the radius, it withdraws that way.
+/// One neighbour's way to a node. With as many hops as the radius or more, it withdraws that way.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Way {
     pub hops: u8,
     pub weight: u32,
     pub place: Option<Place>,
+}
+
+impl Way {
+    pub const WITHDRAWN: Self = Self { hops: u8::MAX, weight: 0, place: None };
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -108,9 +112,14 @@ impl Neighbourhood {
     }
 
     pub fn set_hop(&mut self, neighbour: NodeId, hop: Option<Hop>) {
-        let ways = self.peers.remove(&neighbour).map(|old| (old.ways, old.told));
-        let (ways, told) = ways.unwrap_or_default();
+        let old = self.peers.remove(&neighbour);
+        let was_wire = old.as_ref().map(|old| old.hop.is_wire);
+        let (mut ways, mut told) = old.map(|old| (old.ways, old.told)).unwrap_or_default();
         self.touched.extend(ways.keys());
+        if was_wire != hop.map(|hop| hop.is_wire) {
+            ways.retain(|node, _| *node == neighbour);
+            told = 0;
+        }
         self.peers.extend(hop.map(|hop| (neighbour, Peer { hop, ways, told })));
     }
 
@@ -168,7 +177,7 @@ impl Neighbourhood {
                 let way = way.map(|Near { hops, weight, place, .. }| Way { hops, weight, place });
                 if way.is_some() || self.offers.contains_key(&node) {
                     let was_withdrawn = old.is_none_or(|old| old.hops >= radius);
-                    self.offer(node, way.unwrap_or(Way { hops: radius, weight: 0, place: None }), was_withdrawn);
+                    self.offer(node, way.unwrap_or(Way::WITHDRAWN), was_withdrawn);
                 }
             }
         }
@@ -183,9 +192,14 @@ impl Neighbourhood {
             return Vec::new();
         };
         let (told, is_wire) = (std::mem::replace(&mut peer.told, self.edition), peer.hop.is_wire);
-        let is_news =
-            |node: NodeId, offer: &Offer| offer.changed > told && node != neighbour && (!is_wire || node == me);
+        // A wire begins with withdrawals, since the same neighbour may have been told of ways by radio.
+        let is_news = |node: NodeId, offer: &Offer| {
+            offer.changed > told && node != neighbour && (!is_wire || node == me || told == 0)
+        };
         let advert = |(node, offer): (&NodeId, &Offer)| {
+            if is_wire && *node != me {
+                return Advert { node: *node, way: Way::WITHDRAWN, name: None };
+            }
             let name = self.names.get(node).filter(|_| offer.named > told).cloned();
             Advert { node: *node, way: offer.way, name }
         };
