@@ -7,7 +7,7 @@ use baton_schema::{Mac, Reason};
 
 use super::Node;
 use crate::{
-    Instant, PortId, Said, StationNews,
+    Instant, PortId, Routing, Said, StationNews,
     time::{millis, seconds},
     wire::Query,
 };
@@ -16,6 +16,9 @@ const MAX_WAITING: usize = 256;
 
 /// By then the client has asked again.
 const MAX_WAIT: Duration = seconds(2);
+
+/// The hash table of a mesh that has just started takes longer, and a client with a fixed address may not speak again.
+const MAX_WAIT_FOR_TABLE: Duration = seconds(8);
 
 /// A frame that was this fresh when it began to wait shows where the client is, whatever record is fetched for it.
 const FRESH: Duration = millis(100);
@@ -53,9 +56,10 @@ impl Node {
     /// Call when the directory may have learnt something.
     pub(super) fn review_lobby(&mut self) {
         let now = self.cx.now;
+        let limit = if self.cx.config.routing == Routing::Geographic { MAX_WAIT_FOR_TABLE } else { MAX_WAIT };
         for (since, visit) in std::mem::take(&mut self.lobby) {
             let at = if since - visit.at < FRESH { now } else { visit.at };
-            if now - since > MAX_WAIT {
+            if now - since > limit {
                 self.cx.count_drop(Reason::HoldExpired);
             } else if let Some(visit) = self.admit(Visit { at, ..visit }) {
                 self.lobby.push((since, visit));

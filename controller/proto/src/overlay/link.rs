@@ -51,6 +51,8 @@ pub(super) struct Link {
 #[derive(Debug)]
 pub(super) struct Session {
     pub instance: u64,
+    /// When that instance proved itself alive.
+    pub since: Instant,
     pub secret: [u32; 2],
     pub mtu: u16,
     pub name: Name,

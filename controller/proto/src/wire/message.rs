@@ -37,6 +37,10 @@ pub(crate) enum Message<'a> {
     },
     Mail(Mail),
     Route(RouteMessage),
+    /// The sender has another neighbour with the receiver's id. This instance is the one that must take a new one.
+    Twin {
+        instance: u64,
+    },
 }
 
 /// An encoded [`Letter`], passed from neighbour to neighbour.

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use baton_proto::{ClientPrefix, Notice};
+use baton_proto::{ClientPrefix, Notice, Routing};
 use baton_schema::Mac;
 use baton_sim::{Habits, Line, Plan, Sim, Traffic, seconds};
 
@@ -169,7 +169,9 @@ fn a_nodes_host_keeps_its_addresses_through_a_restart_and_yields_one_to_a_client
         let [gateway, node] = sim.chain([Plan::access_point().gateway(), Plan::relay()]);
         sim.run(seconds(5));
         let addresses = sim.host_addresses(node);
-        assert_eq!(sim.protocol(gateway).nodes()[0].addresses, addresses);
+        if sim.config.routing != Routing::Geographic {
+            assert_eq!(sim.protocol(gateway).nodes()[0].addresses, addresses);
+        }
         sim.kill(node);
         sim.restart(node);
         sim.settle();

@@ -1,4 +1,4 @@
-//! `beacon` handoff, under either routing.
+//! `beacon` handoff, under every routing.
 
 use std::time::Duration;
 
@@ -6,7 +6,10 @@ use baton_proto::{DhcpAnswer, Routing, Tell};
 use baton_schema::{Family, Ip};
 use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Provider, Signal, Sim, Stack, Traffic, millis, seconds};
 
-use crate::under_every_routing;
+use crate::{WARM_UP, under, under_every_routing};
+
+/// Geographic routing probes for a silent client only where it last spoke.
+const PROBING_EVERYWHERE: &[Routing] = &[Routing::LinkState, Routing::OnDemand];
 
 fn fixed(host: u8) -> Habits {
     Habits { fixed_address: Some(Ip::v4([10, 224, 0, host])), ..Habits::default() }
@@ -18,7 +21,7 @@ fn row(sim: &mut Sim, interval: Duration) -> [NodeRef; 3] {
     let gateway = sim.node(Plan::relay().gateway_with(Provider { ipv6: true, ..Provider::default() }));
     let nodes = sim.chain([Plan::beacon(); 3]);
     nodes.iter().for_each(|node| sim.link(gateway, *node, Line::RADIO));
-    sim.settle();
+    sim.run(WARM_UP);
     nodes
 }
 
@@ -65,7 +68,7 @@ fn a_hard_handoff_takes_under_half_a_second_however_rare_the_beacons() {
 #[test]
 fn a_silent_client_is_forgotten_and_then_found_with_the_first_packet() {
     for family in Family::ALL {
-        under_every_routing(10, |mut sim| {
+        under(PROBING_EVERYWHERE, 10, |mut sim| {
             let [a, b, c] = row(&mut sim, seconds(1));
             let [caller, sleeper] = [(a, 8), (b, 9)]
                 .map(|(node, host)| in_range_of(&mut sim, Habits { stack: Stack::Dual, ..fixed(host) }, &[node]));
@@ -84,7 +87,7 @@ fn a_silent_client_is_forgotten_and_then_found_with_the_first_packet() {
 
 #[test]
 fn a_client_that_has_never_spoken_is_found() {
-    under_every_routing(10, |mut sim| {
+    under(PROBING_EVERYWHERE, 10, |mut sim| {
         let [a, b, c] = row(&mut sim, seconds(1));
         let caller = in_range_of(&mut sim, fixed(8), &[a]);
         let sleeper = in_range_of(&mut sim, Habits { roams_silently: true, ..fixed(9) }, &[b, c]);

@@ -15,12 +15,21 @@ mod tool;
 mod trust;
 mod uplinks;
 
+use std::time::Duration;
+
 use baton_proto::Routing;
-use baton_sim::{Sim, for_seeds};
+use baton_sim::{Sim, for_seeds, seconds};
+
+/// By then a mesh without anchors has its coordinates, and its hash table can be asked.
+const WARM_UP: Duration = seconds(6);
 
 /// Runs a scenario on so many seeds under each mode of routing.
 fn under_every_routing(seeds: u64, scenario: impl Fn(Sim)) {
-    for routing in [Routing::LinkState, Routing::OnDemand, Routing::Geographic] {
+    under(&[Routing::LinkState, Routing::OnDemand, Routing::Geographic], seeds, scenario);
+}
+
+fn under(routings: &[Routing], seeds: u64, scenario: impl Fn(Sim)) {
+    for &routing in routings {
         println!("under {routing} routing");
         for_seeds(seeds, |seed| scenario(Sim::routing(seed, routing)));
     }

@@ -1,9 +1,9 @@
 //! Routes: repair, stability, and the choice between radios and wires.
 
-use baton_proto::{Event, Missing, Notice};
+use baton_proto::{Event, Missing, Notice, Routing};
 use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Provider, Signal, Sim, Traffic, for_seeds, millis, seconds};
 
-use crate::under_every_routing;
+use crate::{under, under_every_routing};
 
 /// Two equal paths from an access point to the gateway, the relay that is in use, and the other.
 fn diamond(mut sim: Sim) -> (Sim, ClientRef, [NodeRef; 4]) {
@@ -129,7 +129,8 @@ fn a_busy_cpu_moves_no_route() {
 
 #[test]
 fn any_wired_path_beats_one_more_wireless_hop() {
-    under_every_routing(5, |mut sim| {
+    // Geographic routing takes a wire only on the way to a gateway.
+    under(&[Routing::LinkState, Routing::OnDemand], 5, |mut sim| {
         let slow = Plan::relay().gateway_with(Provider { latency: millis(100), ..Provider::default() });
         let [west, _, east, beyond] = sim.chain([slow, Plan::relay(), slow, Plan::relay()]);
         let switched = [(); 3].map(|()| sim.node(Plan::relay()));

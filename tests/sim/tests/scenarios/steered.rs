@@ -5,7 +5,7 @@ use std::time::Duration;
 use baton_proto::{DhcpAnswer, Steering, Tell};
 use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Signal, Sim, millis, seconds};
 
-use crate::under_every_routing;
+use crate::{WARM_UP, under_every_routing};
 
 /// A client beside `old`. `old` and `new` hear each other, and reach the gateway through one relay.
 struct Fork {
@@ -181,7 +181,7 @@ fn chorus() {
 fn a_new_client_is_taken_from_a_node_that_heard_only_its_first_word() {
     under_every_routing(20, |mut sim| {
         let [far, near] = sim.chain([Plan::steered().gateway(), Plan::steered()]);
-        sim.settle();
+        sim.run(WARM_UP);
         let client = sim.client_at(far, Habits::default());
         sim.run_until(seconds(1), |sim| sim.serving(client) == [far]);
         sim.set_signal(client, far, Signal::losing_broadcasts(1.0));

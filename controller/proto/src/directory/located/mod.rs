@@ -205,6 +205,8 @@ impl Located {
         let is_only_a_move =
             ClientRecord { servers, steered, why, sources: record.sources.clone(), ..old.clone() } == record;
         let is_lazy = match record.leader() {
+            // Those who were told that the client had gone must be told that it is back.
+            Some(_) if old.leader().is_none() => false,
             Some(leader) if leader == me => is_only_a_move && !is_renewed && !has_strayed(scene, mac, old_base),
             leader => leader.is_some() && stored.is_some(),
         };

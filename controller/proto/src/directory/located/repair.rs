@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// Changes of route gather for this long.
-const GATHER: Duration = millis(500);
+const GATHER: Duration = millis(100);
 
 #[derive(Default)]
 pub(super) struct Repairs {
@@ -56,12 +56,16 @@ impl Located {
         }
     }
 
-    /// Two versions of a record have met here. Those who act on the loser are told, unless the winner's author knew it.
+    /// Two versions of a record have met here. Those who act on the loser are told. If the winner's author
+    /// knew the loser, it has done that, and only the old base repeats it, for gateways that the author may not reach.
     pub(super) fn tell_outvoted(&mut self, scene: &mut Scene<'_>, mac: Mac, base: Base, loser: &ClientRecord) {
         let Some((note, winner)) = self.notes.get(&mac).zip(scene.directory.get(mac)) else { return };
         let was_known = base.node == note.base.previous && base.version < note.base.version;
-        if base != note.base && !was_known && !winner.is_node {
-            parties(base, loser).for_each(|node| self.outbox.add(scene.net.cx, node, Item::Listing(mac)));
+        if base != note.base && !winner.is_node && (!was_known || base.node == scene.net.cx.me) {
+            let is_informed = |node: &NodeId| parties(note.base, winner).any(|party| party == *node);
+            for node in parties(base, loser).filter(|node| !is_informed(node) || !was_known) {
+                self.outbox.add(scene.net.cx, node, Item::Listing(mac));
+            }
         }
     }
 }

@@ -1,5 +1,7 @@
 //! A control packet's way in: signature, freshness, and then its messages.
 
+use std::time::Duration;
+
 use baton_schema::{LinkKey, NodeId, Reason, limits};
 
 use super::{
@@ -15,8 +17,12 @@ use crate::{
         link::{Link, Session},
         replay::ReplayWindow,
     },
+    time::seconds,
     wire::{self, Envelope, Key, Letter, Mail, Message, Record, Rejected, RouteMessage},
 };
+
+/// Longer than any packet of a run that has ended is still on its way.
+const OVERLAP: Duration = seconds(2);
 
 /// What a packet brought that is not the overlay's own business.
 #[derive(Debug)]
@@ -28,7 +34,7 @@ pub(crate) enum Arrival {
     Mail(Mail),
     /// From this neighbour.
     Route(NodeId, RouteMessage),
-    /// A neighbour has this node's identity, and keeps it.
+    /// Another node has this node's identity, and keeps it.
     Twin,
 }
 
@@ -62,6 +68,7 @@ impl Neighbours {
                         let windows = [envelope.counter; 2].map(ReplayWindow::after);
                         let session = Session {
                             instance: envelope.instance,
+                            since: cx.now,
                             secret: secret_words(secret),
                             mtu,
                             name,
@@ -113,7 +120,9 @@ impl Neighbours {
                 if theirs != ours {
                     cx.warn(Notice::OtherRouting { node: link.session.name.to_string(), theirs, ours });
                 }
+                self.warn_twin(cx, key);
             }
+            Message::Twin { instance } => arrivals.extend((instance == self.instance()).then_some(Arrival::Twin)),
             _ if link.session.routing != cx.config.routing => {}
             Message::SummaryRequest => {
                 self.transmitter.send(link.endpoint, link.peer, &Message::Summary(database.summary()));
@@ -132,6 +141,17 @@ impl Neighbours {
             Message::Mail(mail) => arrivals.push(Arrival::Mail(Mail { hop_limit: mail.hop_limit - 1, ..mail })),
             Message::Route(message) => arrivals.push(Arrival::Route(link.peer, message)),
             Message::Challenge { .. } | Message::Proof { .. } | Message::Goodbye => {}
+        }
+    }
+
+    /// The peer of a link has just spoken. Another instance of it that came well before now is no later run, but a twin.
+    fn warn_twin(&mut self, cx: &Context, key: LinkKey) {
+        let Some(Link { peer, session: first, .. }) = self.links.get(&key) else { return };
+        let overlaps = |later: &Session| {
+            later.instance != first.instance && first.since <= later.since && later.since + OVERLAP < cx.now - cx.waited
+        };
+        for link in self.links.values().filter(|link| link.peer == *peer && overlaps(&link.session)) {
+            self.transmitter.send(link.endpoint, link.peer, &Message::Twin { instance: link.session.instance });
         }
     }
 

@@ -6,15 +6,15 @@ use std::{
     time::Duration,
 };
 
-use baton_schema::{NodeId, Reason};
+use baton_schema::NodeId;
 
 use super::{
     Delivery,
-    channel::Channel,
     gateways::Gateways,
-    neighbourhood::{Advert, Hop, Near, Neighbourhood, Way},
-    note::{Errand, Note, Parcel, Trodden},
-    placement::{Placement, Position},
+    neighbourhood::{Near, Neighbourhood},
+    note::{Errand, Note, Trodden},
+    peers::Peer,
+    placement::Placement,
     plane::{Point, World},
     scout::{Pathfinder, Scout},
     table::{Binding, POINTS, Slot, Table, Topic},
@@ -23,17 +23,11 @@ use crate::{
     Instant,
     context::Context,
     time::{millis, seconds},
-    wire::{self, NodeRecord},
+    wire::NodeRecord,
 };
 
 /// Changes to the neighbourhood and to this node's position gather for this long before the neighbours are told.
 const GATHER: Duration = millis(20);
-
-/// An advert takes 100 bytes at most, so that this many fit a packet.
-const ADVERTS_PER_NOTE: usize = 10;
-
-/// What a restarted neighbour has not repeated after this long is forgotten.
-const REPEAT_LIMIT: Duration = seconds(4);
 
 /// Nothing is put into the table until the world has kept its size for this long, since every key moves with it.
 const WORLD_SETTLES: Duration = millis(1500);
@@ -86,24 +80,17 @@ pub(super) struct Geography {
     pub stamp: (u32, u32),
     pub news: VecDeque<News>,
     /// This node's record without its links.
-    described: Option<NodeRecord>,
-    world: World,
+    pub described: Option<NodeRecord>,
+    pub world: World,
     /// When the world last changed its size.
     resized: Instant,
     /// Counts the changes of this node's position and of its world.
-    edition: u64,
-    peers: BTreeMap<NodeId, Peer>,
+    pub edition: u64,
+    pub peers: BTreeMap<NodeId, Peer>,
     /// Until then, changes gather.
-    gather_until: Instant,
+    pub gather_until: Instant,
     rebalance_at: Instant,
-    sweep_at: Instant,
-}
-
-struct Peer {
-    channel: Channel,
-    told: u64,
-    /// The nodes that it told of before it last started over, and when to give up on them.
-    unrepeated: Option<(Instant, Vec<NodeId>)>,
+    pub sweep_at: Instant,
 }
 
 impl Geography {
@@ -143,55 +130,6 @@ impl Geography {
         self.neighbourhood.entries() + self.gateways.entries() + self.pathfinder.entries() + self.table.entries()
     }
 
-    /// Takes this node's record and links. Returns whether more than its links has changed.
-    pub fn describe(&mut self, cx: &mut Context, record: &NodeRecord, hops: &BTreeMap<NodeId, Hop>) -> bool {
-        for (gone, _) in self.peers.extract_if(.., |peer, _| !hops.contains_key(peer)) {
-            self.neighbourhood.set_hop(gone, None);
-            self.gateways.set_hop(gone, None);
-            self.placement.forget(gone);
-            self.gather_until = cx.now;
-        }
-        for (neighbour, hop) in hops {
-            let old = self.neighbourhood.hop(*neighbour);
-            if old != Some(*hop) {
-                self.neighbourhood.set_hop(*neighbour, Some(*hop));
-                self.gateways.set_hop(*neighbour, Some(hop.weight));
-            }
-            // What a neighbour tells over a wire is ignored, so a change to radio needs it all again.
-            if old.map(|old| old.is_wire) != Some(hop.is_wire) {
-                self.peers.entry(*neighbour).or_insert_with(|| Peer {
-                    channel: Channel::new(cx.dice.u32(..)),
-                    told: 0,
-                    unrepeated: None,
-                });
-                self.send(cx, *neighbour, &Note::Greeting);
-            }
-        }
-        let gist = Some(NodeRecord { links: Vec::new(), ..record.clone() });
-        let is_changed = std::mem::replace(&mut self.described, gist) != self.described;
-        if is_changed {
-            self.gateways.touch(record.gateway.is_some());
-        }
-        is_changed
-    }
-
-    /// Returns the answer. A neighbour whose link is not up at this end gets none, and tries again.
-    pub fn receive(&mut self, cx: &mut Context, from: NodeId, parcel: Parcel<'_>) -> Option<Parcel<'static>> {
-        let channel = &mut self.peers.get_mut(&from)?.channel;
-        match parcel {
-            Parcel::Ack { number } => {
-                channel.acknowledge(number);
-                None
-            }
-            Parcel::Notes { number, notes } => {
-                if channel.receive(number) {
-                    notes.into_iter().filter_map(wire::decode).for_each(|note| self.on_note(cx, from, note));
-                }
-                Some(Parcel::Ack { number })
-            }
-        }
-    }
-
     pub fn seek_route(&mut self, cx: &mut Context, node: NodeId, at: Point, is_thorough: bool) {
         let (scout, origin_at) = (Scout::new(cx.dice.u32(..), at), self.here().unwrap_or_default());
         self.on_scout(cx, None, scout, Errand::Route { node, origin_at, is_thorough });
@@ -200,22 +138,6 @@ impl Geography {
     /// Asks at both of a topic's points. Each answers with [`News::Found`].
     pub fn look_up(&mut self, cx: &mut Context, topic: Topic) {
         (0..POINTS).for_each(|point| self.seek_slot(cx, Slot { topic, point }, None));
-    }
-
-    pub fn spread(&mut self, cx: &mut Context, to: Option<NodeId>, origin: NodeId, reach: u8, binding: Binding) {
-        let [by_radio, by_wire] =
-            [reach, 0].map(|reach| wire::encode(&Note::Rumour { origin, reach, binding: binding.clone() }));
-        for (neighbour, peer) in &mut self.peers {
-            // The far end of a wire is on the border of this node's neighbourhood, and of no other's.
-            let is_wire = self.neighbourhood.hop(*neighbour).is_some_and(|hop| hop.is_wire);
-            let is_outward =
-                || if is_wire { origin == cx.me } else { self.neighbourhood.is_further(*neighbour, origin) };
-            if to.map_or_else(is_outward, |to| to == *neighbour)
-                && !peer.channel.send(if is_wire { &by_wire } else { &by_radio }.clone())
-            {
-                cx.count_drop(Reason::TableFull);
-            }
-        }
     }
 
     pub fn on_timer(&mut self, cx: &mut Context, own: &NodeRecord) {
@@ -247,16 +169,6 @@ impl Geography {
         }
     }
 
-    /// Hands over each parcel that is due, with the neighbour that it is for and whether it is a repeat.
-    pub fn transmit(&mut self, now: Instant, mut send: impl FnMut(NodeId, Parcel<'_>, bool)) {
-        for (neighbour, peer) in &mut self.peers {
-            peer.channel
-                .poll(now)
-                .into_iter()
-                .for_each(|(number, is_repeat, notes)| send(*neighbour, Parcel::Notes { number, notes }, is_repeat));
-        }
-    }
-
     pub fn deadline(&self) -> Instant {
         let gathered = if self.has_gathered(Instant::default()) {
             self.gather_until
@@ -264,16 +176,8 @@ impl Geography {
             self.gateways.deadline().max(self.gather_until)
         };
         let own = [self.placement.deadline(), gathered, self.rebalance_at, self.sweep_at];
-        let channels = self.peers.values().map(|peer| peer.channel.deadline());
+        let channels = self.peers.values().map(Peer::deadline);
         channels.chain(own).fold(self.table.deadline().max(self.settles_at()), Instant::min)
-    }
-
-    pub(super) fn send(&mut self, cx: &mut Context, neighbour: NodeId, note: &Note) {
-        match self.peers.get_mut(&neighbour).map(|peer| peer.channel.send(wire::encode(note))) {
-            Some(true) => {}
-            Some(false) => cx.count_drop(Reason::TableFull),
-            None => cx.count_drop(Reason::NoRoute),
-        }
     }
 
     /// Every node in sight that has a place, this one included.
@@ -290,25 +194,10 @@ impl Geography {
         self.rebalance_at = self.rebalance_at.min(now + REBALANCE_AFTER);
     }
 
-    fn on_note(&mut self, cx: &mut Context, from: NodeId, note: Note) {
-        let Some(peer) = self.peers.get_mut(&from) else { return };
+    pub(super) fn on_note(&mut self, cx: &mut Context, from: NodeId, note: Note) {
         match note {
-            Note::Greeting => {
-                self.gateways.start_over(from);
-                self.table.forget_holder(from);
-                self.rebalance_at = self.rebalance_at.min(cx.now + REBALANCE_AFTER);
-                self.news.push_back(News::Delivery(Delivery::Newcomer(from)));
-                let known = self.neighbourhood.start_over(from);
-                (peer.told, peer.unrepeated) = (0, (!known.is_empty()).then(|| (cx.now + REPEAT_LIMIT, known)));
-                self.sweep_at = peer.unrepeated.as_ref().map_or(self.sweep_at, |(due, _)| self.sweep_at.min(*due));
-            }
-            Note::Adverts(adverts) => {
-                if let Some((_, nodes)) = &mut peer.unrepeated {
-                    nodes.retain(|node| adverts.iter().all(|advert| advert.node != *node));
-                }
-                let radius = cx.config.geography.neighbourhood;
-                adverts.into_iter().for_each(|advert| self.neighbourhood.hear(radius, from, advert));
-            }
+            Note::Greeting => self.on_greeting(cx, from),
+            Note::Adverts(adverts) => self.on_adverts(cx, from, adverts),
             Note::Here { position, world } => {
                 let is_wire = self.neighbourhood.hop(from).is_some_and(|hop| hop.is_wire);
                 self.placement.hear(cx.now, from, position, is_wire);
@@ -370,24 +259,10 @@ impl Geography {
         self.sweep_at = cx.now + SWEEP;
         self.pathfinder.expire(cx.now);
         self.include_own_place(cx);
-        let (radius, step, world) = (cx.config.geography.neighbourhood, world_step(cx), self.world);
+        let (step, world) = (world_step(cx), self.world);
         let is_in_place = cx.now - self.resized < SWEEP || cx.now - self.resized > 3 * SWEEP;
         self.table.retain(cx.now, |slot, at| is_in_place || at == world.point(slot.topic.hash(slot.point), step));
-        for (neighbour, peer) in &mut self.peers {
-            for node in peer.unrepeated.take_if(|(due, _)| *due <= cx.now).into_iter().flat_map(|(_, nodes)| nodes) {
-                self.neighbourhood.hear(radius, *neighbour, Advert { node, way: Way::WITHDRAWN, name: None });
-            }
-            self.sweep_at = peer.unrepeated.as_ref().map_or(self.sweep_at, |(due, _)| self.sweep_at.min(*due));
-        }
-    }
-
-    /// A neighbour that has yet to acknowledge is told later, and then only of the latest.
-    fn has_gathered(&self, now: Instant) -> bool {
-        let is_owed = |(neighbour, peer): (&NodeId, &Peer)| {
-            peer.channel.is_idle()
-                && (peer.told < self.edition || self.neighbourhood.owes(*neighbour) || self.gateways.owes(*neighbour))
-        };
-        self.neighbourhood.is_stale() || self.gateways.is_stale(now) || self.peers.iter().any(is_owed)
+        self.forget_unrepeated(cx);
     }
 
     fn update_neighbourhood(&mut self, cx: &mut Context) {
@@ -400,23 +275,6 @@ impl Geography {
             if place(old) != place(new) {
                 self.plan_rebalance(cx.now);
                 self.placement.wake(cx.now);
-            }
-        }
-    }
-
-    fn tell_neighbours(&mut self, cx: &mut Context) {
-        let here = |position: Position| wire::encode(&Note::Here { position, world: self.world.edges(cx.now) });
-        for (neighbour, peer) in self.peers.iter_mut().filter(|(_, peer)| peer.channel.is_idle()) {
-            let is_behind = std::mem::replace(&mut peer.told, self.edition) < self.edition;
-            let adverts = self.neighbourhood.news_for(cx.me, *neighbour);
-            let adverts = adverts.chunks(ADVERTS_PER_NOTE).map(|some| wire::encode(&Note::Adverts(some.to_vec())));
-            let gateways = self
-                .gateways
-                .news_for(*neighbour)
-                .into_iter()
-                .map(|(node, way)| wire::encode(&Note::Gateway(node, way)));
-            for note in gateways.chain(self.placement.position.filter(|_| is_behind).map(here)).chain(adverts) {
-                peer.channel.send(note);
             }
         }
     }

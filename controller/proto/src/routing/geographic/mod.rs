@@ -11,6 +11,7 @@ mod gateways;
 mod geography;
 mod neighbourhood;
 mod note;
+mod peers;
 mod placement;
 mod plane;
 mod questions;
@@ -49,6 +50,9 @@ const RELEARN_TIME: Duration = millis(400);
 /// A gateway that the neighbours know of is waited for, this far ahead each time.
 const STARVING_WAIT: Duration = millis(50);
 
+/// After two parts of a mesh have met, the time in which each hears of the other's gateways and clients.
+const JOINING: Duration = millis(300);
+
 /// What geographic routing brings to the directory.
 #[derive(Debug)]
 pub(crate) enum Delivery {
@@ -67,6 +71,8 @@ pub(crate) struct Geographic {
     own: Option<NodeRecord>,
     first_hops: FirstHops,
     linked: Option<Instant>,
+    /// When a link or a gateway last came up that may have brought other gateways in reach.
+    joined: Option<Instant>,
     geography: Geography,
     far: Far,
     questions: Questions,
@@ -91,6 +97,7 @@ impl Geographic {
             own: None,
             first_hops: FirstHops::default(),
             linked: None,
+            joined: None,
             geography: Geography::new(cx),
             far: Far::default(),
             questions: Questions::default(),
@@ -196,9 +203,19 @@ impl Geographic {
     }
 
     fn reroute(&mut self, scene: &mut Scene<'_>, node: NodeId, was_cut_off: bool) {
+        if was_cut_off {
+            self.join(scene.cx);
+        }
         self.write_route(scene, node);
         if self.next_hop(node).is_some() {
             self.deliver(Delivery::Rerouted { node, was_cut_off });
+        }
+    }
+
+    /// A link that keeps coming up must not hold ownership up for good.
+    fn join(&mut self, cx: &Context) {
+        if !cx.within(2 * JOINING, self.joined) {
+            self.joined = Some(cx.now);
         }
     }
 
@@ -250,6 +267,9 @@ impl Router for Geographic {
         self.linked = self.linked.or((!first_hops.is_empty()).then_some(scene.cx.now));
         let old_hops = std::mem::replace(&mut self.first_hops, first_hops);
         (self.own, self.due) = (Some(record), scene.cx.now);
+        if self.first_hops.keys().any(|peer| !old_hops.contains_key(peer)) {
+            self.join(scene.cx);
+        }
         if old_hops.iter().any(|(peer, link)| self.first_hops.get(peer) != Some(link)) {
             self.on_links_lost(scene);
         }
@@ -306,11 +326,13 @@ impl Router for Geographic {
 
     fn on_new_identity(&mut self, scene: &mut Scene<'_>, _: NodeId) {
         scene.cx.tables.routes.retain(|_, _| false);
-        *self = Self { exits: std::mem::take(&mut self.exits), ..Self::new(scene.cx) };
+        // The directory still waits for the answers to its questions.
+        let (exits, questions) = (std::mem::take(&mut self.exits), std::mem::take(&mut self.questions));
+        *self = Self { exits, questions, ..Self::new(scene.cx) };
     }
 
     fn incomplete_until(&self) -> Option<Instant> {
-        self.geography.gateways.is_starving().then(|| self.due + STARVING_WAIT)
+        self.geography.gateways.is_starving().then(|| self.due + STARVING_WAIT).max(self.joined.map(|at| at + JOINING))
     }
 
     fn on_message(&mut self, scene: &mut Scene<'_>, neighbour: NodeId, message: RouteMessage) {

@@ -212,7 +212,9 @@ impl Router for OnDemand {
 
     fn on_new_identity(&mut self, scene: &mut Scene<'_>, _: NodeId) {
         scene.cx.tables.routes.retain(|_, _| false);
-        *self = Self { exits: std::mem::take(&mut self.exits), ..Self::default() };
+        // The directory still waits for the ends of its searches.
+        let (exits, searches) = (std::mem::take(&mut self.exits), std::mem::take(&mut self.searches));
+        *self = Self { exits, searches, ..Self::default() };
     }
 
     fn incomplete_until(&self) -> Option<Instant> {
