@@ -103,6 +103,16 @@ fn version_1_stays_as_it_is() {
 }
 
 #[test]
+fn every_variant_keeps_its_shape() {
+    shapes::assert_kept::<Message<'_>>("Message", 11);
+    shapes::assert_kept::<Letter>("Letter", 21);
+    shapes::assert_kept::<RouteMessage>("RouteMessage", 8);
+    shapes::assert_kept::<Purpose>("Purpose", 4);
+    shapes::assert_kept::<Role>("Role", 3);
+    shapes::assert_kept::<Group>("Group", 2);
+}
+
+#[test]
 fn later_types_and_fields_are_skipped() {
     let unknown_type = [0, 3, 99, 1, 2];
     let ack_with_a_new_field = [0, 4, 7, 5, 0xaa, 0xbb];

@@ -379,3 +379,8 @@ fn has_strayed(scene: &mut Scene<'_>, mac: Mac, base: Base) -> bool {
         || !scene.router.can_mail(base.node)
         || base.gateways != scene.router.nearest_gateways()
 }
+
+#[test]
+fn a_base_keeps_its_shape() {
+    wire::shapes::assert_kept::<Base>("Base", 1);
+}

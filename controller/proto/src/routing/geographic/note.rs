@@ -101,3 +101,13 @@ pub(crate) struct Trodden {
     pub hops: u8,
     pub weight: u64,
 }
+
+#[test]
+fn every_variant_keeps_its_shape() {
+    use crate::wire::shapes::assert_kept;
+    assert_kept::<Parcel<'_>>("Parcel", 2);
+    assert_kept::<Note>("Note", 11);
+    assert_kept::<Errand>("Errand", 3);
+    assert_kept::<Finding>("Finding", 2);
+    assert_kept::<super::routes::Whereabouts>("Whereabouts", 1);
+}

@@ -24,7 +24,7 @@ const PLACE_LASTS: Duration = seconds(2 * 3600);
 
 /// A node's entry in the hash table.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-struct Whereabouts {
+pub(super) struct Whereabouts {
     at: Point,
     name: Name,
     instance: u64,
