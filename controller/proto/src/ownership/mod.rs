@@ -306,6 +306,8 @@ impl Ownership {
         let Some(round) = guest.round.take() else { return };
         self.rounds -= 1;
         let verdict = round.settle(cx.me, &guest.redirects, |flow| self.book.contains(flow));
+        // A redirected packet that is still on its way makes the old owner claim the flow again, after its answer.
+        guest.stale |= guest.redirects.keys().any(|flow| !verdict.redirects.contains_key(flow));
         guest.redirects.keys().for_each(|flow| _ = cx.tables.redirects.set(*flow, None));
         guest.redirects = verdict.redirects;
         guest.redirects.iter().for_each(|(flow, owner)| _ = cx.tables.redirects.set(*flow, Some(*owner)));

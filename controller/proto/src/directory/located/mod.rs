@@ -256,7 +256,7 @@ impl Located {
             let old_base = std::mem::replace(&mut self.notes.entry(mac).or_default().base, base);
             scene.directory.learn(cx, mac, Some((record, cx.now + seconds(stored.lifetime_s.into()))));
             // The old node's neighbourhood reaches further back than the new one's.
-            let was_here = old.leader() == Some(cx.me) || old_base.node == cx.me;
+            let was_here = old.members().chain([old_base.node]).any(|node| node == cx.me);
             self.on_change(scene, mac, &old, old_base, was_here);
             if parties(old_base, &old).any(|node| node == scene.net.cx.me) {
                 self.tell_outvoted(scene, mac, old_base, &old);
