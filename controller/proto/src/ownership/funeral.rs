@@ -29,6 +29,11 @@ pub(super) struct Funerals {
 }
 
 impl Funerals {
+    /// This gateway has adopted flows, so it is an owner even if its uplink has not worked in this run.
+    pub fn note_own_flows(&mut self, me: NodeId, family: Family) {
+        self.owners.entry((me, family)).or_default();
+    }
+
     /// A failed uplink ends its flows only if another gateway works: otherwise they have nothing to lose by waiting.
     pub fn on_routes(&mut self, scene: &Scene<'_>) {
         for grace in self.owners.values_mut() {

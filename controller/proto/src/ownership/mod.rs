@@ -110,6 +110,9 @@ impl Ownership {
             guest.stale = true;
             self.timers.hasten(flow.client, cx.now + RETRY);
         }
+        if cx.relearning {
+            self.funerals.note_own_flows(cx.me, flow.client.family());
+        }
         if self.book.insert(flow) {
             self.deputy.note(flow, true);
         }

@@ -76,7 +76,9 @@ fn a_roam_to_another_gateway_is_explained(routing: &str, stack: Stack) {
     assert_eq!(flows.iter().map(|flow| flow.client).collect::<Vec<_>>(), [connection.near.local_addr().unwrap()]);
 
     let graph: Value = desk.query(&["topology"]);
-    assert_eq!([&graph["nodes"], &graph["links"]].map(|list| list.as_array().unwrap().len()), [4, 4], "{graph:#}");
+    // Under geographic routing a node knows its own radio links and its neighbours'.
+    let links = if routing == "geographic" { 2 } else { 4 };
+    assert_eq!([&graph["nodes"], &graph["links"]].map(|list| list.as_array().unwrap().len()), [4, links], "{graph:#}");
 }
 variants!(a_roam_to_another_gateway_is_explained {
     link_state_ipv6("link-state", Stack::Dual),

@@ -16,7 +16,7 @@ use super::{
 use crate::{
     Instant,
     context::Context,
-    time::seconds,
+    time::{millis, seconds},
     wire::{self, NodeRecord},
 };
 
@@ -25,6 +25,9 @@ const ADVERTS_PER_NOTE: usize = 10;
 
 /// What a restarted neighbour has not repeated after this long is forgotten.
 const REPEAT_LIMIT: Duration = seconds(4);
+
+/// A restarted node listens for this long before it chooses routes. The first neighbour to speak may route through it.
+const LISTEN: Duration = millis(250);
 
 pub(super) struct Peer {
     channel: Channel,
@@ -42,6 +45,9 @@ impl Peer {
 impl Geography {
     /// Takes this node's record and links. Returns whether more than its links has changed.
     pub fn describe(&mut self, cx: &mut Context, record: &NodeRecord, hops: &BTreeMap<NodeId, Hop>) -> bool {
+        if cx.relearning && self.peers.is_empty() && !hops.is_empty() {
+            self.gather_until = cx.now + LISTEN;
+        }
         for (gone, _) in self.peers.extract_if(.., |peer, _| !hops.contains_key(peer)) {
             self.neighbourhood.set_hop(gone, None);
             self.gateways.set_hop(gone, None);
