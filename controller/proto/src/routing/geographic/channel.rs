@@ -20,6 +20,8 @@ pub(super) struct Channel {
     waiting: VecDeque<Vec<u8>>,
     waiting_bytes: usize,
     in_flight: usize,
+    /// How many of them it takes to get the last news across.
+    until_news: usize,
     number: u32,
     overdue: Instant,
     misses: u8,
@@ -43,8 +45,16 @@ impl Channel {
         fits
     }
 
-    pub fn is_idle(&self) -> bool {
-        self.waiting.is_empty()
+    /// For news of routes, which is not repeated and so may go past the limit. Only one round of it waits at a time.
+    pub fn send_news(&mut self, note: Vec<u8>) {
+        self.waiting_bytes += note.len();
+        self.waiting.push_back(note);
+        self.until_news = self.waiting.len();
+    }
+
+    /// Whether the last news has arrived.
+    pub fn has_delivered_news(&self) -> bool {
+        self.until_news == 0
     }
 
     /// Returns whether the batch is new.
@@ -59,6 +69,7 @@ impl Channel {
     pub fn acknowledge(&mut self, number: u32) {
         if number == self.number && self.in_flight > 0 {
             self.waiting_bytes -= self.waiting.drain(..self.in_flight).map(|note| note.len()).sum::<usize>();
+            self.until_news = self.until_news.saturating_sub(self.in_flight);
             (self.in_flight, self.misses) = (0, 0);
             self.waiting.shrink_to(4);
         }

@@ -129,10 +129,10 @@ impl Geography {
         }
     }
 
-    /// A neighbour that has yet to acknowledge is told later, and then only of the latest.
+    /// A neighbour that has yet to acknowledge the last news is told later, and then only of the latest.
     pub(super) fn has_gathered(&self, now: Instant) -> bool {
         let is_owed = |(neighbour, peer): (&NodeId, &Peer)| {
-            peer.channel.is_idle()
+            peer.channel.has_delivered_news()
                 && (peer.told < self.edition || self.neighbourhood.owes(*neighbour) || self.gateways.owes(*neighbour))
         };
         self.neighbourhood.is_stale() || self.gateways.is_stale(now) || self.peers.iter().any(is_owed)
@@ -140,7 +140,7 @@ impl Geography {
 
     pub(super) fn tell_neighbours(&mut self, cx: &mut Context) {
         let here = |position: Position| wire::encode(&Note::Here { position, world: self.world.edges(cx.now) });
-        for (neighbour, peer) in self.peers.iter_mut().filter(|(_, peer)| peer.channel.is_idle()) {
+        for (neighbour, peer) in self.peers.iter_mut().filter(|(_, peer)| peer.channel.has_delivered_news()) {
             let is_behind = std::mem::replace(&mut peer.told, self.edition) < self.edition;
             let adverts = self.neighbourhood.news_for(cx.me, *neighbour);
             let adverts = adverts.chunks(ADVERTS_PER_NOTE).map(|some| wire::encode(&Note::Adverts(some.to_vec())));
@@ -150,7 +150,7 @@ impl Geography {
                 .into_iter()
                 .map(|(node, way)| wire::encode(&Note::Gateway(node, way)));
             for note in gateways.chain(self.placement.position.filter(|_| is_behind).map(here)).chain(adverts) {
-                peer.channel.send(note);
+                peer.channel.send_news(note);
             }
         }
     }
