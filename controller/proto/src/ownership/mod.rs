@@ -272,7 +272,9 @@ impl Ownership {
         let (now, is_waiting) = (scene.cx.now, !guest.unknown.is_empty());
         if guest.round.is_none() {
             let is_home = scene.cx.tables.homes.get(&client).is_some();
-            if !is_waiting && scene.gateway_of(client) != Some(scene.cx.me) {
+            // A client that speaks in short bursts has no node by the round that would settle a double claim.
+            let must_confirm = guest.contested && scene.leader_of(client).is_none();
+            if !is_waiting && !must_confirm && scene.gateway_of(client) != Some(scene.cx.me) {
                 scene.cx.tables.homes.set(client, None);
                 for flow in std::mem::take(&mut guest.redirects).into_keys() {
                     scene.cx.tables.redirects.set(flow, None);
