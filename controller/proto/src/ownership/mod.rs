@@ -213,7 +213,7 @@ impl Ownership {
                 }
                 self.timers.hasten(client, scene.cx.now + LINGER);
             }
-            Letter::Yield(flows) => flows.into_iter().for_each(|flow| self.disown(scene.cx, flow)),
+            Letter::Yield(flows) => flows.into_iter().for_each(|flow| self.yield_to(scene.cx, from, flow)),
             letter => self.deputy.on_letter(scene.cx, from, letter),
         }
     }
@@ -355,6 +355,18 @@ impl Ownership {
         let flows: Vec<FlowKey> = self.book.iter().filter(|flow| flow.client.family() == family).collect();
         flows.iter().for_each(|flow| self.disown(cx, *flow));
         self.funerals.announce(cx.now, flows);
+    }
+
+    /// Other gateways may still redirect the flow here, and must not make this one claim it anew.
+    fn yield_to(&mut self, cx: &mut Context, home: NodeId, flow: FlowKey) {
+        if self.book.contains(flow) {
+            self.disown(cx, flow);
+            let guest = self.guests.entry(flow.client).or_default();
+            guest.redirects.insert(flow, home);
+            guest.stale = true;
+            cx.tables.redirects.set(flow, Some(home));
+            self.timers.hasten(flow.client, cx.now + LINGER);
+        }
     }
 
     fn disown(&mut self, cx: &mut Context, flow: FlowKey) {
