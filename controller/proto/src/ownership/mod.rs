@@ -77,6 +77,8 @@ pub(crate) struct Ownership {
     known_gateways: Vec<NodeId>,
     /// Questions to answer once the kernel's latest claims are in the book.
     questions: Vec<(NodeId, Ip, u32, Option<FlowKey>)>,
+    /// Flows to redirect to their home once the kernel has let go of them.
+    yielded: Vec<(FlowKey, NodeId)>,
     deputy: Deputy,
     funerals: Funerals,
 }
@@ -213,12 +215,22 @@ impl Ownership {
                 }
                 self.timers.hasten(client, scene.cx.now + LINGER);
             }
-            Letter::Yield(flows) => flows.into_iter().for_each(|flow| self.yield_to(scene.cx, from, flow)),
+            Letter::Yield(flows) => {
+                flows.into_iter().for_each(|flow| self.yield_to(scene.cx, from, flow));
+                scene.cx.act(Action::SyncFlows);
+            }
             letter => self.deputy.on_letter(scene.cx, from, letter),
         }
     }
 
     pub fn on_synced(&mut self, cx: &mut Context) {
+        for (flow, home) in self.yielded.drain(..).filter(|(flow, _)| !self.book.contains(*flow)) {
+            let guest = self.guests.entry(flow.client).or_default();
+            guest.redirects.insert(flow, home);
+            guest.stale = true;
+            cx.tables.redirects.set(flow, Some(home));
+            self.timers.hasten(flow.client, cx.now + LINGER);
+        }
         for (asker, client, round, after) in self.questions.drain(..) {
             cx.post(asker, Letter::Owned { round, page: self.book.page(client, after) });
         }
@@ -361,11 +373,7 @@ impl Ownership {
     fn yield_to(&mut self, cx: &mut Context, home: NodeId, flow: FlowKey) {
         if self.book.contains(flow) {
             self.disown(cx, flow);
-            let guest = self.guests.entry(flow.client).or_default();
-            guest.redirects.insert(flow, home);
-            guest.stale = true;
-            cx.tables.redirects.set(flow, Some(home));
-            self.timers.hasten(flow.client, cx.now + LINGER);
+            self.yielded.push((flow, home));
         }
     }
 
