@@ -58,8 +58,8 @@ struct Base {
 struct Note {
     base: Base,
     wanted: Option<Instant>,
-    /// The version that this node has put into the table.
-    filed: u64,
+    /// The version that this node has put into the table, and whether that names a serving node.
+    filed: Option<(u64, bool)>,
     /// The version that it has passed on as a rumour, and with what reach.
     spread: (u64, u8),
 }
@@ -211,7 +211,10 @@ impl Located {
             leader => leader.is_some() && stored.is_some(),
         };
         let took_over = record.leader() == Some(me) && known[0] != me;
-        let step = if !is_lazy && record.leader().is_some() {
+        // A client with `beacon` handoff falls silent and speaks again all the time. The table need not hear of that.
+        let is_a_pause =
+            is_only_a_move && !is_renewed && old_base.node == me && old.leader().xor(record.leader()) == Some(me);
+        let step = if !is_lazy && !is_a_pause && (record.leader().is_some() || old_base.node == me) {
             NEW_BASE_STEP
         } else if took_over {
             TAKEOVER_STEP
@@ -309,13 +312,18 @@ impl Located {
     fn file(&mut self, scene: &mut Scene<'_>, mac: Mac, old: &ClientRecord) {
         let (cx, key) = (&*scene.net.cx, Key::client(mac));
         let (Some(note), Some(router)) = (self.notes.get_mut(&mac), scene.router.geographic()) else { return };
-        if std::mem::replace(&mut note.filed, 0) > 0 {
+        let is_as_good =
+            |(version, is_served): (u64, bool)| is_served && note.base.version.saturating_sub(version) < NEW_BASE_STEP;
+        if note.base.node == cx.me && note.filed.is_some_and(is_as_good) {
+            return;
+        }
+        if note.filed.take().is_some() {
             router.stop_filing(key);
         }
         if let Some((stored, record)) = self.store.get(cx.now, key).zip(scene.directory.get(mac))
             && note.base.node == cx.me
         {
-            note.filed = stored.version;
+            note.filed = Some((stored.version, record.leader().is_some()));
             let by_mac = (!record.is_node).then(|| topic_of(Clue::Mac(mac)));
             topics_in(record)
                 .chain(topics_in(old))
