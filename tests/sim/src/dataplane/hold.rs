@@ -13,6 +13,7 @@ use crate::{
 };
 
 pub(super) const HOLD_TIME: Duration = seconds(3);
+const SOURCE_HOLD_TIME: Duration = seconds(1);
 const MAX_HELD: usize = 1024;
 
 #[derive(Clone, Copy)]
@@ -28,6 +29,11 @@ impl Held {
         match self {
             Self::Source(_, packet) | Self::Destination(packet) | Self::Route(Wrapped { packet, .. }) => packet,
         }
+    }
+
+    /// As in the daemon.
+    fn longest_wait(self) -> Duration {
+        if matches!(self, Self::Source(..)) { SOURCE_HOLD_TIME } else { HOLD_TIME }
     }
 
     fn can_pass(self, maps: &Maps) -> bool {
@@ -72,12 +78,12 @@ impl Sim {
     pub(crate) fn release_held(&mut self, node: NodeRef) {
         let Some(maps) = self.machines[node].maps.as_mut().filter(|maps| !maps.held.is_empty()) else { return };
         let (now, mut held) = (self.now, std::mem::take(&mut maps.held));
-        let is_overdue = |since: Instant| now - since > HOLD_TIME;
-        let done: Vec<_> = held.extract_if(.., |(since, it)| is_overdue(*since) || it.can_pass(maps)).collect();
+        let is_overdue = |since: Instant, held: Held| now - since > held.longest_wait();
+        let done: Vec<_> = held.extract_if(.., |(since, it)| is_overdue(*since, *it) || it.can_pass(maps)).collect();
         maps.held = held;
         for (since, held) in done {
             match held {
-                _ if is_overdue(since) => self.drop_packet(node, held.packet(), Reason::HoldExpired),
+                _ if is_overdue(since, held) => self.drop_packet(node, held.packet(), Reason::HoldExpired),
                 Held::Source(_, packet) => self.send_on(node, packet),
                 Held::Destination(packet) => self.send_to_client(node, packet),
                 Held::Route(wrapped) => self.route(node, wrapped),
