@@ -10,7 +10,10 @@ mod deputy;
 mod funeral;
 mod round;
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
 
 use baton_schema::{Family, FlowKey, Ip, Mac, NodeId, protocol};
 use book::Book;
@@ -43,6 +46,9 @@ const QUEUE_REST: Duration = millis(50);
 
 /// Held TCP connections of one client that a round can reset.
 const MAX_UNKNOWN: usize = 256;
+
+/// The latest claims that are remembered as such.
+const MAX_FRESH: usize = 256;
 
 /// The parts of a node that ownership works with.
 pub(crate) struct Scene<'a> {
@@ -79,6 +85,8 @@ pub(crate) struct Ownership {
     questions: Vec<(NodeId, Ip, u32, Option<FlowKey>)>,
     /// Flows to redirect to their home once the kernel has let go of them.
     yielded: Vec<(FlowKey, NodeId)>,
+    /// The latest TCP connections that the kernel has claimed, and when.
+    fresh: VecDeque<(FlowKey, Instant)>,
     deputy: Deputy,
     funerals: Funerals,
 }
@@ -114,6 +122,9 @@ impl Ownership {
         }
         if cx.relearning {
             self.funerals.note_own_flows(cx.me, flow.client.family());
+        } else if flow.protocol == protocol::TCP {
+            self.fresh.truncate(MAX_FRESH - 1);
+            self.fresh.push_front((flow, cx.now));
         }
         if self.book.insert(flow) {
             self.deputy.note(flow, true);
@@ -342,8 +353,12 @@ impl Ownership {
         self.timers.set(client, cx.now + if guest.stale { RETRY } else { rest });
         guest.unasked = true;
         // Just after a partition, this gateway may not know yet that the client has left. By the next round it does.
+        // A SYN that has only just come shows that the client is here.
         let is_confirmed = std::mem::replace(&mut guest.contested, !verdict.losers.is_empty());
-        for (loser, flows) in verdict.losers.into_iter().filter(|_| is_confirmed) {
+        let is_fresh = |flow: &FlowKey| self.fresh.iter().any(|(it, at)| it == flow && cx.now - *at < RETRY);
+        let mut losers = verdict.losers;
+        losers.values_mut().for_each(|flows| flows.retain(|flow| is_confirmed || is_fresh(flow)));
+        for (loser, flows) in losers {
             flows.chunks(Page::MAX_FLOWS).for_each(|flows| cx.post(loser, Letter::Yield(flows.to_vec())));
         }
     }
