@@ -11,5 +11,6 @@ libfuzzer_sys::fuzz_target!(|frame: &[u8]| {
     overlay::parse_echo(frame);
     overlay::udp_payload(frame);
     let (mac, bytes) = control::parse(frame).unwrap_or((Mac::ZERO, frame));
-    Pair::new(0).handle(0, Event::Datagram { from: Endpoint::Backbone(BACKBONE, mac), bytes, waited: Default::default() });
+    Pair::new(0)
+        .handle(0, Event::Datagram { from: Endpoint::Backbone(BACKBONE, mac), bytes, waited: Default::default() });
 });
