@@ -90,6 +90,7 @@ impl Programs {
         if !config.is_gateway() {
             // Rounded up to one page.
             loader.map_max_entries("JOURNAL", 1);
+            loader.override_global("IS_GATEWAY", &0_u8, true);
         }
         let object = loader.load(OBJECT).context(
             "cannot create the maps; lower [limits] if memory is short, and in a container allow the bpf system call",
