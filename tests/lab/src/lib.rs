@@ -28,6 +28,7 @@ mod medium;
 mod mesh;
 mod node;
 mod signal;
+mod steal;
 mod testbed;
 mod traffic;
 mod wait;

@@ -8,6 +8,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use super::{Endpoint, TICK, Worker};
+use crate::steal::stolen;
 use crate::{Frame, Host, PATIENCE, Udp, wait_until, wait_within};
 
 const PACKET_BYTES: usize = 160;
@@ -44,6 +45,8 @@ pub struct CallReport {
     pub up: Stream,
     /// Towards the caller.
     pub down: Stream,
+    /// How long a hypervisor kept this machine's cores from running during the call.
+    pub stolen: Duration,
 }
 
 /// A call in progress. The callee keeps sending to the address that first called it, as a real peer would.
@@ -51,6 +54,7 @@ pub struct Call {
     ledgers: [Arc<Mutex<Ledger>>; 2],
     senders: [Worker<()>; 2],
     receivers: [Worker<()>; 2],
+    stolen_before: Duration,
 }
 
 #[derive(Default)]
@@ -84,7 +88,7 @@ impl Call {
         let [near, far] = [near, far].map(|udp| Arc::new(udp.into_socket()));
         let receivers = [receive(far.clone(), &ledgers[0]), receive(near.clone(), &ledgers[1])];
         let senders = [send(near, far_address, 0, packets, &ledgers[0]), send(far, seen_as, 1, packets, &ledgers[1])];
-        let call = Self { ledgers, senders, receivers };
+        let call = Self { ledgers, senders, receivers, stolen_before: stolen() };
         call.wait_for_sound();
         call
     }
@@ -115,7 +119,7 @@ impl Call {
             let ledger = ledger.lock().unwrap();
             ledger.sum_up(ledger.packets.iter().rposition(|packet| packet.arrived.is_some()).map_or(0, |last| last + 1))
         });
-        CallReport { up, down }
+        CallReport { up, down, stolen: stolen() - self.stolen_before }
     }
 
     pub fn hang_up(self) -> CallReport {
@@ -132,7 +136,7 @@ impl Call {
             let ledger = ledger.lock().unwrap();
             ledger.sum_up(ledger.packets.len())
         });
-        CallReport { up, down }
+        CallReport { up, down, stolen: stolen() - self.stolen_before }
     }
 
     /// The direction and sequence number of the call's packet in `frame`, however it is wrapped.
@@ -217,6 +221,11 @@ impl CallReport {
     /// Packets lost in both directions together.
     pub fn lost(&self) -> usize {
         self.up.lost + self.down.lost
+    }
+
+    /// The packets that one direction sends in the stolen time. A bound on a controller's speed cannot hold for those.
+    pub fn stalled(&self) -> usize {
+        self.stolen.div_duration_f64(INTERVAL) as usize
     }
 
     pub fn duplicated(&self) -> usize {

@@ -54,7 +54,7 @@ fn members_reach_each_other_across_a_roam_and_nobody_else_does(routing: &str) {
     Walk::STROLL.go(&staff, &ann, &mesh["roof"], &mesh["hall"]);
     call.talk(25);
     let report = call.hang_up();
-    assert!(report.lost() <= 2, "{report:?}");
+    assert!(report.lost() <= 2 + 2 * report.stalled(), "{report:?}");
     session.exchange(10_000);
     for (from, to) in [(&guest, &ann), (&ann, &guest), (&guest, &bob), (&passer_by, &bob)] {
         assert_kept_apart(&mesh, from, to);

@@ -20,7 +20,8 @@ fn roam(handoff: Handoff, mesh: &Mesh, route: &[&str], friends_node: &str) {
 
     travel(handoff, mesh, &walker, route, &outside);
 
-    let (between, allowed) = (call.hang_up(), if handoff == Handoff::Steered { 0 } else { 3 * (route.len() - 1) });
+    let between = call.hang_up();
+    let allowed = if handoff == Handoff::Steered { 0 } else { 3 * (route.len() - 1) + 2 * between.stalled() };
     assert!(between.lost() <= allowed, "{between:?}");
     assert_eq!(outside.hang_up().up.sources.len(), 1);
     download.finish().expect("the download");

@@ -70,7 +70,7 @@ fn a_call_counts_lost_and_duplicated_packets() {
     call.talk(2);
     Udp::open(&a).send(payload, (second(&b).address, port).into());
 
-    let CallReport { up, down } = call.hang_up();
+    let CallReport { up, down, .. } = call.hang_up();
     assert!(up.lost >= 9 && down.lost >= 9 && up.longest_gap >= Duration::from_millis(180), "{up:?} {down:?}");
     assert_eq!((up.duplicated, up.sources.len(), down.duplicated, down.sources.len()), (1, 2, 0, 1));
 }

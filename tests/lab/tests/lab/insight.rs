@@ -46,6 +46,8 @@ fn a_roam_to_another_gateway_is_explained(routing: &str, stack: Stack) {
     said(desk, &["handoffs"], 0);
 
     mesh.walk(&phone, "one", "two");
+    // Without Wi-Fi, only a frame of its own shows where the phone is.
+    connection.upload(1).unwrap();
     connection.exchange(1_000);
     wait_for_line(&here, "moved from one to two");
     wait_for_line(&afar, "two redirects 1 flow of");

@@ -79,8 +79,8 @@ fn one_handoff_moves_all_of_a_clients_addresses(handoff: Handoff) {
 
     travel(handoff, &mesh, &phone, &["left", "right"], &calls[0]);
 
-    let allowed = if handoff == Steered { 0 } else { 3 };
     for report in calls.map(Call::hang_up) {
+        let allowed = if handoff == Steered { 0 } else { 3 + 2 * report.stalled() };
         assert!(report.lost() <= allowed, "{report:?}");
     }
     let listed = mesh["gate"].clients().into_iter().find(|row| row.mac == phone.mac().to_string()).unwrap();

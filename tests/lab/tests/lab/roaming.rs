@@ -18,7 +18,8 @@ pub fn walk_without_loss(mesh: &Mesh, client: &Client, route: &[&str], call: &Ca
         call.wait_for_sound();
         let after = call.so_far();
         assert_eq!(after.lost(), before.lost(), "{leg:?} lost packets: {after:?}");
-        assert!(after.duplicated() - before.duplicated() <= MAX_DUPLICATES, "{leg:?} duplicated too many: {after:?}");
+        let allowed = MAX_DUPLICATES + after.stalled() - before.stalled();
+        assert!(after.duplicated() - before.duplicated() <= allowed, "{leg:?} duplicated too many: {after:?}");
     }
 }
 
@@ -31,7 +32,11 @@ pub fn jump_with_little_loss(mesh: &Mesh, client: &Client, route: &[&str], call:
         call.wait_for_sound();
         let after = call.so_far();
         let lost = (after.down.lost - before.down.lost, after.up.lost - before.up.lost);
-        assert!(lost.0 <= 2 && lost.1 <= 1, "{leg:?} lost {lost:?} towards and from the client: {after:?}");
+        let stalled = after.stalled() - before.stalled();
+        assert!(
+            lost.0 <= 2 + stalled && lost.1 <= 1 + stalled,
+            "{leg:?} lost {lost:?} towards and from the client: {after:?}"
+        );
     }
 }
 
@@ -103,7 +108,7 @@ fn roaming_works_over_a_backbone_of_cables(attach: Attach) {
     wifi.move_to(&phone, &roof);
     call.talk(25);
     let report = call.hang_up();
-    assert!(report.down.lost <= 2 && report.up.lost <= 1, "{report:?}");
+    assert!(report.down.lost <= 2 + report.stalled() && report.up.lost <= 1 + report.stalled(), "{report:?}");
     download.finish().expect("the download");
 }
 on_both_hooks!(roaming_works_over_a_backbone_of_cables);
