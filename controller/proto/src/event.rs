@@ -108,8 +108,13 @@ pub enum Event<'a> {
     FlowsSynced,
     /// A packet is held because its flow has no known owner.
     UnknownFlow(FlowKey),
-    /// The maps of an earlier run were adopted, and had these clients on this node's interfaces. Comes first, if at all.
-    Adopted(Vec<AdoptedClient>),
+    /// The maps of an earlier run were adopted. Comes first, if at all.
+    Adopted {
+        /// Those on this node's interfaces.
+        clients: Vec<AdoptedClient>,
+        /// Each route that packets have taken, and the addresses that it leads to, with the time of the last packet.
+        used: Vec<(Missing, Instant)>,
+    },
     /// New settings. The prefixes, the routing and the mesh id must be the same.
     Reconfigure(Box<Config>),
     /// Hand clients and routes over; [`Action::Stopped`](crate::Action::Stopped) follows within two seconds.

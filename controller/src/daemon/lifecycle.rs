@@ -195,7 +195,7 @@ impl<'a> Daemon<'a> {
     fn adopt(&mut self) {
         let clients = self.writer.adopted_clients();
         let (client_count, mut flow_count) = (clients.len(), 0);
-        self.node.handle(now(), Event::Adopted(clients));
+        self.node.handle(now(), Event::Adopted { clients, used: self.writer.adopted_uses() });
         let counted = self.writer.flows.adopt(|flow| {
             self.node.handle(now(), Event::FlowOpened(flow));
             flow_count += 1;

@@ -8,7 +8,7 @@ use aya::{
     Pod,
     maps::{Array, MapData},
 };
-use baton_proto::{AdoptedClient, Change, ClientEntry, Endpoint, Instant, LinkEntry, PortId, Tables};
+use baton_proto::{AdoptedClient, Change, ClientEntry, Endpoint, Instant, LinkEntry, Missing, PortId, Tables};
 use baton_schema::{
     Client, Family, Ip, LAYOUT_VERSION, Link, LinkKey, Mac, NodeId, PerFamily, Port, Prefix, Route, Settings, Uplink,
     overlay::{OVERHEAD, UDP_PORT},
@@ -179,6 +179,14 @@ impl Writer {
         addresses.into_iter().filter_map(adopted).collect()
     }
 
+    /// When a packet last took each adopted route. The route of a client's node stands for the client's addresses.
+    pub fn adopted_uses(&self) -> Vec<(Missing, Instant)> {
+        let routes = scan::entries(&self.maps.routes).map(|(node, _)| (Missing::Route(node), node));
+        let addresses = scan::entries(&self.maps.addresses)
+            .filter_map(|(address, mac)| Some((Missing::Client(address), self.client(mac)?.servers[0])));
+        routes.chain(addresses).filter_map(|(entry, node)| Some((entry, self.route_used(node)?))).collect()
+    }
+
     /// Removes the adopted entries that the tables do not have, each before those that it points at.
     pub fn remove_stale(&mut self, tables: &Tables) {
         scan::retain(&mut self.maps.homes, |address| tables.homes.get(address).is_some());
@@ -198,7 +206,7 @@ impl Writer {
         self.maps.clients.get(&mac, 0).ok()
     }
 
-    /// When a packet last took the route. Only on-demand routing has the programs note that.
+    /// When a packet last took the route. Under link-state routing the programs do not note that.
     pub fn route_used(&self, node: NodeId) -> Option<Instant> {
         self.route(node).filter(|route| route.used != 0).map(|route| Instant::from_nanos(route.used))
     }

@@ -76,6 +76,11 @@ impl Sim {
         &self.machines[node].controller.as_ref().expect("the node has no controller").node
     }
 
+    /// Whether the entries of an earlier run have been removed from the node's maps.
+    pub fn has_relearned(&self, node: NodeRef) -> bool {
+        self.machines[node].maps.as_ref().is_some_and(|maps| !maps.adopted)
+    }
+
     pub fn mac(&self, client: ClientRef) -> Mac {
         self.clients[client].mac
     }

@@ -1,12 +1,12 @@
 //! A node's beginnings and ends: relearning after a restart, a change of identity, and leaving.
 
-use std::time::Duration;
+use std::{cmp::Reverse, time::Duration};
 
 use baton_schema::NodeId;
 
 use super::Node;
 use crate::{
-    Action, AdoptedClient, Identity, Instant, Notice,
+    Action, AdoptedClient, Identity, Instant, Missing, Notice,
     handoff::Handoffs,
     overlay::Neighbours,
     time::{millis, seconds},
@@ -22,6 +22,12 @@ const QUIET: Duration = millis(100);
 /// Adopted entries stay this long after that, until the gateways have answered for their flows.
 const KEEP_ADOPTED: Duration = seconds(4);
 
+/// Meanwhile the node searches for those that were used this lately, and that nobody has told it of: the kernel reports
+/// no miss while they stand. A search may cost a flood, so a round has only a few.
+const IN_USE: Duration = seconds(10);
+const SEARCH_ROUND: Duration = millis(500);
+const SEARCHES_PER_ROUND: usize = 16;
+
 /// A stopping node forwards for this long after it has asked to be avoided, and waits for so long at most for other
 /// nodes to take its clients.
 const DRAIN: Duration = millis(300);
@@ -34,13 +40,18 @@ pub(super) enum Phase {
     /// The adopted maps still forward. Nothing is published or routed, since that would be from half of the facts.
     Relearning {
         clients: Vec<AdoptedClient>,
+        in_use: Vec<Missing>,
         limit: Instant,
         look_at: Instant,
         changes: u64,
     },
-    Running {
-        relearned_at: Option<Instant>,
+    /// The node runs, and the adopted entries still stand beside its own.
+    Confirming {
+        in_use: Vec<Missing>,
+        until: Instant,
+        look_at: Instant,
     },
+    Running,
     HandingOver {
         since: Instant,
         look_at: Instant,
@@ -54,21 +65,26 @@ pub(super) enum Phase {
 impl Phase {
     pub fn deadline(&self) -> Instant {
         match self {
-            Self::Relearning { look_at, .. } | Self::HandingOver { look_at, .. } => *look_at,
-            Self::Running { relearned_at } => relearned_at.unwrap_or(Instant::NEVER),
+            Self::Relearning { look_at, .. } | Self::Confirming { look_at, .. } | Self::HandingOver { look_at, .. } => {
+                *look_at
+            }
             Self::Parting { until } => *until,
-            Self::Stopped => Instant::NEVER,
+            Self::Running | Self::Stopped => Instant::NEVER,
         }
     }
 }
 
 impl Node {
-    pub(super) fn begin_relearning(&mut self, mut clients: Vec<AdoptedClient>) {
+    pub(super) fn begin_relearning(&mut self, mut clients: Vec<AdoptedClient>, mut used: Vec<(Missing, Instant)>) {
         clients.retain(|client| client.mac != self.cx.me.mac());
         clients.iter().for_each(|client| self.directory.deliver_on(&mut self.cx, client.mac, client.port));
         let now = self.cx.now;
         self.cx.relearning = true;
-        self.phase = Phase::Relearning { clients, limit: now + RELEARN_LIMIT, look_at: now + QUIET, changes: 0 };
+        used.retain(|(_, at)| self.cx.within(IN_USE, Some(*at)));
+        used.sort_unstable_by_key(|(entry, at)| (Reverse(*at), *entry));
+        let in_use = used.into_iter().map(|(entry, _)| entry).collect();
+        self.phase =
+            Phase::Relearning { clients, in_use, limit: now + RELEARN_LIMIT, look_at: now + QUIET, changes: 0 };
     }
 
     pub(super) fn begin_leaving(&mut self) {
@@ -84,23 +100,28 @@ impl Node {
             return;
         }
         self.phase = match std::mem::replace(&mut self.phase, Phase::Stopped) {
-            Phase::Relearning { clients, limit, changes, .. } => {
+            Phase::Relearning { clients, in_use, limit, changes, .. } => {
                 let is_quiet = changes == self.database.changes();
                 let is_done =
                     self.with_router(|router, scene| router.has_relearned(scene)) && self.courier.has_relearned();
                 if now < limit && !(is_quiet && is_done) {
-                    Phase::Relearning { clients, limit, look_at: now + QUIET, changes: self.database.changes() }
+                    Phase::Relearning { clients, in_use, limit, look_at: now + QUIET, changes: self.database.changes() }
                 } else {
                     self.cx.relearning = false;
                     self.route();
                     clients.into_iter().for_each(|client| self.with_handoffs(|it, scene| it.resume(scene, client)));
-                    Phase::Running { relearned_at: Some(now + KEEP_ADOPTED) }
+                    Phase::Confirming { in_use, until: now + KEEP_ADOPTED, look_at: now + SEARCH_ROUND }
                 }
             }
-            Phase::Running { .. } => {
-                self.cx.act(Action::Relearned);
-                Phase::Running { relearned_at: None }
+            Phase::Confirming { mut in_use, until, .. } if now < until => {
+                self.search_for_some(&mut in_use);
+                Phase::Confirming { in_use, until, look_at: until.min(now + SEARCH_ROUND) }
             }
+            Phase::Confirming { .. } => {
+                self.cx.act(Action::Relearned);
+                Phase::Running
+            }
+            Phase::Running => Phase::Running,
             Phase::HandingOver { since, .. } if self.handoffs.is_handing_over() && now - since < HAND_OVER_LIMIT => {
                 Phase::HandingOver { since, look_at: now + DRAIN }
             }
@@ -114,6 +135,14 @@ impl Node {
                 Phase::Stopped
             }
         };
+    }
+
+    fn search_for_some(&mut self, in_use: &mut Vec<Missing>) {
+        in_use.retain(|entry| match entry {
+            Missing::Client(address) => self.cx.tables.addresses.get(address).is_none(),
+            Missing::Route(node) => self.cx.tables.routes.get(node).is_none(),
+        });
+        in_use.drain(..in_use.len().min(SEARCHES_PER_ROUND)).for_each(|entry| self.on_miss(entry));
     }
 
     pub(super) fn take_new_identity(&mut self) {

@@ -67,7 +67,7 @@ impl Node {
         Self {
             neighbours: Neighbours::new(&mut cx, identity.secret),
             cx,
-            phase: Phase::Running { relearned_at: None },
+            phase: Phase::Running,
             database: Database::default(),
             router,
             directory: Directory::default(),
@@ -163,8 +163,7 @@ impl Node {
             Event::Post { bytes, .. } if bytes.len() > MAX_POST_BYTES => cx.count_drop(Reason::TooBig),
             Event::Post { to, bytes } => cx.post(to, Letter::Operator(bytes.to_vec())),
             Event::Observe => self.router.observe(cx),
-            Event::Miss(Missing::Client(address)) => self.with_courier(|it, scene| it.on_miss(scene, address)),
-            Event::Miss(Missing::Route(node)) => self.with_router(|it, scene| it.on_miss(scene, node)),
+            Event::Miss(missing) => self.on_miss(missing),
             Event::RouteActivity { node, used } => self.with_router(|it, scene| it.on_activity(scene, node, used)),
             Event::Datagram { from, bytes, waited } => {
                 cx.waited = waited;
@@ -201,7 +200,7 @@ impl Node {
             Event::FlowClosed(flow) => self.ownership.on_closed(flow),
             Event::FlowsSynced => self.ownership.on_synced(cx),
             Event::UnknownFlow(flow) => self.with_ownership(|it, scene| it.on_unknown(scene, flow)),
-            Event::Adopted(clients) => self.begin_relearning(clients),
+            Event::Adopted { clients, used } => self.begin_relearning(clients, used),
             Event::Stop => self.begin_leaving(),
         }
     }
@@ -272,6 +271,13 @@ impl Node {
             Ask { .. } | Busy { .. } | Owned { .. } | Handover(_) | Yield(_) | Backup { .. } | BackupAck { .. } => {
                 self.with_ownership(|ownership, scene| ownership.on_letter(scene, from, letter));
             }
+        }
+    }
+
+    fn on_miss(&mut self, missing: Missing) {
+        match missing {
+            Missing::Client(address) => self.with_courier(|courier, scene| courier.on_miss(scene, address)),
+            Missing::Route(node) => self.with_router(|router, scene| router.on_miss(scene, node)),
         }
     }
 

@@ -7,7 +7,7 @@ mod gateway;
 mod hold;
 mod relay;
 
-use baton_proto::{AdoptedClient, Change, ClientEntry, Event, Exit, Instant, LinkEntry, Table, Tables};
+use baton_proto::{AdoptedClient, Change, ClientEntry, Event, Exit, Instant, LinkEntry, Missing, Table, Tables};
 use baton_schema::{Family, FlowKey, Ip, LinkKey, Mac, NodeId};
 use hold::Held;
 use rustc_hash::FxHashMap;
@@ -76,8 +76,12 @@ impl Maps {
         let here = |(&mac, entry): (&Mac, &ClientEntry)| {
             entry.port.map(|port| AdoptedClient { mac, addresses: addresses_of(mac), port })
         };
-        let clients = Event::Adopted(self.clients.iter().filter_map(here).collect());
-        [clients].into_iter().chain(self.nat.adopt().map(Event::FlowOpened)).collect()
+        let routes = self.routes.keys().map(|node| (Missing::Route(*node), *node));
+        let addresses =
+            self.addresses.keys().filter_map(|it| Some((Missing::Client(*it), self.client_at(*it)?.1.servers[0])));
+        let used = routes.chain(addresses).filter_map(|(entry, node)| Some((entry, *self.route_stamps.get(&node)?)));
+        let adopted = Event::Adopted { clients: self.clients.iter().filter_map(here).collect(), used: used.collect() };
+        [adopted].into_iter().chain(self.nat.adopt().map(Event::FlowOpened)).collect()
     }
 
     pub fn equal(&self, tables: &Tables) -> bool {

@@ -1,6 +1,6 @@
 //! Controllers that are killed or paused while their dataplanes go on.
 
-use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Sim, seconds};
+use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Sim, Traffic, seconds};
 
 use crate::under_every_routing;
 
@@ -39,6 +39,31 @@ fn no_packet_is_lost_when_any_controller_is_killed_and_started_again() {
             assert_eq!(sim.address(client), address);
         });
     }
+}
+
+/// A node that had to search for what it has just removed would search in vain, past a dead controller.
+#[test]
+fn a_restarted_node_finds_its_routes_in_use_again_before_it_removes_them() {
+    under_every_routing(3, |mut sim| {
+        sim.config.geography.neighbourhood = 2;
+        let nodes: [_; 7] = sim.chain(std::array::from_fn(|place| match place {
+            0 => Plan::relay().gateway(),
+            _ => Plan::access_point(),
+        }));
+        let [near, far] = [nodes[1], nodes[6]].map(|node| sim.client_at(node, Habits::default()));
+        sim.settle();
+        let calls = [sim.open(near, Traffic::Peer(far)), sim.call(far)];
+        sim.run(seconds(2));
+        for node in [6, 3, 1, 4, 0, 2].map(|place| nodes[place]) {
+            sim.kill(node);
+            // Longer than a packet is held.
+            sim.run(seconds(4));
+            sim.restart(node);
+            sim.run_until(seconds(10), |sim| sim.has_relearned(node));
+        }
+        sim.run(seconds(2));
+        assert_eq!(sim.hang_up_all(calls).map(|call| call.lost()), [0, 0]);
+    });
 }
 
 #[test]

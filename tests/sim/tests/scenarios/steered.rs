@@ -155,6 +155,8 @@ fn fence_sitter_between_nodes_whose_losses_wander() {
 #[test]
 fn chorus() {
     under_every_routing(50, |mut sim| {
+        // Nodes that hear one client must be in each other's neighbourhood.
+        sim.config.geography.neighbourhood = 7;
         let [gateway] = sim.chain([Plan::relay().gateway()]);
         let nodes = sim.chain([Plan::steered(); 8]);
         sim.link(gateway, nodes[0], Line::RADIO);

@@ -75,6 +75,11 @@ impl Channel {
         }
     }
 
+    /// The neighbour is back, so the waits that grew while it was away end.
+    pub fn hurry(&mut self) {
+        (self.overdue, self.misses) = (Instant::default(), 0);
+    }
+
     pub fn deadline(&self) -> Instant {
         match (self.in_flight, self.waiting.len()) {
             (_, 0) => Instant::NEVER,

@@ -187,7 +187,11 @@ impl Gateways {
     pub fn news_for(&mut self, neighbour: NodeId) -> Vec<(NodeId, Option<Approach>)> {
         let Some((_, told)) = self.peers.get_mut(&neighbour) else { return Vec::new() };
         let told = std::mem::replace(told, self.edition);
-        let news = self.known.iter().filter(|(_, gateway)| gateway.changed.0 > told);
+        // A restarted neighbour has forgotten how near it was, and would take a way that leads back through itself.
+        let would_loop = |node: NodeId, gateway: &Gateway| {
+            told == 0 && node != neighbour && gateway.chosen.as_ref().is_some_and(|(via, _)| *via == neighbour)
+        };
+        let news = self.known.iter().filter(|(node, gateway)| gateway.changed.0 > told && !would_loop(**node, gateway));
         news.map(|(node, gateway)| (*node, gateway.chosen.as_ref().map(|(_, approach)| approach.clone()))).collect()
     }
 }

@@ -157,6 +157,7 @@ impl Geography {
 
     pub(super) fn on_greeting(&mut self, cx: &Context, from: NodeId) {
         let Some(peer) = self.peers.get_mut(&from) else { return };
+        peer.channel.hurry();
         self.gateways.start_over(from);
         self.table.forget_holder(from);
         self.news.push_back(News::Delivery(Delivery::Newcomer(from)));
