@@ -29,6 +29,13 @@ pub(super) enum Sign {
     Station(StationNews),
 }
 
+impl Sign {
+    /// A DHCP client awaits an answer only to its latest message.
+    fn replaces(&self, older: &Self) -> bool {
+        self == older || matches!((self, older), (Self::Frame(Said::Dhcp(_)), Self::Frame(Said::Dhcp(_))))
+    }
+}
+
 pub(super) struct Visit {
     pub port: PortId,
     pub mac: Mac,
@@ -46,7 +53,7 @@ impl Node {
             return;
         }
         let Some(visit) = self.admit(visit) else { return };
-        self.lobby.retain(|(_, old)| (old.port, old.mac, &old.sign) != (visit.port, visit.mac, &visit.sign));
+        self.lobby.retain(|(_, old)| (old.port, old.mac) != (visit.port, visit.mac) || !visit.sign.replaces(&old.sign));
         match self.lobby.len() < MAX_WAITING {
             true => self.lobby.push((self.cx.now, visit)),
             false => self.cx.count_drop(Reason::RateLimited),

@@ -1,7 +1,7 @@
 //! Geographic routing, and its directory.
 
 use baton_proto::{Point, Routing};
-use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Sim, Traffic, city::City, for_seeds, seconds};
+use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Sim, Traffic, city::City, for_seeds, millis, seconds};
 
 fn mesh(seed: u64, neighbourhood: u8) -> Sim {
     let mut sim = Sim::routing(seed, Routing::Geographic);
@@ -122,4 +122,20 @@ fn a_small_city_delivers_everything_on_short_paths_and_outlives_a_tenth_of_its_n
     assert_eq!((city.pairs_delivered, city.survivors_found), (city.pairs, city.survivors), "{city:?}");
     assert!(city.mean_stretch <= 1.3 && city.last_found_s <= 10.0, "{city:?}");
     assert!(city.coordinates_settled_s < 15 && city.coordinates_error < 1.0, "{city:?}");
+}
+
+#[test]
+fn two_nodes_that_take_a_client_at_once_agree_on_one() {
+    for_seeds(10, |seed| {
+        let mut sim = mesh(seed, 4);
+        let marks = drawn(&mut sim, "#b##a##c");
+        let client = sim.client_at(marks[0], Habits::default());
+        sim.settle();
+        sim.run(seconds(5));
+        sim.place(client, marks[1]);
+        sim.run(millis(2));
+        sim.place(client, marks[2]);
+        sim.settle_within(seconds(3));
+        assert_eq!(sim.serving(client), [marks[2]]);
+    });
 }

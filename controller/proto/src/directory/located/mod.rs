@@ -60,8 +60,8 @@ struct Note {
     wanted: Option<Instant>,
     /// The version that this node has put into the table, and whether that names a serving node.
     filed: Option<(u64, bool)>,
-    /// The version that it has passed on as a rumour, and with what reach.
-    spread: (u64, u8),
+    /// The version that it has passed on as a rumour, its author, and the reach. Two authors can write one version at once.
+    spread: (u64, NodeId, u8),
 }
 
 #[derive(Default)]
@@ -337,9 +337,10 @@ impl Located {
         let stored = self.store.get(scene.net.cx.now, Key::client(mac));
         let stored = stored.filter(|_| reach > 0 && scene.directory.get(mac).is_some_and(|record| !record.is_node));
         if let Some(((stored, note), router)) = stored.zip(self.notes.get_mut(&mac)).zip(scene.router.geographic())
-            && (note.spread < (stored.version, reach) || stored.author != origin && origin == scene.net.cx.me)
+            && (note.spread < (stored.version, stored.author, reach)
+                || stored.author != origin && origin == scene.net.cx.me)
         {
-            note.spread = (stored.version, reach);
+            note.spread = (stored.version, stored.author, reach);
             router.spread(scene.net.cx, None, origin, reach - 1, stored.into());
         }
     }

@@ -60,6 +60,12 @@ impl Located {
     /// knew the loser, it has done that, and only the old base repeats it, for gateways that the author may not reach.
     pub(super) fn tell_outvoted(&mut self, scene: &mut Scene<'_>, mac: Mac, base: Base, loser: &ClientRecord) {
         let Some((note, winner)) = self.notes.get(&mac).zip(scene.directory.get(mac)) else { return };
+        // Two nodes may have taken the client at once, each knowing nothing of the other. Both have told the base.
+        if base == note.base && base.node == scene.net.cx.me {
+            for node in loser.members().filter(|node| winner.members().all(|member| member != *node)) {
+                self.outbox.add(scene.net.cx, node, Item::Listing(mac));
+            }
+        }
         let was_known = base.node == note.base.previous && base.version < note.base.version;
         if base != note.base && !winner.is_node && (!was_known || base.node == scene.net.cx.me) {
             let is_informed = |node: &NodeId| parties(note.base, winner).any(|party| party == *node);
