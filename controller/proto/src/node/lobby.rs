@@ -7,7 +7,7 @@ use baton_schema::{Mac, Reason};
 
 use super::Node;
 use crate::{
-    Instant, PortId, Routing, Said, StationNews,
+    Handoff, Instant, PortId, Routing, Said, StationNews,
     time::{millis, seconds},
     wire::Query,
 };
@@ -51,6 +51,11 @@ impl Node {
         // Without the directory, any answer could be wrong. Clients ask again.
         if self.cx.relearning {
             return;
+        }
+        // The client has joined another of this node's access points, and what waits from the first must not fetch it back.
+        let mode = self.cx.ports.get(&visit.port).and_then(|port| port.access);
+        if mode == Some(Handoff::Association) && matches!(visit.sign, Sign::Frame(_)) {
+            self.lobby.retain(|(_, old)| old.mac != visit.mac || old.port == visit.port);
         }
         let Some(visit) = self.admit(visit) else { return };
         self.lobby.retain(|(_, old)| (old.port, old.mac) != (visit.port, visit.mac) || !visit.sign.replaces(&old.sign));

@@ -369,8 +369,11 @@ impl Ownership {
             return self.give_up_flows(cx, family);
         }
         let mut flows = self.deputy.take_wards(gone, family);
-        for (_, guest) in self.guests.iter_mut().filter(|(client, _)| client.family() == family) {
+        for (client, guest) in self.guests.iter_mut().filter(|(client, _)| client.family() == family) {
             for (flow, _) in guest.redirects.extract_if(.., |_, owner| *owner == gone) {
+                // This node may only have missed the owner's recovery. Asking again finds a flow that both then have.
+                guest.stale = true;
+                self.timers.hasten(*client, cx.now + LINGER);
                 cx.tables.redirects.set(flow, None);
                 flows.insert(flow);
             }

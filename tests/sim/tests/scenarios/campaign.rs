@@ -13,7 +13,10 @@ fn seeds_that_once_broke_an_invariant_do_not() {
     for (routing, seeds) in [
         (Routing::LinkState, &[746, 940, 1648, 2477][..]),
         (Routing::OnDemand, &[361, 549, 1183, 2707, 4982, 6365, 7651, 8933, 9517]),
-        (Routing::Geographic, &[11, 17, 42, 108, 132, 294, 388, 454, 577, 742, 1148, 2586, 2840, 9044]),
+        (
+            Routing::Geographic,
+            &[11, 17, 42, 108, 132, 294, 388, 454, 577, 742, 852, 1148, 2586, 2840, 2886, 8988, 9044],
+        ),
     ] {
         seeds.iter().for_each(|seed| campaign::run(*seed, routing));
     }

@@ -285,6 +285,9 @@ impl Located {
             let near = |node: NodeId| Some((node, radius.checked_sub(scene.router.geographic()?.hops_to(node)?)?));
             if let Some((origin, reach)) = origins.filter_map(near).max_by_key(|(_, reach)| *reach) {
                 self.pass_on(scene, mac, origin, reach);
+            } else if scene.net.cx.relearning {
+                // It does not know yet who is near. Its neighbours do.
+                self.pass_on(scene, mac, me, 1);
             }
         }
         if base != old_base {
