@@ -49,7 +49,9 @@ impl Node {
     /// Starts `baton run ARGS`, and waits until it answers.
     #[track_caller]
     pub fn start_with(&self, args: &[&str]) {
-        let _turn = Turn::take();
+        // A restart cannot wait: the neighbours give up on a controller that stays dead.
+        let is_first = self.controllers.lock().unwrap().is_empty();
+        let _turn = is_first.then(Turn::take);
         let controller = self.spawn(&[&[baton_binary().as_str(), "run"], args].concat());
         controller.set_niceness(STARTING_NICENESS);
         self.controllers.lock().unwrap().push(controller);

@@ -21,14 +21,14 @@ pub fn said(node: &Node, args: &[&str], status: i32) -> String {
     String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
 }
 
-fn watch(node: &Node, args: &[&str]) -> Process {
+pub fn watch(node: &Node, args: &[&str]) -> Process {
     let watch = node.spawn(&[&[baton_binary().as_str(), "watch"], args].concat());
     wait_until("the watch has begun", || watch.log().contains("watching"));
     watch
 }
 
 #[track_caller]
-fn wait_for_line(watch: &Process, words: &str) {
+pub fn wait_for_line(watch: &Process, words: &str) {
     wait_until(&format!("the watch says {words:?}"), || watch.log().contains(words));
 }
 

@@ -4,7 +4,7 @@ use baton_lab::*;
 use serde_json::{Value, json};
 
 use super::{LISTEN, browser::Browser, get};
-use crate::insight::said;
+use crate::insight::{said, wait_for_line, watch};
 
 const DESK: (u32, u32) = (1280, 800);
 const PHONE: (u32, u32) = (390, 800);
@@ -46,9 +46,8 @@ fn a_roam_shows_as_it_happens(routing: &str) {
     assert_eq!([browser.texts("#details h3"), browser.texts("#details button")], [[TAMED], ["two"]]);
     assert_eq!(browser.texts(".of-client"), [TAMED]);
     assert_eq!(browser.eval("document.images.length"), 1, "only the logo");
-    for args in
-        [&["clients"][..], &["handoffs"], &["trace", TAMED, "203.0.113.10"], &["watch", "handoff", "--history", "-c1"]]
-    {
+    wait_for_line(&watch(desk, &["handoff", "--history"]), TAMED);
+    for args in [&["clients"][..], &["handoffs"], &["trace", TAMED, "203.0.113.10"]] {
         assert!(said(desk, args, 0).contains(TAMED), "{args:?}");
     }
     assert_eq!(browser.complaints, [Value::Null; 0]);
