@@ -15,7 +15,7 @@ use crate::{
     exception::Record,
     gateway::fragments::{Fate, FragmentKey},
     parcel::Parcel,
-    verdict::{Step, Stop, ensure},
+    verdict::{Step, Stop},
 };
 
 /// A table that takes memory as it fills, and never evicts.
@@ -84,19 +84,8 @@ pub static PARCEL: PerCpuArray<[u64; size_of::<Parcel>().div_ceil(8)], 1> = PerC
 #[btf_map]
 pub static RECORD: PerCpuArray<Record, 1> = PerCpuArray::new();
 
-/// The loader clears it on a node without an uplink. The verifier then skips the gateway's stages, and half of its work.
-#[unsafe(no_mangle)]
-static IS_GATEWAY: u8 = 1;
-
-#[inline(always)]
-pub fn is_gateway() -> bool {
-    // SAFETY: it is a valid byte. The read is volatile because the compiler does not know the loader's value.
-    unsafe { (&raw const IS_GATEWAY).read_volatile() != 0 }
-}
-
 #[inline(always)]
 pub fn uplink(family: Family) -> Step<&'static Uplink> {
-    ensure(is_gateway(), Reason::NoGateway)?;
     UPLINK.get(family as u32).ok_or(Stop::Drop(Reason::KernelRefused))
 }
 

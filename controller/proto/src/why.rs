@@ -36,6 +36,13 @@ reasons! {
     13 FOUND "it answered a probe",
 }
 
+impl Why {
+    /// Whether the old node stays in the serving set at first, as it does when its own report led to the move.
+    pub fn begins_a_bicast(self) -> bool {
+        [Self::GIVEN_UP, Self::NO_GATEWAY, Self::STRONGER, Self::HEARD_BETTER].contains(&self)
+    }
+}
+
 impl fmt::Display for Why {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.text())

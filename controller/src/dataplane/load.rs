@@ -11,7 +11,7 @@ use aya::{
 use aya_log::EbpfLogger;
 use baton_schema::{Family, Outcome, Reason, Settings, limits};
 use tokio::io::{Interest, unix::AsyncFd};
-use tracing::{info, warn};
+use tracing::{Level, info, warn};
 
 use super::{
     adoption::{Earlier, Successor},
@@ -77,6 +77,10 @@ impl Programs {
         let mut loader = EbpfLoader::new();
         // The programs use no type of the kernel's, whose description takes more memory than all the rest.
         loader.btf(None);
+        // Logging can make the verifier's work ten times as long, so it is left out unless someone is debugging.
+        if !tracing::enabled!(Level::DEBUG) {
+            loader.override_global(aya_log::LEVEL, &0_u8, true);
+        }
         let mut fresh = Vec::new();
         for ((name, entries), layout) in PINNED.into_iter().zip(shapes(config)).zip(layouts) {
             loader.map_max_entries(name, entries);
@@ -90,7 +94,6 @@ impl Programs {
         if !config.is_gateway() {
             // Rounded up to one page.
             loader.map_max_entries("JOURNAL", 1);
-            loader.override_global("IS_GATEWAY", &0_u8, true);
         }
         let object = loader.load(OBJECT).context(
             "cannot create the maps; lower [limits] if memory is short, and in a container allow the bpf system call",

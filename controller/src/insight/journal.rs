@@ -123,6 +123,11 @@ impl Journal {
         for it in unseen.into_iter().rev() {
             self.last_move = it.serial;
             self.push(it.at, Entry::Move(it));
+            // One of a few milliseconds can be over before its record is written here.
+            let is_over = node.tables().clients.get(&it.mac).is_some_and(|entry| entry.servers[1].is_none());
+            if let Some(from) = it.from.filter(|_| is_over && it.why.begins_a_bicast()) {
+                self.push(it.at, Entry::Bicast(it.mac, [it.to, from, NodeId::NONE]));
+            }
         }
     }
 

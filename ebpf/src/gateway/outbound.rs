@@ -16,12 +16,6 @@ use crate::{
 
 #[inline(always)]
 pub fn decide<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
-    // This comes first, since a node on an island answers for names though it is no gateway.
-    let destination = parcel.datagram.ip.destination;
-    if parcel.is_inside(destination) {
-        ensure(destination.is(parcel.virtual_gateway()) && parcel.datagram.is_dns(), Reason::ForbiddenDestination)?;
-        return Err(Cause::Dns.into());
-    }
     let uplink = maps::uplink(parcel.datagram.family)?;
     screen(parcel, uplink)?;
 
@@ -54,6 +48,10 @@ pub fn decide<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
 fn screen(parcel: &Parcel, uplink: &Uplink) -> Step {
     let datagram = &parcel.datagram;
     let destination = datagram.ip.destination;
+    if parcel.is_inside(destination) {
+        ensure(destination.is(parcel.virtual_gateway()) && datagram.is_dns(), Reason::ForbiddenDestination)?;
+        return Err(Cause::Dns.into());
+    }
     let is_allowed = if destination.is(uplink.address) {
         // Only the translated ports: the rest are the host's.
         uplink.flags & Uplink::ROUTED == 0

@@ -13,7 +13,6 @@ use super::{
 };
 use crate::{
     checksum::{Delta, TransportDelta},
-    maps,
     packet::{Offset, Packet},
     parcel::Parcel,
     verdict::Step,
@@ -31,11 +30,11 @@ pub fn apply<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
     if parcel.edits == 0 {
         return Ok(());
     }
-    if maps::is_gateway() && parcel.edits & SOURCE != 0 {
+    if parcel.edits & SOURCE != 0 {
         translate(packet, parcel, true, &parcel.new_source)?;
     }
     let parcel = parcel.afresh();
-    if maps::is_gateway() && parcel.edits & DESTINATION != 0 {
+    if parcel.edits & DESTINATION != 0 {
         translate(packet, parcel, false, &parcel.new_destination)?;
     }
     let parcel = parcel.afresh();
