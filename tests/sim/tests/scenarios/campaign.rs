@@ -15,7 +15,7 @@ fn seeds_that_once_broke_an_invariant_do_not() {
         (Routing::OnDemand, &[361, 549, 1183, 2707, 4982, 6365, 7651, 8933, 9517]),
         (
             Routing::Geographic,
-            &[11, 17, 42, 108, 132, 294, 388, 454, 577, 742, 852, 1148, 2586, 2840, 2886, 8988, 9044],
+            &[11, 17, 42, 108, 132, 294, 388, 454, 577, 742, 852, 1148, 2586, 2840, 2886, 4335, 8988, 9044],
         ),
     ] {
         seeds.iter().for_each(|seed| campaign::run(*seed, routing));

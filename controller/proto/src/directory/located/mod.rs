@@ -366,7 +366,7 @@ impl Located {
                 self.repairs.note(scene.net.cx.now, neighbour, false);
                 let (cx, Some(router)) = (&mut *scene.net.cx, scene.router.geographic()) else { return };
                 for (mac, record) in scene.directory.iter().filter(|(_, record)| !record.is_node) {
-                    let is_near = record.leader().and_then(|node| router.hops_to(node)).is_some();
+                    let is_near = cx.relearning || record.leader().and_then(|node| router.hops_to(node)).is_some();
                     let binding = self.store.get(cx.now, Key::client(mac)).filter(|_| is_near).map(Binding::from);
                     binding.into_iter().for_each(|binding| router.spread(cx, Some(neighbour), cx.me, 0, binding));
                 }

@@ -68,6 +68,8 @@ impl Geography {
                     unrepeated: None,
                 });
                 self.send(cx, *neighbour, &Note::Greeting);
+                // It has missed what this node would have passed on, and sends no greeting if its own link stayed up.
+                self.news.extend(cx.relearning.then_some(News::Delivery(Delivery::Newcomer(*neighbour))));
             }
         }
         let gist = Some(NodeRecord { links: Vec::new(), ..record.clone() });
