@@ -1,26 +1,19 @@
 //! Baton's controller: everything between the protocols and the machine.
 //!
-//! [`daemon`] turns packets, timers and changes of the [`host`] into events for [`baton_proto::Node`], writes the
-//! tables that it wants to the [`dataplane`], and carries out its actions.
+//! [`daemon`] turns packets, timers and changes in the [`os`] into events for [`baton_proto::Node`], writes the tables
+//! that it wants to the [`kernel`], and carries out its actions.
 
 mod cli;
+mod compat;
 pub mod config;
 pub mod daemon;
+pub mod kernel;
 #[cfg(test)]
-mod damage;
-pub mod dataplane;
-pub mod dns;
-pub mod doctor;
-pub mod exceptions;
-pub mod frames;
-pub mod host;
-pub mod insight;
-mod lock;
-pub mod monitor;
-mod patience;
-mod ration;
-pub mod report;
-pub mod state;
-pub mod wifi;
+mod mutators;
+pub mod operator;
+pub mod os;
+pub mod slowpath;
 
 pub use cli::{command, main};
+#[allow(deprecated)]
+pub use compat::*;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use baton::frames::client::{self, Gateway};
+use baton::slowpath::frames::client::{self, Gateway};
 use baton_proto::{
     Action, ClientPrefix, Config, Endpoint, Event, Handoff, Identity, Instant, Keys, Medium, Node, Port, PortId,
     Routing, Uplink,

@@ -1,6 +1,6 @@
 //! Sound outer headers around fuzzed contents, since a fuzzer seldom guesses a length, a cookie and a checksum at once.
 
-use baton::frames::ip;
+use baton::slowpath::frames::ip;
 use baton_proto::{ClientPrefix, Ipv6Prefix};
 use baton_schema::{Ip, Mac, protocol};
 

@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use baton::frames::{control, overlay};
+use baton::slowpath::frames::{control, overlay};
 use baton_fuzz::mesh::{BACKBONE, Pair};
 use baton_proto::{Endpoint, Event};
 use baton_schema::Mac;

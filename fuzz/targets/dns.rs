@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use baton::dns::{Forwarder, Resolvers};
+use baton::slowpath::dns::{Forwarder, Resolvers};
 use baton_fuzz::{Input, file_with, packets};
 use tokio::{runtime, task, time};
 

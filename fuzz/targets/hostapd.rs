@@ -3,5 +3,5 @@
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    baton::wifi::hostapd::parse(bytes);
+    baton::os::wifi::hostapd::parse(bytes);
 });

@@ -3,5 +3,5 @@
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let _ = baton::monitor::http::Request::parse(bytes);
+    let _ = baton::operator::monitor::http::Request::parse(bytes);
 });

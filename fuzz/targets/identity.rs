@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use baton::{config::text, state::identity};
+use baton::{config::text, os::state::identity};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Ok(identity) = text::decode(bytes).and_then(|text| identity::parse(&text)) {

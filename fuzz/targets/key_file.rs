@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use baton::{config::text, state::KeyFile};
+use baton::{config::text, os::state::KeyFile};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Ok(file) = text::decode(bytes).and_then(|text| KeyFile::parse(&text)) {

@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use baton::wifi::{netlink::Attributes, nl80211};
+use baton::os::wifi::{netlink::Attributes, nl80211};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     nl80211::changes(bytes).for_each(drop);

@@ -2,11 +2,7 @@
 
 #![no_main]
 
-use baton::{
-    frames::overlay::Parcel,
-    insight::{Desk, Insight},
-    report::{Answer, Question},
-};
+use baton::{slowpath::frames::overlay::Parcel, operator::{diagnostics::{Desk, Insight}, report::{Answer, Question}}};
 use baton_schema::{NodeId, overlay::kind};
 use tokio::runtime;
 

@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use baton::dns::Resolvers;
+use baton::slowpath::dns::Resolvers;
 use baton_fuzz::file_with;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {

@@ -16,7 +16,7 @@ use crate::shell::{Run, cargo, root, sudo, target_directory};
 const TEST_THREADS: &str = "6";
 
 /// The live map's scripts.
-const PAGE: &str = "controller/src/monitor/page";
+const PAGE: &str = "controller/src/operator/monitor/page";
 
 /// With arguments, which go to the test harness, it skips the checks.
 pub fn test(args: &[&str]) -> Result<()> {

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use anyhow::{Error, Result, anyhow, bail};
 
-use crate::report::{Client, Id, Member, Topology, table::plain};
+use crate::operator::report::{Client, Id, Member, Topology, table::plain};
 
 /// A node's own host is a client too, so either can be an end of a flow.
 pub struct Party {

@@ -10,7 +10,7 @@ use anyhow::{Result, bail, ensure};
 use serde::Serialize;
 
 use super::{names, trace};
-use crate::report::{
+use crate::operator::report::{
     Echo, Line, Packet, Stage, Topology, ask,
     table::{self, cell, plain, table},
 };

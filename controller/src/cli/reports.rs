@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::{Subcommand, ValueEnum};
 
 use super::{names, ping, trace, watch};
-use crate::report::{self, Line, Question, ask, export, table};
+use crate::operator::report::{self, Line, Question, ask, export, table};
 
 #[derive(Subcommand)]
 pub enum Report {

@@ -10,7 +10,7 @@ use baton_schema::limits::{HOP_LIMIT, SERVING_SET};
 use serde::Serialize;
 
 use super::names::{self, Party};
-use crate::report::{
+use crate::operator::report::{
     Id, Line, Packet, Protocol, Stage, Step, Topology, ask,
     table::{self, plain, table},
 };

@@ -12,7 +12,7 @@ use anyhow::Result;
 use clap::{ValueEnum, builder::styling::AnsiColor};
 
 use super::{names, reports};
-use crate::report::{
+use crate::operator::report::{
     Cursor, Event, Kind, Line, ask,
     table::{self, plain},
 };

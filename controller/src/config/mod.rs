@@ -25,7 +25,7 @@ use baton_schema::{Family, Ip, PerFamily, Prefix, limits};
 pub use source::Source;
 pub use values::Network;
 
-use crate::host::system;
+use crate::os::host::system;
 
 pub const DEFAULT_RUN_DIR: &str = "/run/baton";
 

@@ -68,7 +68,7 @@ impl Source {
             "no interface is configured; name one with --backbone, --access or --uplink, or in a --config file under \
              [[backbone]], [[access]] or [uplink]"
         );
-        let keys = crate::state::KeyFile::read(&config.key_file)?.keys();
+        let keys = crate::os::state::KeyFile::read(&config.key_file)?.keys();
         config.ipv6 = config.ipv6_prefix(&keys).map_or(Ipv6::Off, Ipv6::Prefix);
         Ok((config, keys))
     }

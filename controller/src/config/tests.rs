@@ -3,7 +3,7 @@ use std::path::Path;
 use proptest::prelude::*;
 
 use super::{file::KEYS, *};
-use crate::damage::*;
+use crate::mutators::*;
 
 const EXAMPLE: &str = include_str!("../../../deploy/baton.toml");
 const MANUAL: &str = include_str!("../../../docs/configuration.md");

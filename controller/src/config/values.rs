@@ -11,7 +11,7 @@ use baton_proto::{ClientPrefix, Handoff, Ipv6Prefix, MAX_NAME_BYTES, Medium, Rou
 use baton_schema::{Family, Ip, Prefix, overlay::UDP_PORT};
 
 use super::{Attach, Ipv6};
-use crate::host::{own, tap};
+use crate::os::host::{own, tap};
 
 pub const MEDIA: &[(&str, Medium)] = &[("wired", Medium::Wired), ("wireless", Medium::Wireless)];
 pub const HANDOFFS: &[(&str, Handoff)] =

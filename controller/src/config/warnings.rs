@@ -3,7 +3,7 @@
 use baton_schema::Family;
 
 use super::{Config, Ipv6};
-use crate::host::system;
+use crate::os::host::system;
 
 impl Config {
     pub fn warnings(&self) -> Vec<String> {
@@ -18,7 +18,7 @@ impl Config {
                     host.end()
                 )
             });
-        let exposed = crate::state::is_exposed(&self.key_file)
+        let exposed = crate::os::state::is_exposed(&self.key_file)
             .then(|| format!("other users can read the mesh key; run: chmod 600 {}", self.key_file.display()));
         let is_routable = matches!(self.ipv6, Ipv6::Prefix(prefix) if !prefix.is_unique_local());
         let unrouted = (uplink.routes_prefix && !is_routable).then(|| {

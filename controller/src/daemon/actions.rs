@@ -1,20 +1,24 @@
 //! Does what the protocols and the exception path ask for.
 
-use baton_proto::{Action, Change, Endpoint, Event, Instant, PortId, Tell};
+use baton_proto::{Action, Change, ClientReply, Endpoint, Event, Instant, PortId};
 use baton_schema::{Link, LinkKey, Mac, Outcome, PerFamily, Reason, Stamp};
 use tracing::{debug, info, warn};
 
 use super::Daemon;
 use crate::{
-    exceptions::Output,
-    frames::{
-        client, control, errors,
-        ip::{self, Packet},
-        overlay::{self, Parcel},
+    os::{
+        host::{sockets, system::now},
+        state::identity,
+        wifi::Request,
     },
-    host::{sockets, system::now},
-    state::identity,
-    wifi::Request,
+    slowpath::{
+        exceptions::Output,
+        frames::{
+            client, control, errors,
+            ip::{self, Packet},
+            overlay::{self, Parcel},
+        },
+    },
 };
 
 impl Daemon<'_> {
@@ -172,7 +176,7 @@ impl Daemon<'_> {
         }
     }
 
-    fn tell(&mut self, port: PortId, mac: Mac, what: &Tell) {
+    fn tell(&mut self, port: PortId, mac: Mac, what: &ClientReply) {
         let (prefix, dns, domain) = (self.config.prefix, &self.config.dns, self.config.domain.as_deref());
         let mtu = self.ports.mtu(port).min(self.writer.mesh_mtu());
         match client::build(&client::Gateway { mac: self.ports.gateway_mac(port), prefix, dns, domain, mtu }, mac, what)

@@ -6,8 +6,7 @@ use crate::{
         Roles,
         values::{HANDOFFS, MEDIA, name_of},
     },
-    insight::Inside,
-    report::Interface,
+    operator::{diagnostics::Inside, report::Interface},
 };
 
 impl Daemon<'_> {

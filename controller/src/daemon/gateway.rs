@@ -7,7 +7,7 @@ use baton_schema::{Ip, Reason};
 use tracing::warn;
 
 use super::Daemon;
-use crate::{dataplane::counters::Counters, host::system::now};
+use crate::{kernel::counters::Counters, os::host::system::now};
 
 /// The programs note claims without waking anyone.
 const JOURNAL_EVERY: Duration = Duration::from_millis(100);

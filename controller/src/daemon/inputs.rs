@@ -7,8 +7,8 @@ use baton_schema::{Cause, Exception, Family, LinkKey, Reason, limits};
 
 use super::Daemon;
 use crate::{
-    frames::{client, control, overlay},
-    host::system::now,
+    os::host::system::now,
+    slowpath::frames::{client, control, overlay},
 };
 
 /// Control messages per turn: more than the ring holds of most.

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     config::{Config, Source},
-    dataplane::{
+    kernel::{
         attach::{self, Hooks},
         counters::Counters,
         kept::KeptPackets,
@@ -25,20 +25,26 @@ use crate::{
         ring::Ring,
         writer::{self, Writer},
     },
-    dns::{Forwarder, Resolvers},
-    exceptions::Exceptions,
-    host::{
-        netlink::Netlink,
-        own,
-        supervisor::Supervisor,
-        system::{self, now, random},
-        tap::Tap,
-        watcher::{Interest, Snapshot, Watcher},
+    operator::{
+        diagnostics::{Desk, Insight},
+        report,
     },
-    insight::{Desk, Insight},
-    lock::Lock,
-    report,
-    state::identity,
+    os::{
+        host::{
+            netlink::Netlink,
+            own,
+            supervisor::Supervisor,
+            system::{self, now, random},
+            tap::Tap,
+            watcher::{Interest, Snapshot, Watcher},
+        },
+        lock::Lock,
+        state::identity,
+    },
+    slowpath::{
+        dns::{Forwarder, Resolvers},
+        exceptions::Exceptions,
+    },
 };
 
 pub struct Signals {

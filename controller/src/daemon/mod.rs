@@ -29,19 +29,23 @@ use self::{
 };
 use crate::{
     config::{ClientNetworks, Config, Source},
-    dataplane::{counters::Counters, kept::KeptPackets, load::Programs, pins::Pins, ring::Ring, writer::Writer},
-    dns::{self, Forwarder},
-    exceptions::{Context, Exceptions},
-    frames::overlay::Parcel,
-    host::{
-        netlink::Netlink,
-        supervisor::Supervisor,
-        system::now,
-        tap::Tap,
-        watcher::{Snapshot, Watcher},
+    kernel::{counters::Counters, kept::KeptPackets, load::Programs, pins::Pins, ring::Ring, writer::Writer},
+    operator::diagnostics::Insight,
+    os::{
+        host::{
+            netlink::Netlink,
+            supervisor::Supervisor,
+            system::now,
+            tap::Tap,
+            watcher::{Snapshot, Watcher},
+        },
+        wifi::Wifi,
     },
-    insight::Insight,
-    wifi::Wifi,
+    slowpath::{
+        dns::{self, Forwarder},
+        exceptions::{Context, Exceptions},
+        frames::overlay::Parcel,
+    },
 };
 
 /// A second more than the protocols promise for a hand-over.
@@ -147,7 +151,7 @@ impl Daemon<'_> {
         self.tend_gateway(now);
         self.settle();
         if self.node.deadline() <= now && !has_control_backlog {
-            self.node.handle(crate::host::system::now(), Event::Timer);
+            self.node.handle(crate::os::host::system::now(), Event::Timer);
             self.settle();
         }
     }

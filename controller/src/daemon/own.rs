@@ -8,7 +8,7 @@ use tracing::warn;
 use super::Daemon;
 use crate::{
     config::{Attach, Network, Roles},
-    host::{
+    os::host::{
         own::{self, Membership},
         system::now,
     },

@@ -6,8 +6,8 @@ use baton_schema::Mac;
 
 use crate::{
     config::{Attach, Config, Roles, values},
-    dataplane::attach::Hooks,
-    host::{
+    kernel::attach::Hooks,
+    os::host::{
         interfaces::{Hardware, Interface},
         watcher::Snapshot,
     },

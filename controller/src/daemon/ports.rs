@@ -13,14 +13,14 @@ use super::{
 };
 use crate::{
     config::Roles,
-    dataplane::attach,
-    frames::control::ALL_NODES_MAC,
-    host::{
+    kernel::attach,
+    os::host::{
         interfaces::Interface,
         own, routes,
         sockets::FrameSocket,
         system::{self, now},
     },
+    slowpath::frames::control::ALL_NODES_MAC,
 };
 
 #[derive(Default)]

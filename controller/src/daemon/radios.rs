@@ -1,7 +1,7 @@
 //! Tells the Wi-Fi thread which of the attached interfaces are radios.
 
 use super::Daemon;
-use crate::{host::interfaces::Hardware, wifi::Radio};
+use crate::os::{host::interfaces::Hardware, wifi::Radio};
 
 impl Daemon<'_> {
     pub(super) fn follow_radios(&mut self) {

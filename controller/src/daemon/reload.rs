@@ -7,8 +7,8 @@ use tracing::{info, warn};
 use super::{Daemon, End, plan};
 use crate::{
     config::{Config, Source},
-    dataplane::load::shapes,
-    host::system::{self, now},
+    kernel::load::shapes,
+    os::host::system::{self, now},
 };
 
 impl Daemon<'_> {

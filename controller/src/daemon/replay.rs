@@ -11,12 +11,12 @@ use tracing::debug;
 
 use super::Daemon;
 use crate::{
-    frames::{
+    os::host::system::now,
+    slowpath::frames::{
         Ethernet,
         ip::{self, Packet},
         overlay::Parcel,
     },
-    host::system::now,
 };
 
 /// A packet sent just before the client was last heard may still have been in the radio's queue when it left.

@@ -10,10 +10,12 @@ use baton_schema::{Mac, NodeId, Reason};
 
 use super::Daemon;
 use crate::{
-    dns::{Finding, Lookup, Zone},
-    frames::{Ethernet, ip, multicast::Multicast},
-    host::system::now,
-    ration::Ration,
+    os::host::system::now,
+    slowpath::{
+        dns::{Finding, Lookup, Zone},
+        frames::{Ethernet, ip, multicast::Multicast},
+        rate_limiter::RateLimiter,
+    },
 };
 
 /// Copies per second, to nodes and to clients: enough for a device to announce itself to a few hundred.
@@ -26,7 +28,7 @@ const RELAYER_LASTS: Duration = Duration::from_secs(120);
 const MAX_RELAYERS: usize = 1_024;
 
 pub struct Relay {
-    ration: Ration<Mac>,
+    ration: RateLimiter<Mac>,
     /// By community, the earliest time for the next search.
     searches: BTreeMap<u32, Instant>,
     relayers: BTreeMap<(u32, NodeId), Instant>,
@@ -34,7 +36,7 @@ pub struct Relay {
 
 impl Default for Relay {
     fn default() -> Self {
-        let ration = Ration::new(COPIES_PER_SENDER, COPIES_IN_ALL);
+        let ration = RateLimiter::new(COPIES_PER_SENDER, COPIES_IN_ALL);
         Self { ration, searches: BTreeMap::new(), relayers: BTreeMap::new() }
     }
 }

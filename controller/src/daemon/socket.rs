@@ -18,8 +18,8 @@ use tokio::{
 };
 use tracing::{info, warn};
 
-use crate::{
-    insight::{Desk, FlowListing, Job},
+use crate::operator::{
+    diagnostics::{Desk, FlowListing, Job},
     monitor,
     report::{self, Answer, Question, VERSION},
 };

@@ -9,8 +9,8 @@ use tracing::warn;
 
 use super::Daemon;
 use crate::{
-    dataplane::load::MAX_NEIGHBOURS,
-    host::{sockets, system::now, watcher::Interest},
+    kernel::load::MAX_NEIGHBOURS,
+    os::host::{sockets, system::now, watcher::Interest},
 };
 
 /// How long after its last new flow a neighbour's MAC is kept verified.

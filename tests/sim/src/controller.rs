@@ -155,7 +155,7 @@ impl Sim {
         match action {
             Action::Send { to, bytes } => self.send_control(node, to, bytes.into()),
             Action::Echo { link, token, size } => self.send_over(node, link, Cargo::EchoRequest { token, size }),
-            Action::Tell { port, mac, what } => self.access_out(node, port, mac, ToClient::Tell(Box::new(what))),
+            Action::Tell { port, mac, what } => self.access_out(node, port, mac, ToClient::ClientReply(Box::new(what))),
             Action::ReadLink(link) => {
                 let event = maps.link_activity(link);
                 self.feed(node, event);

@@ -41,9 +41,9 @@ pub struct Findings {
 
 /// Walks a client through `handoffs` steps for each place of the source.
 pub fn run(weights: Weights, handoffs: u32, seed: u64) -> Findings {
-    let mut dice = fastrand::Rng::with_seed(seed);
+    let mut rng = fastrand::Rng::with_seed(seed);
     let nodes = || (0..SIDE * SIDE).map(NodeId);
-    let links: Vec<Vec<(NodeId, u64)>> = nodes().map(|node| links(node, weights, &mut dice)).collect();
+    let links: Vec<Vec<(NodeId, u64)>> = nodes().map(|node| links(node, weights, &mut rng)).collect();
     let trees: Vec<_> = nodes().map(|root| SourceTree::new(root, |node| links[node.0 as usize].clone())).collect();
     let path = |from: NodeId, to: NodeId| trees[from.0 as usize].path(to);
     let (mut lost, mut ineffective) = ([0; 3], 0);
@@ -51,8 +51,8 @@ pub fn run(weights: Weights, handoffs: u32, seed: u64) -> Findings {
         let mut old = NodeId(0);
         for _ in 0..handoffs {
             let around: Vec<NodeId> = nodes().filter(|node| steps(*node, old).into_iter().max() == Some(1)).collect();
-            let new = around[dice.usize(..around.len())];
-            let (stream, phase) = (path(source, old), PACKET_INTERVAL.mul_f64(dice.f64()));
+            let new = around[rng.usize(..around.len())];
+            let (stream, phase) = (path(source, old), PACKET_INTERVAL.mul_f64(rng.f64()));
             // Packets go on arriving while the update travels to a node of their path, and from there to the old node.
             let losses = |told: NodeId| {
                 let onward = stream.iter().rev().position(|node| *node == told)?;
@@ -81,12 +81,12 @@ pub fn run(weights: Weights, handoffs: u32, seed: u64) -> Findings {
 }
 
 /// Weights are in halves.
-fn links(from: NodeId, weights: Weights, dice: &mut fastrand::Rng) -> Vec<(NodeId, u64)> {
+fn links(from: NodeId, weights: Weights, rng: &mut fastrand::Rng) -> Vec<(NodeId, u64)> {
     let hops = |a: NodeId, b: NodeId| steps(a, b).into_iter().sum::<u32>();
     let depth = hops(from, NodeId(0));
     let mut weight = |to: NodeId| match weights {
         Weights::Asymmetric if hops(to, NodeId(0)) < depth => u64::from(8 - depth),
-        Weights::Random => dice.u64(2..=8),
+        Weights::Random => rng.u64(2..=8),
         _ => 2,
     };
     (0..SIDE * SIDE).map(NodeId).filter(|to| hops(from, *to) == 1).map(|to| (to, weight(to))).collect()

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, mem, rc::Rc, time::Duration};
 
-use baton_proto::{Endpoint, Event, Node, Notice, Tell};
+use baton_proto::{ClientReply, Endpoint, Event, Node, Notice};
 use baton_schema::{Family, Ip, LinkKey, Mac, NodeId, PerFamily, Reason};
 use rustc_hash::FxHashSet;
 
@@ -47,7 +47,7 @@ pub(crate) struct Observations {
 #[derive(Default)]
 struct Tap {
     recording: Recording,
-    tells: Vec<(NodeRef, ClientRef, Tell)>,
+    tells: Vec<(NodeRef, ClientRef, ClientReply)>,
     crossings: FxHashSet<(NodeRef, LinkKey, CallRef, u16, Ip, u32)>,
     repeated_crossings: usize,
 }
@@ -57,7 +57,7 @@ impl Observations {
         self.tap.iter_mut().for_each(|tap| tap.recording.0.push((node, from, bytes.clone())));
     }
 
-    pub fn note_tell(&mut self, node: NodeRef, client: ClientRef, tell: &Tell) {
+    pub fn note_tell(&mut self, node: NodeRef, client: ClientRef, tell: &ClientReply) {
         self.tap.iter_mut().for_each(|tap| tap.tells.push((node, client, tell.clone())));
     }
 
@@ -174,7 +174,7 @@ impl Sim {
     }
 
     /// What nodes have told a client since [`Sim::tap`].
-    pub fn told(&self, client: ClientRef) -> impl Iterator<Item = (NodeRef, &Tell)> {
+    pub fn told(&self, client: ClientRef) -> impl Iterator<Item = (NodeRef, &ClientReply)> {
         self.tapped().tells.iter().filter(move |(_, to, _)| *to == client).map(|(node, _, tell)| (*node, tell))
     }
 

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use baton_proto::{DhcpRequest, Tell};
+use baton_proto::{ClientReply, DhcpRequest};
 use baton_schema::{
     Family, FlowKey, Ip, NodeId,
     limits::{HOP_LIMIT, SERVING_SET},
@@ -126,6 +126,6 @@ pub(crate) enum FromClient {
 
 #[derive(Clone, Debug)]
 pub(crate) enum ToClient {
-    Tell(Box<Tell>),
+    ClientReply(Box<ClientReply>),
     Ip(Packet),
 }

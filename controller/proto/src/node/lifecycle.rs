@@ -7,9 +7,8 @@ use baton_schema::NodeId;
 use super::Node;
 use crate::{
     Action, AdoptedClient, Identity, Instant, Missing, Notice,
-    handoff::Handoffs,
-    overlay::Neighbours,
-    time::{millis, seconds},
+    api::time::{millis, seconds},
+    clients::handoff::Handoffs,
 };
 
 /// A restarted node waits for its old links for this long at most: a peer behind a NAT can only be heard, at its next
@@ -79,7 +78,7 @@ impl Node {
         clients.retain(|client| client.mac != self.cx.me.mac());
         clients.iter().for_each(|client| self.directory.deliver_on(&mut self.cx, client.mac, client.port));
         let now = self.cx.now;
-        self.cx.relearning = true;
+        self.env().restarting = true;
         used.retain(|(_, at)| self.cx.within(IN_USE, Some(*at)));
         used.sort_unstable_by_key(|(entry, at)| (Reverse(*at), *entry));
         let in_use = used.into_iter().map(|(entry, _)| entry).collect();
@@ -88,8 +87,8 @@ impl Node {
     }
 
     pub(super) fn begin_leaving(&mut self) {
-        if !std::mem::replace(&mut self.cx.leaving, true) {
-            self.cx.relearning = false;
+        if !std::mem::replace(&mut self.env().leaving, true) {
+            self.env().restarting = false;
             self.phase = Phase::HandingOver { since: self.cx.now, look_at: self.cx.now + DRAIN };
         }
     }
@@ -102,14 +101,13 @@ impl Node {
         self.phase = match std::mem::replace(&mut self.phase, Phase::Stopped) {
             Phase::Relearning { clients, in_use, limit, changes, .. } => {
                 let is_quiet = changes == self.database.changes();
-                let is_done =
-                    self.with_router(|router, scene| router.has_relearned(scene)) && self.courier.has_relearned();
+                let is_done = self.with_router(|router, cx| router.has_relearned(cx)) && self.courier.has_relearned();
                 if now < limit && !(is_quiet && is_done) {
                     Phase::Relearning { clients, in_use, limit, look_at: now + QUIET, changes: self.database.changes() }
                 } else {
-                    self.cx.relearning = false;
+                    self.env().restarting = false;
                     self.route();
-                    clients.into_iter().for_each(|client| self.with_handoffs(|it, scene| it.resume(scene, client)));
+                    clients.into_iter().for_each(|client| self.with_handoffs(|it, cx| it.resume(cx, client)));
                     Phase::Confirming { in_use, until: now + KEEP_ADOPTED, look_at: now + SEARCH_ROUND }
                 }
             }
@@ -150,17 +148,16 @@ impl Node {
         let identity =
             Identity { id: NodeId(u32::from_le_bytes(self.cx.unguessable()).max(1)), secret: self.cx.unguessable() };
         self.neighbours.say_goodbye(&mut self.cx);
-        self.cx.me = identity.id;
+        self.env().me = identity.id;
         self.cx.act(Action::NewIdentity(identity));
         self.cx.notify(Notice::Twin { old, new: identity.id });
 
-        self.cx.tables.links.retain(|_, _| false);
-        self.neighbours = Neighbours::new(&mut self.cx, identity.secret);
+        self.neighbours.reset(&mut self.cx, identity.secret);
         self.neighbours.set_uplinks(&mut self.cx, self.uplinks.configured());
-        self.with_router(|router, scene| router.on_new_identity(scene, old));
+        self.with_router(|router, cx| router.on_new_identity(cx, old));
         // The routes over the old links must go with them.
         self.describe();
-        self.with_router(|router, scene| router.on_timer(scene));
+        self.with_router(|router, cx| router.on_timer(cx));
         for mac in self.handoffs.served().collect::<Vec<_>>() {
             self.directory.edit(&mut self.cx, mac, None, |record| record.set_members([identity.id]));
         }

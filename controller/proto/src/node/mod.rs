@@ -1,32 +1,36 @@
 //! A node: hands each event to its protocol, and then lets every protocol catch up with the others.
 
 mod lifecycle;
-mod lobby;
+mod pending;
 mod records;
 mod services;
 mod views;
 
 use std::time::Duration;
 
-use baton_schema::{Family, Ip, NodeId, Reason, limits::HOP_LIMIT};
+use baton_schema::{Family, Ip, LinkKey, NodeId, Reason, limits::HOP_LIMIT};
 use lifecycle::Phase;
-use lobby::{Lobby, Sign, Visit};
+use pending::{PendingQueue, Sign, Visit};
 
 use crate::{
-    Action, Change, Config, Endpoint, Event, Identity, Instant, MAX_POST_BYTES, Missing, Routing, StationNews, Tables,
-    Uplink, UplinkFault,
-    context::Context,
-    directory::{self, Courier, Directory, Flooded, Located, Sought},
-    handoff::{self, Diversions, Handoffs},
-    host::Host,
-    leases::Leases,
-    overlay::{Arrival, Database, Neighbours},
-    ownership::{self, Ownership},
-    routing::{self, Geographic, LinkState, OnDemand, Router},
-    services::Services,
-    time::seconds,
-    uplink::Uplinks,
-    wire::{self, Letter, Mail},
+    Action, Change, Config, Endpoint, Event, Exit, Identity, Instant, MAX_OPERATOR_BYTES, Missing, Routing,
+    StationEvent, Tables, Uplink, UplinkFault,
+    api::time::seconds,
+    clients::{
+        addressing::leases::Leases,
+        directory::{self, Courier, Directory, Flooded, Located, Sought},
+        handoff::{self, Diversions, Handoffs},
+        host::Host,
+        services::Services,
+    },
+    context::{Context, Env, TableWriter, Writer, Writers},
+    fabric::{self, Geographic, LinkState, OnDemand, Router},
+    gateway::{
+        ownership::{self, Ownership},
+        uplink::Uplinks,
+    },
+    link::{Arrival, Database, Neighbours},
+    wire::{self, Routed, Unicast},
 };
 
 /// Between sweeps for expired records.
@@ -38,13 +42,16 @@ const SWEEP: Duration = seconds(10);
 /// carry out [`take_actions`](Self::take_actions), and set a timer for [`deadline`](Self::deadline).
 pub struct Node {
     cx: Context,
+    env: Writer<Env>,
+    routes: TableWriter<NodeId, LinkKey>,
+    exit: TableWriter<(), Exit>,
     phase: Phase,
     neighbours: Neighbours,
     database: Database,
     router: Box<dyn Router + Send>,
     directory: Directory,
     courier: Box<dyn Courier + Send>,
-    lobby: Lobby,
+    pending: PendingQueue,
     leases: Leases,
     handoffs: Handoffs,
     diversions: Diversions,
@@ -58,34 +65,38 @@ pub struct Node {
 impl Node {
     /// `seed` must be fresh random bytes on every run: it is what tells this run's messages from recordings.
     pub fn new(now: Instant, identity: Identity, config: Config, seed: [u8; 32]) -> Self {
-        let mut cx = Context::new(now, identity.id, config, seed);
+        let (mut cx, Writers { env, links, routes, clients, addresses, redirects, homes, exit }) =
+            Context::new(now, identity.id, config, seed);
         let (router, courier): (Box<dyn Router + Send>, Box<dyn Courier + Send>) = match cx.config.routing {
             Routing::LinkState => (Box::<LinkState>::default(), Box::<Flooded>::default()),
             Routing::OnDemand => (Box::<OnDemand>::default(), Box::<Sought>::default()),
             Routing::Geographic => (Box::new(Geographic::new(&mut cx)), Box::<Located>::default()),
         };
         Self {
-            neighbours: Neighbours::new(&mut cx, identity.secret),
+            neighbours: Neighbours::new(&mut cx, links, identity.secret),
             cx,
+            env,
+            routes,
+            exit,
             phase: Phase::Running,
             database: Database::default(),
             router,
-            directory: Directory::default(),
+            directory: Directory::new(clients, addresses),
             courier,
-            lobby: Lobby::new(),
+            pending: PendingQueue::new(),
             leases: Leases::default(),
             handoffs: Handoffs::default(),
             diversions: Diversions::default(),
             host: Host::default(),
             services: Services::default(),
             uplinks: Uplinks::default(),
-            ownership: Ownership::default(),
+            ownership: Ownership::new(redirects, homes),
             next_sweep: now + SWEEP,
         }
     }
 
     pub fn handle(&mut self, now: Instant, event: Event<'_>) {
-        self.cx.now = self.cx.now.max(now);
+        self.env().now = self.cx.now.max(now);
         if matches!(self.phase, Phase::Stopped) {
             return;
         }
@@ -98,11 +109,11 @@ impl Node {
     }
 
     pub fn take_changes(&mut self) -> Vec<Change> {
-        self.cx.tables.take_changes()
+        self.env().tables.take_changes()
     }
 
     pub fn take_actions(&mut self) -> Vec<Action> {
-        std::mem::take(&mut self.cx.actions)
+        self.cx.take_actions()
     }
 
     /// When to send [`Event::Timer`].
@@ -138,68 +149,67 @@ impl Node {
     }
 
     fn dispatch(&mut self, event: Event<'_>) {
-        let cx = &mut self.cx;
+        let base = &mut self.cx;
         match event {
             Event::Timer => {}
             Event::PortUp(id, port) => {
-                cx.ports.insert(id, port);
+                self.env.get(base).ports.insert(id, port);
                 self.on_interfaces();
             }
             Event::PortDown(id) => {
-                cx.ports.remove(&id);
+                self.env.get(base).ports.remove(&id);
                 self.on_interfaces();
             }
             Event::Reconfigure(config) => {
-                cx.config = Config { routing: cx.config.routing, ..*config };
-                self.host.on_config(cx);
+                self.env.get(base).config = Config { routing: base.config.routing, ..*config };
+                self.host.on_config(base);
                 self.on_interfaces();
             }
             Event::Uplink(family, host) => self.on_uplink(family, host),
             Event::Admit { port, station, community } => {
-                Services::admit(cx, &mut self.directory, port, station, community)
+                Services::admit(base, &mut self.directory, port, station, community)
             }
             Event::Seek(subject) => self.seek(subject),
-            Event::HostPort(port) => self.host.on_port(cx, &mut self.directory, port),
-            Event::Post { bytes, .. } if bytes.len() > MAX_POST_BYTES => cx.count_drop(Reason::TooBig),
-            Event::Post { to, bytes } => cx.post(to, Letter::Operator(bytes.to_vec())),
-            Event::Observe => self.router.observe(cx),
+            Event::HostPort(port) => self.host.on_port(base, &mut self.directory, port),
+            Event::Post { bytes, .. } if bytes.len() > MAX_OPERATOR_BYTES => base.count_drop(Reason::TooBig),
+            Event::Post { to, bytes } => base.send(to, Unicast::Operator(bytes.to_vec())),
+            Event::Observe => self.router.observe(base),
             Event::Miss(missing) => self.on_miss(missing),
-            Event::RouteActivity { node, used } => self.with_router(|it, scene| it.on_activity(scene, node, used)),
+            Event::RouteActivity { node, used } => self.with_router(|it, cx| it.on_activity(cx, node, used)),
             Event::Datagram { from, bytes, waited } => {
-                cx.waited = waited;
-                let arrivals = self.neighbours.receive(cx, &mut self.database, from, bytes);
+                let arrivals = self.neighbours.receive(base, &mut self.database, from, bytes, waited);
                 self.on_arrivals(arrivals);
             }
-            Event::EchoReply { link, token } => self.neighbours.on_echo(cx, link, token),
-            Event::LinkActivity { link, sent, heard } => self.neighbours.on_activity(cx, link, sent, heard),
+            Event::EchoReply { link, token } => self.neighbours.on_echo(base, link, token),
+            Event::LinkActivity { link, sent, heard } => self.neighbours.on_activity(base, link, sent, heard),
             Event::Client { port, mac, at, said } => self.on_visit(Visit { port, mac, at, sign: Sign::Frame(said) }),
             Event::ClientActivity { mac, heard, delivered } => {
-                self.with_handoffs(|it, scene| it.on_activity(scene, mac, heard, delivered));
+                self.with_handoffs(|it, cx| it.on_activity(cx, mac, heard, delivered));
             }
-            Event::ClientSources { mac, sources } => self.with_handoffs(|it, scene| it.on_sources(scene, mac, sources)),
+            Event::ClientSources { mac, sources } => self.with_handoffs(|it, cx| it.on_sources(cx, mac, sources)),
             Event::Station { port, mac, news } => {
-                if let StationNews::Measured { bit_rate_kbps: Some(kbps), .. } = news {
+                if let StationEvent::Measured { bit_rate_kbps: Some(kbps), .. } = news {
                     self.neighbours.on_bit_rate(Endpoint::Backbone(port, mac), kbps);
                 }
                 self.on_visit(Visit { port, mac, at: self.cx.now, sign: Sign::Station(news) });
             }
             Event::AccessPoint { port, bss } => {
-                cx.access_points.remove(&port);
-                cx.access_points.extend(bss.map(|bss| (port, bss)));
+                self.env.get(base).access_points.remove(&port);
+                self.env.get(base).access_points.extend(bss.map(|bss| (port, bss)));
                 self.with_handoffs(Handoffs::on_ports);
             }
-            Event::UplinkActivity { came_in } => self.uplinks.on_activity(cx, came_in),
+            Event::UplinkActivity { came_in } => self.uplinks.on_activity(base, came_in),
             Event::Connected { remote, answered } => self.uplinks.on_connected(remote, answered),
             Event::FlowOpened(flow) => {
                 // Adopted flows are old: their silence says nothing.
-                if !cx.relearning {
-                    self.uplinks.on_flow(cx.now, flow);
+                if !base.restarting {
+                    self.uplinks.on_flow(base.now, flow);
                 }
-                self.ownership.on_opened(cx, flow.key);
+                self.ownership.on_opened(base, flow.key);
             }
             Event::FlowClosed(flow) => self.ownership.on_closed(flow),
-            Event::FlowsSynced => self.ownership.on_synced(cx),
-            Event::UnknownFlow(flow) => self.with_ownership(|it, scene| it.on_unknown(scene, flow)),
+            Event::FlowsSynced => self.ownership.on_synced(base),
+            Event::UnknownFlow(flow) => self.with_ownership(|it, cx| it.on_unknown(cx, flow)),
             Event::Adopted { clients, used } => self.begin_relearning(clients, used),
             Event::Stop => self.begin_leaving(),
         }
@@ -215,7 +225,7 @@ impl Node {
         }
         self.advance_phase();
         self.route();
-        if !self.cx.relearning {
+        if !self.cx.restarting {
             self.with_handoffs(Handoffs::on_timer);
             self.host.tend(&mut self.cx, &mut self.directory);
             self.spread_client_records();
@@ -224,17 +234,29 @@ impl Node {
                 self.with_ownership(Ownership::on_timer);
             }
         }
-        self.with_courier(|courier, scene| courier.on_timer(scene));
+        self.with_courier(|courier, cx| courier.on_timer(cx));
         let from = self.cx.me;
-        for (to, letter) in std::mem::take(&mut self.cx.mail) {
+        for (to, unicast) in self.cx.take_outbox() {
             if to == from {
-                self.on_letter(from, letter);
+                self.on_unicast(from, unicast);
             } else {
-                let mail = Mail { from, to, hop_limit: HOP_LIMIT, letter: wire::encode(&letter) };
-                self.with_router(|router, scene| router.send(scene, mail));
+                let routed = Routed { from, to, hop_limit: HOP_LIMIT, unicast: wire::encode(&unicast) };
+                self.with_router(|router, cx| router.send(cx, routed));
             }
         }
+        self.write_exit();
         self.neighbours.transmit(&mut self.cx, &self.database);
+    }
+
+    fn env(&mut self) -> &mut Env {
+        self.env.get(&mut self.cx)
+    }
+
+    /// The exit entry is the one that draws on two protocols, so the node itself is its writer.
+    fn write_exit(&mut self) {
+        // Relays look no client up unless they divert at least one.
+        let exit = self.router.exits().entry().map(|exit| Exit { diverting: !self.diversions.is_empty(), ..exit });
+        self.exit.get(&mut self.cx).set((), exit);
     }
 
     /// Ownership waits for fresh routes, which may show a gateway that must be asked.
@@ -243,41 +265,41 @@ impl Node {
     }
 
     fn on_arrivals(&mut self, mut arrivals: Vec<Arrival>) {
-        // Records go first: an edit that a letter causes must start from the newest.
+        // Records go first: an edit that a unicast message causes must start from the newest.
         arrivals.sort_by_key(|arrival| !matches!(arrival, Arrival::Record(_)));
         for arrival in arrivals {
             match arrival {
                 Arrival::Record(key) => self.learn(key),
                 Arrival::Twin => self.take_new_identity(),
-                Arrival::Letter(from, letter) => self.on_letter(from, letter),
-                Arrival::Mail(mail) => self.with_router(|router, scene| router.send(scene, mail)),
-                Arrival::Route(from, message) => self.with_router(|it, scene| it.on_message(scene, from, message)),
+                Arrival::Unicast(from, unicast) => self.on_unicast(from, unicast),
+                Arrival::Routed(routed) => self.with_router(|router, cx| router.send(cx, routed)),
+                Arrival::Route(from, message) => self.with_router(|it, cx| it.on_message(cx, from, message)),
             }
         }
     }
 
-    fn on_letter(&mut self, from: NodeId, letter: Letter) {
-        use Letter::*;
-        match letter {
+    fn on_unicast(&mut self, from: NodeId, unicast: Unicast) {
+        use Unicast::*;
+        match unicast {
             Divert(_) | Listing(_) | Listed { .. } | Follow { .. } | Enrol { .. } | Enrolled { .. } | Gather(_) => {
-                self.with_courier(|courier, scene| courier.on_letter(scene, from, letter));
-                self.review_lobby();
+                self.with_courier(|courier, cx| courier.on_unicast(cx, from, unicast));
+                self.review_pending();
             }
-            _ if self.cx.relearning => {}
+            _ if self.cx.restarting => {}
             Candidate { .. } | Report(_) | LeaveRequest { .. } | LeaveAck { .. } | Approach { .. } | Seek(_) => {
-                self.with_handoffs(|handoffs, scene| handoffs.on_letter(scene, from, letter));
+                self.with_handoffs(|handoffs, cx| handoffs.on_unicast(cx, from, unicast));
             }
             Operator(bytes) => self.cx.act(Action::Deliver { from, bytes }),
             Ask { .. } | Busy { .. } | Owned { .. } | Handover(_) | Yield(_) | Backup { .. } | BackupAck { .. } => {
-                self.with_ownership(|ownership, scene| ownership.on_letter(scene, from, letter));
+                self.with_ownership(|ownership, cx| ownership.on_unicast(cx, from, unicast));
             }
         }
     }
 
     fn on_miss(&mut self, missing: Missing) {
         match missing {
-            Missing::Client(address) => self.with_courier(|courier, scene| courier.on_miss(scene, address)),
-            Missing::Route(node) => self.with_router(|router, scene| router.on_miss(scene, node)),
+            Missing::Client(address) => self.with_courier(|courier, cx| courier.on_miss(cx, address)),
+            Missing::Route(node) => self.with_router(|router, cx| router.on_miss(cx, node)),
         }
     }
 
@@ -293,27 +315,27 @@ impl Node {
         self.neighbours.set_uplinks(&mut self.cx, self.uplinks.configured());
     }
 
-    fn with_router<T>(&mut self, work: impl FnOnce(&mut dyn Router, &mut routing::Scene<'_>) -> T) -> T {
-        let Self { cx, neighbours, database, router, .. } = self;
-        work(&mut **router, &mut routing::Scene { cx, neighbours, database })
+    fn with_router<T>(&mut self, work: impl FnOnce(&mut dyn Router, &mut fabric::RoutingContext<'_>) -> T) -> T {
+        let Self { cx, neighbours, database, routes, router, .. } = self;
+        work(&mut **router, &mut fabric::RoutingContext { base: cx, neighbours, database, routes })
     }
 
-    fn with_courier<T>(&mut self, work: impl FnOnce(&mut dyn Courier, &mut directory::Scene<'_>) -> T) -> T {
-        let Self { cx, neighbours, database, router, directory, diversions, courier, .. } = self;
-        let net = routing::Scene { cx, neighbours, database };
-        work(&mut **courier, &mut directory::Scene { net, router: &mut **router, directory, diversions })
+    fn with_courier<T>(&mut self, work: impl FnOnce(&mut dyn Courier, &mut directory::DirectoryContext<'_>) -> T) -> T {
+        let Self { cx, neighbours, database, routes, router, directory, diversions, courier, .. } = self;
+        let routing = fabric::RoutingContext { base: cx, neighbours, database, routes };
+        work(&mut **courier, &mut directory::DirectoryContext { routing, router: &mut **router, directory, diversions })
     }
 
-    fn with_handoffs<T>(&mut self, work: impl FnOnce(&mut Handoffs, &mut handoff::Scene<'_>) -> T) -> T {
+    fn with_handoffs<T>(&mut self, work: impl FnOnce(&mut Handoffs, &mut handoff::HandoffContext<'_>) -> T) -> T {
         let Self { cx, directory, leases, router, handoffs, .. } = self;
-        work(handoffs, &mut handoff::Scene { cx, directory, leases, topology: &**router })
+        work(handoffs, &mut handoff::HandoffContext { base: cx, directory, leases, topology: &**router })
     }
 
     /// Does nothing on a node that is no gateway.
-    fn with_ownership(&mut self, work: impl FnOnce(&mut Ownership, &mut ownership::Scene<'_>)) {
+    fn with_ownership(&mut self, work: impl FnOnce(&mut Ownership, &mut ownership::OwnershipContext<'_>)) {
         let Self { cx, directory, router, ownership, uplinks, .. } = self;
         if uplinks.exist() {
-            work(ownership, &mut ownership::Scene { cx, directory, topology: &**router });
+            work(ownership, &mut ownership::OwnershipContext { base: cx, directory, topology: &**router });
         }
     }
 }

@@ -3,9 +3,9 @@
 use super::Node;
 use crate::{
     Handoff,
-    handoff::Handoffs,
-    ownership::Ownership,
-    routing::News,
+    clients::handoff::Handoffs,
+    fabric::News,
+    gateway::ownership::Ownership,
     wire::{self, Key, NodeRecord},
 };
 
@@ -15,7 +15,7 @@ impl Node {
         if let Some(mac) = key.as_client() {
             self.directory.load(&mut self.cx, &self.database, mac);
         } else if let Some(node) = key.as_node() {
-            self.with_router(|router, scene| router.on_record(scene, node));
+            self.with_router(|router, cx| router.on_record(cx, node));
         }
     }
 
@@ -40,20 +40,21 @@ impl Node {
             beacons: self.cx.ports.values().any(|port| port.access == Some(Handoff::Beacon)),
         };
         let first_hops = adjacencies.iter().map(|(adjacency, link)| (adjacency.peer, *link)).collect();
-        self.with_router(|router, scene| router.describe(scene, record, first_hops));
+        self.with_router(|router, cx| router.describe(cx, record, first_hops));
     }
 
     /// Runs routing, and lets the other protocols react to it.
     pub(super) fn route(&mut self) {
         self.describe();
-        self.with_router(|router, scene| router.on_timer(scene));
+        self.with_router(|router, cx| router.on_timer(cx));
+        self.write_exit();
         while let Some(news) = self.router.pop_news() {
-            self.with_courier(|courier, scene| courier.on_news(scene, news));
+            self.with_courier(|courier, cx| courier.on_news(cx, news));
             match news {
                 News::Twin => self.take_new_identity(),
-                News::Asked { query, .. } => self.with_handoffs(|_, scene| scene.probe_for(query)),
-                News::Unanswered(_) | News::Delivery => self.review_lobby(),
-                News::Routes if self.cx.relearning => {}
+                News::Asked { query, .. } => self.with_handoffs(|_, cx| cx.probe_for(query)),
+                News::Unanswered(_) | News::Delivery => self.review_pending(),
+                News::Routes if self.cx.restarting => {}
                 News::Routes => {
                     self.with_handoffs(Handoffs::on_routes);
                     self.with_ownership(Ownership::on_routes);
@@ -66,11 +67,11 @@ impl Node {
     pub(super) fn spread_client_records(&mut self) {
         while let Some(mac) = self.directory.pop_changed().or_else(|| self.cx.admissions.disputed.pop_first()) {
             self.services.on_record(&mut self.cx, &mut self.directory, mac);
-            self.with_handoffs(|handoffs, scene| handoffs.on_record(scene, mac));
-            self.with_ownership(|ownership, scene| ownership.on_client(scene, mac));
+            self.with_handoffs(|handoffs, cx| handoffs.on_record(cx, mac));
+            self.with_ownership(|ownership, cx| ownership.on_client(cx, mac));
         }
         while let Some((mac, known)) = self.directory.pop_edited() {
-            self.with_courier(|courier, scene| courier.publish(scene, mac, known));
+            self.with_courier(|courier, cx| courier.publish(cx, mac, known));
         }
     }
 

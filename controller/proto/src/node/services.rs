@@ -8,21 +8,21 @@ use baton_schema::{Ip, Mac, NodeId};
 use super::Node;
 use crate::{
     Named, Subject,
-    services::Services,
+    clients::services::Services,
     wire::{Group, Query},
 };
 
 impl Node {
     pub fn knows_every_client(&self) -> bool {
-        self.courier.has_every_record(self.cx.me) && !self.cx.relearning
+        self.courier.has_every_record(self.cx.me) && !self.cx.restarting
     }
 
     pub(super) fn seek(&mut self, subject: Subject) {
-        self.with_courier(|courier, scene| match subject {
-            Subject::Name(label) => Services::name_keys(&label).for_each(|key| courier.seek(scene, Group::Name(key))),
-            Subject::Community(id) => courier.seek(scene, Group::Community(id)),
+        self.with_courier(|courier, cx| match subject {
+            Subject::Name(label) => Services::name_keys(&label).for_each(|key| courier.seek(cx, Group::Name(key))),
+            Subject::Community(id) => courier.seek(cx, Group::Community(id)),
             Subject::Address(address) => {
-                _ = courier.is_informed(scene, Query { address: Some(address), ..Query::default() })
+                _ = courier.is_informed(cx, Query { address: Some(address), ..Query::default() })
             }
         });
     }

@@ -5,8 +5,8 @@ use baton_schema::{Family, NodeId, PerFamily};
 use super::Node;
 use crate::{
     ClientView, LinkView, Move, NeighbourView, NodeView, Status,
-    routing::{Cost, Path},
-    wire::{Health, Name},
+    fabric::Path,
+    wire::{Cost, Health, Name},
 };
 
 impl Node {

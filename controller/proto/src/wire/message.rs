@@ -1,4 +1,4 @@
-//! Messages between neighbours, and letters between any two nodes.
+//! Messages between neighbours, and unicast messages between any two nodes.
 
 use baton_schema::{FlowKey, Ip, Mac, NodeId};
 use serde::{Deserialize, Serialize};
@@ -35,7 +35,7 @@ pub(crate) enum Message<'a> {
     Ack {
         batch: u32,
     },
-    Mail(Mail),
+    Routed(Routed),
     Route(RouteMessage),
     /// The sender has another neighbour with the receiver's id. This instance is the one that must take a new one.
     Twin {
@@ -43,13 +43,13 @@ pub(crate) enum Message<'a> {
     },
 }
 
-/// An encoded [`Letter`], passed from neighbour to neighbour.
+/// An encoded [`Unicast`], passed from neighbour to neighbour.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Mail {
+pub(crate) struct Routed {
     pub from: NodeId,
     pub to: NodeId,
     pub hop_limit: u8,
-    pub letter: Vec<u8>,
+    pub unicast: Vec<u8>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -63,7 +63,7 @@ pub(crate) struct Hello {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Letter {
+pub(crate) enum Unicast {
     /// From a candidate to the serving node: how well it hears a client. `urgent` asks for a report at once.
     Candidate {
         mac: Mac,

@@ -4,13 +4,15 @@
 //! whose first byte is its type. To stay compatible, add variants and fields only at the end: a node skips types that
 //! it does not know and bytes that follow the fields it knows, and floods and relays both unchanged.
 
+mod cost;
 mod envelope;
 mod message;
 mod record;
 mod route;
 
+pub(crate) use cost::Cost;
 pub(crate) use envelope::{Envelope, MAX_PAYLOAD_BYTES, Rejected, open, seal};
-pub(crate) use message::{Approach, Hello, Letter, Mail, Message, Page, Report, Summary, messages};
+pub(crate) use message::{Approach, Hello, Message, Page, Report, Routed, Summary, Unicast, messages};
 pub(crate) use record::{Adjacency, ClientRecord, GatewayRecord, Health, Key, Name, NodeRecord, Record};
 pub(crate) use route::{Advert, Group, Purpose, Query, Role, RouteMessage};
 use serde::{Deserialize, Serialize};

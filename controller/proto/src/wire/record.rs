@@ -8,7 +8,7 @@ use baton_schema::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{Community, MAX_NAME_BYTES, Why, routing::Cost};
+use crate::{Community, MAX_NAME_BYTES, Why, wire::Cost};
 
 /// Of two records with one key, the one with the higher version wins; then the higher author, then the higher body.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -12,7 +12,7 @@ pub(crate) enum RouteMessage {
     /// Goes to every node within `reach` hops, and leaves a route to its origin at each.
     Request { reach: u8, purpose: Purpose, advert: Advert },
     /// Goes along the route to `to`, and leaves a route to its origin at each hop. `asked` is false for one that only
-    /// goes ahead of a letter, to make way for the answer.
+    /// goes ahead of a unicast message, to make way for the answer.
     Reply { to: NodeId, asked: bool, advert: Advert },
     /// The sender has searched in vain for a node that it last heard with this sequence number.
     Error { node: NodeId, sequence: u64 },
@@ -26,6 +26,16 @@ pub(crate) enum RouteMessage {
     Geographic(Vec<u8>),
     /// Goes back the way that an advert came: another run of `to` has got as far as this sequence number.
     Outdated { to: NodeId, sequence: u64, hop_limit: u8 },
+}
+
+impl RouteMessage {
+    /// Adds to the age of the advert that it carries, if any.
+    pub fn aged_by(mut self, time: Duration) -> Self {
+        if let Self::Request { advert, .. } | Self::Reply { advert, .. } = &mut self {
+            advert.age_by(time);
+        }
+        self
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -2,7 +2,7 @@ use baton_schema::{FlowKey, Ip, Mac, NodeId, PerFamily};
 use proptest::{prelude::*, test_runner::RngSeed};
 
 use super::*;
-use crate::{Keys, MAX_NAME_BYTES, MAX_POST_BYTES, Why, routing::Cost};
+use crate::{Keys, MAX_NAME_BYTES, MAX_OPERATOR_BYTES, Why, wire::Cost};
 
 const MAC: Mac = Mac([2, 0, 0, 0, 0, 1]);
 const ENVELOPE: Envelope = Envelope { sender: NodeId(1), receiver: NodeId(2), instance: 3, counter: 4 };
@@ -87,12 +87,12 @@ fn version_1_stays_as_it_is() {
         "ffffffffffffffffff0101ffffffffffffffffff0104726f6f66ffffffff0fa00b000101020100c6336407ffff03010120010db8000000000000000000000007ffff0301ffffffff0fffffffff0f00"
     );
 
-    let ask = encode(&Letter::Ask { client: Ip::v4([10, 224, 3, 4]), round: 5, after: Some(widest_flow()) });
+    let ask = encode(&Unicast::Ask { client: Ip::v4([10, 224, 3, 4]), round: 5, after: Some(widest_flow()) });
     assert_eq!(
-        hex(&Message::Mail(Mail { from: NodeId(1), to: NodeId(2), hop_limit: 96, letter: ask }).framed()),
+        hex(&Message::Routed(Routed { from: NodeId(1), to: NodeId(2), hop_limit: 96, unicast: ask }).framed()),
         "0036080102603104010ae00304050102ffffffffffffffffffffffffffffffff02ffffffffffffffffffffffffffffffffffff03ffff03ff"
     );
-    assert_eq!(hex(&encode(&Letter::Divert(vec![1]))), "0c0101");
+    assert_eq!(hex(&encode(&Unicast::Divert(vec![1]))), "0c0101");
 
     let purpose = Purpose::Client(Query { mac: Some(MAC), address: Some(Ip::v4([10, 224, 3, 4])), probe: true });
     let request = encode(&Message::Route(RouteMessage::Request { reach: 4, purpose, advert: advert(0) }));
@@ -105,7 +105,7 @@ fn version_1_stays_as_it_is() {
 #[test]
 fn every_variant_keeps_its_shape() {
     shapes::assert_kept::<Message<'_>>("Message", 11);
-    shapes::assert_kept::<Letter>("Letter", 21);
+    shapes::assert_kept::<Unicast>("Unicast", 21);
     shapes::assert_kept::<RouteMessage>("RouteMessage", 8);
     shapes::assert_kept::<Purpose>("Purpose", 4);
     shapes::assert_kept::<Role>("Role", 3);
@@ -124,14 +124,14 @@ fn later_types_and_fields_are_skipped() {
 fn the_largest_messages_fit_a_packet() {
     let (node, flows) = (NodeId(u32::MAX), vec![widest_flow(); Page::MAX_FLOWS]);
     let page = Page { client: Ip([255; 16]), after: Some(widest_flow()), flows, more: true };
-    let letter = encode(&Letter::Owned { round: u32::MAX, page });
+    let unicast = encode(&Unicast::Owned { round: u32::MAX, page });
     let body = encode(&node_record(NodeRecord::MAX_LINKS));
     let record = Record { key: Key::node(node), version: u64::MAX, author: node, lifetime_s: u32::MAX, body: &body };
     assert!(body.len() <= Record::MAX_BODY_BYTES);
-    let mail = |letter| Message::Mail(Mail { from: node, to: node, hop_limit: 255, letter });
+    let routed = |unicast| Message::Routed(Routed { from: node, to: node, hop_limit: 255, unicast });
     for message in [
-        mail(letter),
-        mail(encode(&Letter::Operator(vec![0; MAX_POST_BYTES]))),
+        routed(unicast),
+        routed(encode(&Unicast::Operator(vec![0; MAX_OPERATOR_BYTES]))),
         Message::Route(RouteMessage::Reply { to: node, asked: true, advert: advert(Advert::MAX_LINKS) }),
         Message::Records { batch: u32::MAX, records: vec![record] },
     ] {
@@ -179,7 +179,7 @@ proptest! {
         }
         let bytes = [&[kind][..], &rest].concat();
         prop_assert!(round_trip::<Message<'_>>(&bytes, &mut Vec::new()));
-        prop_assert!(round_trip::<Letter>(&bytes, &mut Vec::new()));
+        prop_assert!(round_trip::<Unicast>(&bytes, &mut Vec::new()));
         prop_assert!(round_trip::<NodeRecord>(&bytes, &mut Vec::new()));
         prop_assert!(round_trip::<ClientRecord>(&bytes, &mut Vec::new()));
         prop_assert!(messages(&bytes).count() <= bytes.len() / 3);

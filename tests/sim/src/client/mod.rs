@@ -5,7 +5,7 @@ mod neighbour;
 mod radio;
 mod slaac;
 
-use baton_proto::{Instant, Tell};
+use baton_proto::{ClientReply, Instant};
 use baton_schema::{Family, Ip, Mac, PerFamily};
 
 pub(crate) use radio::Contact;
@@ -137,29 +137,31 @@ impl Sim {
     pub(crate) fn client_in(&mut self, client: ClientRef, from: Mac, frame: ToClient) {
         let tell = match frame {
             ToClient::Ip(packet) => return self.socket_in(client, packet),
-            ToClient::Tell(tell) => *tell,
+            ToClient::ClientReply(tell) => *tell,
         };
         let prefix = self.config.prefix;
         let state = &self.clients[client];
         match tell {
-            Tell::Steer(router) => self.steered_to(client, router.family(), from),
-            Tell::Answer { address, .. } if address == self.router(address.family()) => {
+            ClientReply::Steer(router) => self.steered_to(client, router.family(), from),
+            ClientReply::Answer { address, .. } if address == self.router(address.family()) => {
                 self.gateway_answered(client, address.family(), from)
             }
-            Tell::Answer { .. } => {}
-            Tell::Defend(address) if state.habits.watches_for_conflicts && state.dhcp.address() == Some(address) => {
+            ClientReply::Answer { .. } => {}
+            ClientReply::Defend(address)
+                if state.habits.watches_for_conflicts && state.dhcp.address() == Some(address) =>
+            {
                 self.drop_lease(client);
             }
-            Tell::Defend(address) => self.address_is_taken(client, address),
-            Tell::Probe { address, for_all } => {
+            ClientReply::Defend(address) => self.address_is_taken(client, address),
+            ClientReply::Probe { address, for_all } => {
                 if state.has(address) && !(for_all && state.habits.ignores_probes_for_all) {
                     let target = if address.family() == Family::V4 { prefix.prober() } else { Ip::PROBER };
                     let reply = FromClient::Neighbour { request: false, sender: address, target };
                     self.client_out(client, if for_all { Mac::BROADCAST } else { from }, reply);
                 }
             }
-            Tell::Advertise(advertisement) => self.advertised(client, from, advertisement),
-            Tell::Dhcp { request, answer } => self.dhcp_answered(client, &request, answer),
+            ClientReply::Advertise(advertisement) => self.advertised(client, from, advertisement),
+            ClientReply::Dhcp { request, answer } => self.dhcp_answered(client, &request, answer),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use baton_proto::{Instant, PortId, Tell};
+use baton_proto::{ClientReply, Instant, PortId};
 use baton_schema::Mac;
 
 use crate::{
@@ -94,9 +94,9 @@ impl Sim {
     }
 
     fn reach_client(&mut self, node: NodeRef, port: PortId, client: ClientRef, frame: ToClient, broadcast: bool) {
-        if let ToClient::Tell(tell) = &frame {
+        if let ToClient::ClientReply(tell) = &frame {
             self.seen.note_tell(node, client, tell);
-            if matches!(**tell, Tell::Steer(_)) {
+            if matches!(**tell, ClientReply::Steer(_)) {
                 self.trace(format_args!("{node:?} steers {client:?}"));
             }
         }

@@ -1,6 +1,6 @@
 //! Frames from clients, and packets on their last hop to them.
 
-use baton_proto::{Event, PortId, Said, Tell};
+use baton_proto::{ClientMessage, ClientReply, Event, PortId};
 use baton_schema::{Ip, Mac, NodeId, Reason};
 
 use super::hold::Held;
@@ -25,15 +25,15 @@ impl Sim {
         };
 
         let said = match frame {
-            FromClient::Dhcp(request) => Some(Said::Dhcp(*request)),
-            FromClient::Solicit { source } => Some(Said::Solicit { source }),
+            FromClient::Dhcp(request) => Some(ClientMessage::Dhcp(*request)),
+            FromClient::Solicit { source } => Some(ClientMessage::Solicit { source }),
             FromClient::Neighbour { request, sender, target } => {
                 let answered = request && target == self.router(target.family()) && (is_first_server || !steered);
                 if answered {
-                    let reply = Tell::Answer { address: target, asker: sender };
-                    self.access_out(node, port, mac, ToClient::Tell(Box::new(reply)));
+                    let reply = ClientReply::Answer { address: target, asker: sender };
+                    self.access_out(node, port, mac, ToClient::ClientReply(Box::new(reply)));
                 }
-                (!answered || !expected).then_some(Said::Neighbour {
+                (!answered || !expected).then_some(ClientMessage::Neighbour {
                     request,
                     broadcast: to.is_group(),
                     sender,
@@ -42,7 +42,7 @@ impl Sim {
             }
             FromClient::Ip(packet) => {
                 let is_known = self.admit(node, mac, packet);
-                (!expected || !is_known).then_some(Said::Other { source: Some(packet.source_ip()) })
+                (!expected || !is_known).then_some(ClientMessage::Other { source: Some(packet.source_ip()) })
             }
         };
         if let Some(said) = said {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use baton_proto::{DhcpAnswer, Routing, Tell};
+use baton_proto::{ClientReply, DhcpAnswer, Routing};
 use baton_schema::{Family, Ip};
 use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Provider, Signal, Sim, Stack, Traffic, millis, seconds};
 
@@ -108,7 +108,7 @@ fn chorus() {
         sim.settle();
         sim.tap();
         let client = in_range_of(&mut sim, Habits::default(), &nodes);
-        let is_offer = |told: &Tell| matches!(told, Tell::Dhcp { answer: DhcpAnswer::Offer(_), .. });
+        let is_offer = |told: &ClientReply| matches!(told, ClientReply::Dhcp { answer: DhcpAnswer::Offer(_), .. });
         let offers = sim.told(client).filter(|(_, told)| is_offer(told)).count();
         assert!((1..=2).contains(&offers), "{offers} offers");
     });
@@ -136,7 +136,7 @@ fn an_idle_client_soon_renews_its_lease_rarely() {
         sim.run(seconds(300));
         sim.tap();
         sim.run(seconds(300));
-        let renewals = sim.told(client).filter(|(_, told)| matches!(told, Tell::Dhcp { .. })).count();
+        let renewals = sim.told(client).filter(|(_, told)| matches!(told, ClientReply::Dhcp { .. })).count();
         assert!((2..=3).contains(&renewals), "{renewals} renewals");
     });
 }

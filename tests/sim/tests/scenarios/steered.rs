@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use baton_proto::{DhcpAnswer, Steering, Tell};
+use baton_proto::{ClientReply, DhcpAnswer, Steering};
 use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Signal, Sim, millis, seconds};
 
 use crate::{WARM_UP, under_every_routing};
@@ -118,7 +118,7 @@ fn the_papers_constants_hand_off_on_the_dhcp_heartbeat_alone() {
 
         assert_eq!(fork.sim.hang_up(call).lost(), 0);
         assert_eq!(fork.sim.serving(fork.client), [fork.new]);
-        assert!(!fork.sim.told(fork.client).any(|(_, told)| matches!(told, Tell::Probe { for_all: true, .. })));
+        assert!(!fork.sim.told(fork.client).any(|(_, told)| matches!(told, ClientReply::Probe { for_all: true, .. })));
     });
 }
 
@@ -165,7 +165,7 @@ fn chorus() {
         let client = sim.client(Habits::default());
         nodes.iter().for_each(|node| sim.set_signal(client, *node, Signal::PERFECT));
         sim.settle();
-        let is_offer = |told: &Tell| matches!(told, Tell::Dhcp { answer: DhcpAnswer::Offer(_), .. });
+        let is_offer = |told: &ClientReply| matches!(told, ClientReply::Dhcp { answer: DhcpAnswer::Offer(_), .. });
         let offers = sim.told(client).filter(|(_, told)| is_offer(told)).count();
         assert!((1..=2).contains(&offers), "{offers} offers");
 
@@ -173,7 +173,7 @@ fn chorus() {
         sim.tap();
         sim.flush_arp(client);
         sim.run(seconds(20));
-        let answers = sim.told(client).filter(|(_, told)| matches!(told, Tell::Answer { .. })).count();
+        let answers = sim.told(client).filter(|(_, told)| matches!(told, ClientReply::Answer { .. })).count();
         assert!((1..=2).contains(&answers), "{answers} answers to ARP");
         assert_eq!(sim.steered_at(client), Some(server));
     });

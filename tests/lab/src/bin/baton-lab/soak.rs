@@ -38,7 +38,7 @@ struct Walker {
 }
 
 pub fn run(options: Options) {
-    let mut dice = fastrand::Rng::with_seed(options.seed);
+    let mut rng = fastrand::Rng::with_seed(options.seed);
     let name = |node: usize| format!("n{node}");
     let links: Vec<(usize, usize)> = (0..NODES)
         .flat_map(|node| [(node, node + 1), (node, node + COLUMNS)])
@@ -50,7 +50,7 @@ pub fn run(options: Options) {
     let node = |node: usize| &mesh[&name(node)];
     let mut walkers: Vec<Walker> = (0..CLIENTS)
         .map(|number| {
-            let (at, dhcp) = (dice.usize(..NODES), [Dhcp::Dhclient, Dhcp::Dhcpcd, Dhcp::Udhcpc][number % 3]);
+            let (at, dhcp) = (rng.usize(..NODES), [Dhcp::Dhclient, Dhcp::Dhcpcd, Dhcp::Udhcpc][number % 3]);
             let client = mesh.client(&format!("c{number}"), &name(at), dhcp);
             Walker { connection: Connection::open(&client, mesh.server()), udp: open_udp(&mesh, &client), client, at }
         })
@@ -62,12 +62,12 @@ pub fn run(options: Options) {
     let (start, length) = (Instant::now(), Duration::from_secs(60 * options.minutes));
     let (mut baseline, mut rounds, mut reopened) = (None, 0, 0);
     while start.elapsed() < length {
-        let walker = &mut walkers[dice.usize(..CLIENTS)];
-        walker.at = dice.usize(..NODES);
+        let walker = &mut walkers[rng.usize(..CLIENTS)];
+        walker.at = rng.usize(..NODES);
         mesh.access.move_to(&walker.client, node(walker.at));
-        let (victim, (a, b)) = (dice.usize(..NODES), links[dice.usize(..links.len())]);
+        let (victim, (a, b)) = (rng.usize(..NODES), links[rng.usize(..links.len())]);
         let mut dead_owner = None;
-        match dice.u8(..4) {
+        match rng.u8(..4) {
             0 => during(&walkers, RESTART, || node(victim & !1).kill(), || node(victim & !1).start()),
             1 => during(&walkers, SHORT_FAULT, || node(victim).pause(), || node(victim).resume()),
             2 => {

@@ -1,0 +1,159 @@
+//! What the live map shows, gathered once for all viewers and only while there are any. This node knows the topology,
+//! the clients and their moves; only the gateways know which flows are redirected, so it asks them.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::{Result, bail};
+use serde::Serialize;
+use tokio::{
+    sync::{Notify, watch},
+    task::JoinSet,
+    time::{self, Instant},
+};
+
+use crate::operator::{
+    diagnostics::Desk,
+    report::{Answer, Cursor, Event, Id, Kind, News, Question, Redirect, Topology},
+};
+
+/// The longest that an event waits to be shown.
+const TICK: Duration = Duration::from_millis(200);
+/// For what changes without an event, such as a link's quality, and for each gateway.
+const REFRESH: Duration = Duration::from_secs(1);
+const MAX_ENQUIRIES: usize = 8;
+const MAX_EVENTS: usize = 60;
+
+/// The JSON of a [`Mesh`], once there is one.
+type State = Option<Arc<str>>;
+
+#[derive(Default)]
+pub struct Survey {
+    states: watch::Sender<State>,
+    wanted: Notify,
+}
+
+/// `Mesh` in page/mesh.js is the other end.
+#[derive(Serialize)]
+struct Mesh<'a> {
+    #[serde(flatten)]
+    topology: &'a Topology,
+    redirects: Vec<&'a Redirect>,
+    events: &'a VecDeque<Event>,
+    event_count: u64,
+}
+
+impl Survey {
+    /// `None` if there are `limit` viewers already.
+    pub fn watch(&self, limit: usize) -> Option<watch::Receiver<State>> {
+        self.wanted.notify_one();
+        (self.states.receiver_count() < limit).then(|| self.states.subscribe())
+    }
+
+    pub async fn run(&self, desk: &Desk) {
+        loop {
+            self.wanted.notified().await;
+            // It fails only as the node stops.
+            let _ = self.follow(desk).await;
+            self.states.send_replace(None);
+        }
+    }
+
+    async fn follow(&self, desk: &Desk) -> Result<()> {
+        let (mut notes, mut cursor, mut next_refresh) = (Notes::default(), Cursor::default(), Instant::now());
+        while self.states.receiver_count() > 0 {
+            let count = notes.event_count;
+            loop {
+                let Answer::News(news) = desk.ask(Question::News(Some(cursor))).await? else { bail!("no news") };
+                if std::mem::replace(&mut cursor, news.next) == news.next {
+                    break;
+                }
+                notes.add(news, |kind| kind != Kind::Route);
+            }
+            notes.take_answers();
+            if notes.event_count != count || next_refresh <= Instant::now() {
+                next_refresh = Instant::now() + REFRESH;
+                let topology = desk.topology().await?;
+                notes.ask_gateways(desk, &topology);
+                let redirects = notes.gateways.values().flat_map(|gateway| &gateway.redirects).collect();
+                let mesh =
+                    Mesh { topology: &topology, redirects, events: &notes.events, event_count: notes.event_count };
+                let state = Some(serde_json::to_string(&mesh)?.into());
+                if *self.states.borrow() != state {
+                    self.states.send_replace(state);
+                }
+            }
+            time::sleep(TICK).await;
+        }
+        Ok(())
+    }
+}
+
+#[derive(Default)]
+struct Notes {
+    events: VecDeque<Event>,
+    event_count: u64,
+    gateways: BTreeMap<Id, Gateway>,
+    enquiries: JoinSet<(Id, Vec<Redirect>, Option<News>)>,
+}
+
+#[derive(Default)]
+struct Gateway {
+    redirects: Vec<Redirect>,
+    cursor: Option<Cursor>,
+    asked: Option<Instant>,
+    is_awaited: bool,
+}
+
+impl Notes {
+    fn add(&mut self, news: News, is_wanted: impl Fn(Kind) -> bool) {
+        // A change of a client's home has nothing to show until a flow is redirected.
+        let is_home = |event: &Event| event.kind == Kind::Ownership && event.from.is_some() && event.to.is_empty();
+        for event in news.into_events().filter(|event| is_wanted(event.kind) && !is_home(event)) {
+            if self.events.len() == MAX_EVENTS {
+                self.events.pop_front();
+            }
+            self.events.push_back(event);
+            self.event_count += 1;
+        }
+    }
+
+    /// Those that have waited longest come first.
+    fn ask_gateways(&mut self, desk: &Desk, topology: &Topology) {
+        let ids = topology.nodes.iter().filter(|node| node.gateway).map(|node| node.id);
+        self.gateways = ids.map(|id| (id, self.gateways.remove(&id).unwrap_or_default())).collect();
+        let is_due = |it: &Gateway| !it.is_awaited && it.asked.is_none_or(|at| at.elapsed() >= REFRESH - TICK);
+        while self.enquiries.len() < MAX_ENQUIRIES
+            && let Some((&id, gateway)) =
+                self.gateways.iter_mut().filter(|(_, it)| is_due(it)).min_by_key(|(_, it)| it.asked)
+        {
+            (gateway.asked, gateway.is_awaited) = (Some(Instant::now()), true);
+            let (desk, cursor, is_other) = (desk.clone(), gateway.cursor, id != topology.seen_from.id);
+            self.enquiries.spawn(async move {
+                let ask = |question| desk.ask(Question::At(id, Box::new(question)));
+                let Ok(Answer::Redirects(redirects)) = ask(Question::Redirects).await else {
+                    return (id, Vec::new(), None);
+                };
+                let news = if is_other && let Ok(Answer::News(news)) = ask(Question::News(cursor)).await {
+                    Some(news)
+                } else {
+                    None
+                };
+                (id, redirects, news)
+            });
+        }
+    }
+
+    fn take_answers(&mut self) {
+        while let Some(Ok((id, redirects, news))) = self.enquiries.try_join_next() {
+            if let Some(gateway) = self.gateways.get_mut(&id) {
+                (gateway.redirects, gateway.is_awaited) = (redirects, false);
+                gateway.cursor = news.as_ref().map(|news| news.next).or(gateway.cursor);
+            }
+            news.into_iter().for_each(|news| self.add(news, |kind| kind == Kind::Ownership));
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! Which passphrase each station has proved, as hostapd tells it: by the `keyid` of that line of its `wpa_psk_file`.
+
+use baton_schema::Mac;
+
+use super::hostapd::{self, Heard};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Proof {
+    /// A station has just finished its handshake.
+    Connected { mac: Mac, key_id: Option<String> },
+    /// One station of hostapd's list.
+    Listed { mac: Mac, key_id: Option<String> },
+    /// One that has not finished. hostapd names the passphrase that it is trying on it, which proves nothing.
+    Unproved { mac: Mac },
+}
+
+pub fn parse(datagram: &[u8]) -> Option<Proof> {
+    fn key_id<'a>(mut fields: impl Iterator<Item = &'a str>) -> Option<String> {
+        fields.find_map(|field| field.strip_prefix("keyid=")).map(Into::into)
+    }
+    let text = String::from_utf8_lossy(datagram);
+    if let Some((mac, Heard::Connected)) = hostapd::parse(datagram) {
+        return Some(Proof::Connected { mac, key_id: key_id(text.split_ascii_whitespace()) });
+    }
+    // The MAC, the flags, and then a line for each thing that is known.
+    let mut lines = text.lines();
+    let mac = hostapd::parse_mac(lines.next()?)?;
+    let is_authorized = lines.next()?.strip_prefix("flags=")?.contains("[AUTHORIZED]");
+    Some(if is_authorized { Proof::Listed { mac, key_id: key_id(lines) } } else { Proof::Unproved { mac } })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::mutators::*;
+
+    const MAC: Mac = Mac([2, 0, 0, 0, 0, 7]);
+    const UNPROVED: &str = "02:00:00:00:00:07\nflags=[AUTH][ASSOC][WMM]\naid=1\nkeyid=staff\n";
+
+    #[test]
+    fn a_key_counts_once_the_handshake_is_done() {
+        let staff = || Some("staff".into());
+        for (text, proof) in [
+            ("<3>AP-STA-CONNECTED 02:00:00:00:00:07 keyid=staff", Some(Proof::Connected { mac: MAC, key_id: staff() })),
+            ("<3>AP-STA-CONNECTED 02:00:00:00:00:07", Some(Proof::Connected { mac: MAC, key_id: None })),
+            (&UNPROVED.replace("[WMM]", "[AUTHORIZED]"), Some(Proof::Listed { mac: MAC, key_id: staff() })),
+            (UNPROVED, Some(Proof::Unproved { mac: MAC })),
+            ("<3>WPS-ENROLLEE-SEEN 02:00:00:00:00:07 keyid=staff", None),
+            ("FAIL\n", None),
+            ("", None),
+        ] {
+            assert_eq!(parse(text.as_bytes()), proof, "{text}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn damage_proves_nothing(edits in edits()) {
+            let proof = parse(&damage(UNPROVED.as_bytes(), &edits));
+            prop_assert!(matches!(proof, None | Some(Proof::Unproved { .. })), "{proof:?}");
+        }
+    }
+}

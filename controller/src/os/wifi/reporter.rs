@@ -1,0 +1,260 @@
+//! The Wi-Fi thread: turns what nl80211 and hostapd say into events for the node.
+
+use std::{collections::BTreeMap, future::poll_fn, io, task::Poll, time::Duration};
+
+use anyhow::{Context, Result};
+use baton_proto::{Bss, CommunityError, Event, PortId, StationEvent};
+use baton_schema::Mac;
+use tokio::{
+    io::{Interest, unix::AsyncFd},
+    sync::{mpsc, watch},
+    time::{self, Instant},
+};
+use tracing::{debug, info, warn};
+
+use super::{
+    Radio, Request,
+    hostapd::{self, Heard, Hostapd},
+    nl80211::{self, Change, Mode, Nl80211},
+    pacing::{Awaited, Probes},
+    passphrases::{self, Proof},
+};
+
+/// Between two readings of every radio's mode and stations.
+const SURVEY_INTERVAL: Duration = Duration::from_secs(2);
+
+/// A peer that has been silent for longer has no signal worth reporting.
+const PEER_SILENCE: Duration = Duration::from_secs(4);
+
+/// A station that was heard more lately than this is here after all, and is not forgotten.
+const GONE_AFTER: Duration = Duration::from_millis(500);
+
+/// Between two readings of the stations' passphrases, which make up for any event that was lost.
+const LISTING_INTERVAL: Duration = Duration::from_secs(30);
+
+struct Reporter {
+    kernel: Nl80211,
+    radios: BTreeMap<PortId, Watched>,
+    probes: Probes,
+    awaited: Awaited,
+    next_survey: Instant,
+    events: Vec<Event<'static>>,
+}
+
+struct Watched {
+    radio: Radio,
+    /// Set while this is an access point with the access role.
+    bss: Option<Bss>,
+    hostapd: Option<Hostapd>,
+    /// `None` until this hostapd has been asked for its stations.
+    listed_at: Option<Instant>,
+    /// What the operator has been told, so that it is said once.
+    lacks_hostapd: bool,
+    forwards: bool,
+}
+
+/// Returns when the node has dropped its ends of the channels.
+pub async fn run(
+    mut radios: watch::Receiver<Vec<Radio>>,
+    mut requests: mpsc::Receiver<(PortId, Mac, Request)>,
+    events: mpsc::Sender<Event<'static>>,
+) -> Result<()> {
+    let kernel = Nl80211::open().context("cannot open nl80211")?;
+    let socket = kernel.subscribe().context("cannot subscribe to nl80211's events")?;
+    // SAFETY: the socket owns its descriptor, and keeps it for as long as it lives.
+    let changes = unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }.map_err(io::Error::from)?;
+    let mut it = Reporter {
+        kernel,
+        radios: BTreeMap::new(),
+        probes: Probes::default(),
+        awaited: Awaited::default(),
+        next_survey: Instant::now(),
+        events: Vec::new(),
+    };
+    loop {
+        let deadline = it.awaited.deadline().map_or(it.next_survey, |look| look.min(it.next_survey));
+        tokio::select! {
+            // The kernel hears of a station before hostapd has finished with it, and the node should too.
+            biased;
+            changed = radios.changed() => match changed {
+                Ok(()) => it.watch(radios.borrow_and_update().clone()),
+                Err(_) => return Ok(()),
+            },
+            Some((port, mac, request)) = requests.recv() => it.pass_on(port, mac, request),
+            () = time::sleep_until(deadline) => {}
+            // The one error is that events were lost. Such a station is found by a survey, or when it speaks.
+            datagram = changes.async_io(Interest::READABLE | Interest::ERROR, |socket| socket.recv_from_full()) => {
+                for (port, mac, change) in nl80211::changes(&datagram.map(|(bytes, _)| bytes).unwrap_or_default()) {
+                    it.on_change(port, mac, change);
+                }
+            }
+            (port, heard) = any_hostapd(&it.radios) => it.on_hostapd(port, heard),
+        }
+        it.look_at_awaited();
+        if it.next_survey <= Instant::now() {
+            it.survey();
+        }
+        for event in it.events.drain(..) {
+            events.send(event).await.ok();
+        }
+    }
+}
+
+async fn any_hostapd(radios: &BTreeMap<PortId, Watched>) -> (PortId, io::Result<Vec<u8>>) {
+    poll_fn(|cx| {
+        let mut polls =
+            radios.iter().filter_map(|(port, it)| Some(it.hostapd.as_ref()?.poll(cx).map(|it| (*port, it))));
+        polls.find(Poll::is_ready).unwrap_or(Poll::Pending)
+    })
+    .await
+}
+
+impl Reporter {
+    fn watch(&mut self, radios: Vec<Radio>) {
+        for (port, gone) in self.radios.extract_if(.., |_, watched| !radios.contains(&watched.radio)) {
+            self.events.extend(gone.bss.map(|_| Event::AccessPoint { port, bss: None }));
+        }
+        for radio in radios {
+            let new =
+                Watched { radio, bss: None, hostapd: None, listed_at: None, lacks_hostapd: false, forwards: false };
+            self.radios.entry(new.radio.port).or_insert(new);
+        }
+        self.next_survey = Instant::now();
+    }
+
+    fn on_change(&mut self, port: PortId, mac: Mac, change: Change) {
+        let Some(access_point) = self.radios.get(&port).filter(|it| it.bss.is_some()) else { return };
+        self.awaited.end((port, mac));
+        if change == Change::Added && access_point.hostapd.is_none() {
+            self.awaited.begin(Instant::now(), (port, mac));
+        }
+        self.report(port, mac, if change == Change::Added { StationEvent::Authenticating } else { StationEvent::Left });
+    }
+
+    fn on_hostapd(&mut self, port: PortId, message: io::Result<Vec<u8>>) {
+        if let Some(proof) = message.as_deref().ok().and_then(passphrases::parse) {
+            self.events.extend(self.radios.get(&port).and_then(|watched| watched.admit(proof)));
+        }
+        match message.map(|bytes| hostapd::parse(&bytes)) {
+            Ok(Some((mac, Heard::Probe { signal_dbm }))) if self.probes.admit(Instant::now(), (port, mac)) => {
+                self.report(port, mac, StationEvent::Probed { signal_dbm });
+            }
+            // hostapd says so just before it tells the kernel, which until then drops what is sent to the station.
+            Ok(Some((mac, Heard::Connected))) => self.awaited.begin(Instant::now(), (port, mac)),
+            Ok(Some((mac, Heard::RefusalToMove))) => self.report(port, mac, StationEvent::RefusedToMove),
+            Ok(_) => {}
+            Err(_) => self.radios.get_mut(&port).into_iter().for_each(|it| it.hostapd = None),
+        }
+    }
+
+    fn look_at_awaited(&mut self) {
+        for (port, mac) in self.awaited.take_due(Instant::now()) {
+            let has_hostapds_word = self.radios.get(&port).is_some_and(|it| it.hostapd.is_some());
+            if self.kernel.station(port, mac).is_some_and(|it| it.is_authorized.unwrap_or(has_hostapds_word)) {
+                self.awaited.end((port, mac));
+                self.report(port, mac, StationEvent::Authorized);
+            }
+        }
+    }
+
+    fn pass_on(&self, port: PortId, mac: Mac, request: Request) {
+        let Some(hostapd) = self.radios.get(&port).and_then(|it| it.hostapd.as_ref()) else { return };
+        if request != Request::Forget || self.kernel.station(port, mac).is_some_and(|it| it.silent_for >= GONE_AFTER) {
+            let outcome = hostapd.request(mac, request);
+            debug!(%mac, ?request, ?outcome, "asked hostapd");
+        }
+    }
+
+    fn survey(&mut self) {
+        self.next_survey = Instant::now() + SURVEY_INTERVAL;
+        let Ok(modes) = self.kernel.modes() else { return };
+        for (&port, watched) in &mut self.radios {
+            let mode = modes.iter().find(|(found, _)| *found == port).map_or(Mode::Other, |(_, mode)| *mode);
+            let bss = match mode {
+                Mode::AccessPoint(bss) if watched.radio.hostapd_socket.is_some() => bss,
+                _ => None,
+            };
+            if std::mem::replace(&mut watched.bss, bss) != bss {
+                self.events.push(Event::AccessPoint { port, bss });
+            }
+            watched.tend_hostapd();
+            watched.list_stations();
+            watched.note_forwarding(
+                mode == Mode::MeshPoint && watched.radio.is_backbone && self.kernel.mesh_forwards(port),
+            );
+
+            // An access point's silent stations count too: that is how a node that starts late finds them.
+            let stations = self.kernel.stations(port).unwrap_or_default().into_iter();
+            for station in stations.filter(|it| it.is_authorized != Some(false)) {
+                if let Some(signal_dbm) =
+                    station.signal_dbm.filter(|_| bss.is_some() || station.silent_for < PEER_SILENCE)
+                {
+                    let news = StationEvent::Measured { signal_dbm, bit_rate_kbps: station.bit_rate_kbps };
+                    self.events.push(Event::Station { port, mac: station.mac, news });
+                }
+            }
+        }
+    }
+
+    fn report(&mut self, port: PortId, mac: Mac, news: StationEvent) {
+        debug!(%mac, ?news, "station");
+        self.events.push(Event::Station { port, mac, news });
+    }
+}
+
+impl Watched {
+    fn tend_hostapd(&mut self) {
+        self.hostapd.take_if(|hostapd| self.bss.is_none() || hostapd.subscribe().is_err());
+        let path = self.radio.hostapd_socket.as_ref().filter(|_| self.bss.is_some() && self.hostapd.is_none());
+        let (Some(path), name) = (path, &self.radio.name) else { return };
+        match Hostapd::connect(path) {
+            Ok(hostapd) => {
+                info!("{name}: listening to hostapd");
+                (self.hostapd, self.listed_at) = (Some(hostapd), None);
+            }
+            Err(error) if !self.lacks_hostapd => warn!(
+                "{name}: cannot reach hostapd at {}: {error}; roams work, but probes go unseen and no client is asked \
+                 to move; set ctrl_interface in hostapd's config, or access.hostapd_socket in Baton's",
+                path.display()
+            ),
+            Err(_) => {}
+        }
+        self.lacks_hostapd = self.hostapd.is_none();
+    }
+
+    fn list_stations(&mut self) {
+        let is_due =
+            self.listed_at.is_none_or(|at| self.radio.community_from_keyid && at.elapsed() >= LISTING_INTERVAL);
+        if is_due && self.hostapd.as_ref().is_some_and(|hostapd| hostapd.list_station(None).is_ok()) {
+            self.listed_at = Some(Instant::now());
+        }
+    }
+
+    fn admit(&self, proof: Proof) -> Option<Event<'static>> {
+        if let Proof::Listed { mac, .. } | Proof::Unproved { mac } = proof {
+            let _ = self.hostapd.as_ref()?.list_station(Some(mac));
+        }
+        let is_new = matches!(proof, Proof::Connected { .. });
+        let (Proof::Connected { mac, key_id } | Proof::Listed { mac, key_id }) = proof else { return None };
+        let community = key_id.filter(|_| self.radio.community_from_keyid).and_then(|id| {
+            let complain = |error: &CommunityError| {
+                if is_new {
+                    warn!("{}: {mac} has used keyid {id:?}, but {error}; change it in wpa_psk_file", self.radio.name)
+                }
+            };
+            id.parse().inspect_err(complain).ok()
+        });
+        Some(Event::Admit { port: self.radio.port, station: Some(mac), community })
+    }
+
+    fn note_forwarding(&mut self, forwards: bool) {
+        if forwards && !self.forwards {
+            let name = &self.radio.name;
+            warn!(
+                "{name}: 802.11s forwards frames by itself, so distant nodes look like neighbours and Baton cannot \
+                 choose the path; run: iw dev {name} set mesh_param mesh_fwding=0"
+            );
+        }
+        self.forwards = forwards;
+    }
+}

@@ -1,0 +1,102 @@
+//! Overlay packets, as the controller gets them from the programs and gives them back.
+
+use baton_schema::{
+    Family, Ip, Link, NodeId, limits,
+    overlay::{self, Header, flag, kind},
+    protocol,
+};
+
+use super::{Ethernet, ip};
+use crate::kernel::plain;
+
+/// An overlay header and what follows it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Parcel {
+    pub header: Header,
+    pub payload: Vec<u8>,
+}
+
+impl Parcel {
+    /// A packet for a client, wherever that is: the programs look it up.
+    pub fn to_client(source: NodeId, payload: Vec<u8>) -> Self {
+        Self::to_node(kind::TO_CLIENT, source, NodeId::NONE, payload)
+    }
+
+    pub fn to_node(kind: u8, source: NodeId, destination: NodeId, payload: Vec<u8>) -> Self {
+        let mut destinations = [NodeId::NONE; limits::SERVING_SET];
+        destinations[0] = destination;
+        Self { header: Header::new(kind, source, destinations), payload }
+    }
+
+    /// Marks it to be dropped rather than held again.
+    pub fn replayed(mut self) -> Self {
+        self.header.flags |= flag::REPLAYED;
+        self
+    }
+
+    pub fn source(&self) -> NodeId {
+        NodeId(u32::from_be(self.header.source))
+    }
+
+    /// The destinations that this copy has still to reach.
+    pub fn pending(&self) -> impl Iterator<Item = NodeId> {
+        let places = self.header.destinations.into_iter().enumerate();
+        places.filter(|(place, _)| self.header.flags & 1 << place != 0).map(|(_, node)| NodeId(u32::from_be(node)))
+    }
+
+    /// The frame to write to the tap.
+    pub fn for_injection(&self) -> Vec<u8> {
+        let nobody = Ip::v4([0; 4]);
+        self.over(&Link {
+            source_ip: nobody,
+            destination_ip: nobody,
+            destination_port: overlay::UDP_PORT,
+            ..Link::default()
+        })
+    }
+
+    fn over(&self, link: &Link) -> Vec<u8> {
+        let header = Header { secret: link.secret, ..self.header };
+        let content = [plain::bytes_of(&header), &self.payload].concat();
+        let (outer, udp) =
+            (link.destination_ip.family(), ip::datagram(overlay::UDP_PORT, link.destination_port, &content));
+        let mut packet = ip::build(link.source_ip, link.destination_ip, protocol::UDP, &udp);
+        // Like the programs' packets, it has no UDP checksum (RFC 6935), so an echo fails wherever they would.
+        packet[outer.header_bytes()..].copy_from_slice(&udp);
+        Ethernet {
+            destination: link.destination_mac,
+            source: link.source_mac,
+            protocol: ip::ethertype(outer),
+            payload: &packet,
+        }
+        .build()
+    }
+}
+
+/// The header of a wrapped frame, and what follows it.
+pub fn unwrap(frame: &[u8]) -> Option<(Header, &[u8])> {
+    plain::split(udp_payload(frame)?)
+}
+
+/// It goes by no length in the outer headers: in a batch of segments, those mean nothing.
+pub fn udp_payload(frame: &[u8]) -> Option<&[u8]> {
+    let ethernet = Ethernet::parse(frame)?;
+    let outer = Family::ALL.into_iter().find(|family| ip::ethertype(*family) == ethernet.protocol)?;
+    ethernet.payload.get(outer.header_bytes() + ip::UDP_BYTES..)
+}
+
+/// An echo request, in an outer IP packet of at least `size` bytes.
+pub fn echo(source: NodeId, link: &Link, token: u64, size: u16) -> Vec<u8> {
+    let mut payload = token.to_be_bytes().to_vec();
+    payload.resize(
+        usize::from(size).saturating_sub(overlay::overhead(link.destination_ip.family())).max(payload.len()),
+        0,
+    );
+    Parcel::to_node(kind::ECHO_REQUEST, source, link.peer, payload).over(link)
+}
+
+/// The link secret and the token of an echo reply.
+pub fn parse_echo(frame: &[u8]) -> Option<([u32; 2], u64)> {
+    let (header, payload) = unwrap(frame)?;
+    Some((header.secret, u64::from_be_bytes(*payload.first_chunk()?)))
+}
