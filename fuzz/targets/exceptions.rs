@@ -4,7 +4,13 @@
 
 use std::time::Duration;
 
-use baton::{config::ClientNetworks, slowpath::{exceptions::{Context, Exceptions, Output}, frames::{ip::Packet, overlay::Parcel}}};
+use baton::{
+    config::ClientNetworks,
+    slowpath::{
+        exceptions::{Context, Exceptions, Output},
+        frames::{ip::Packet, overlay::Parcel},
+    },
+};
 use baton_fuzz::{Input, mesh::keys, packets};
 use baton_proto::{ClientPrefix, Instant, Ipv6Prefix, Tables};
 use baton_schema::{Cause, Exception, NodeId, overlay::kind};

@@ -2,7 +2,10 @@
 
 #![no_main]
 
-use baton::{config::ClientNetworks, slowpath::{dns::Zone, frames::multicast::Multicast}};
+use baton::{
+    config::ClientNetworks,
+    slowpath::{dns::Zone, frames::multicast::Multicast},
+};
 use baton_fuzz::mesh::keys;
 use baton_proto::{ClientPrefix, Ipv6Prefix, Named};
 

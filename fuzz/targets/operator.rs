@@ -2,7 +2,13 @@
 
 #![no_main]
 
-use baton::{slowpath::frames::overlay::Parcel, operator::{diagnostics::{Desk, Insight}, report::{Answer, Question}}};
+use baton::{
+    operator::{
+        diagnostics::{Desk, Insight},
+        report::{Answer, Question},
+    },
+    slowpath::frames::overlay::Parcel,
+};
 use baton_schema::{NodeId, overlay::kind};
 use tokio::runtime;
 

@@ -2,17 +2,39 @@
 //!
 //! A mode of routing is a [`Router`], which the node drives. Every other protocol sees only its [`Topology`].
 
+mod directory;
 mod exits;
-mod geographic;
-mod link_state;
-mod on_demand;
+mod geographic {
+    mod channel;
+    mod dht;
+    pub(super) mod directory;
+    mod gateways;
+    mod message;
+    mod neighbourhood;
+    mod placement;
+    mod plane;
+    mod probe;
+    pub(super) mod router;
+    mod speaker;
+    pub(crate) use dht::{Binding, Topic};
+    pub(crate) use router::Delivery;
+}
+mod link_state {
+    pub(super) mod directory;
+    pub(super) mod router;
+}
+mod on_demand {
+    pub(super) mod directory;
+    pub(super) mod router;
+}
 mod source_tree;
 
 use baton_schema::{Family, LinkKey, NodeId, PerFamily};
+pub(crate) use directory::{Courier, DirectoryContext};
 use exits::Exits;
-pub(crate) use geographic::{Binding, Delivery, Geographic, Topic};
-pub(crate) use link_state::LinkState;
-pub(crate) use on_demand::OnDemand;
+pub(crate) use geographic::{Binding, Delivery, Topic, directory::Located, router::Geographic};
+pub(crate) use link_state::{directory::Flooded, router::LinkState};
+pub(crate) use on_demand::{directory::Sought, router::OnDemand};
 use rustc_hash::FxHashMap;
 pub use source_tree::SourceTree;
 

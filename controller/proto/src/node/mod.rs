@@ -18,13 +18,13 @@ use crate::{
     api::time::seconds,
     clients::{
         addressing::leases::Leases,
-        directory::{self, Courier, Directory, Flooded, Located, Sought},
+        directory::Directory,
         handoff::{self, Diversions, Handoffs},
         host::Host,
         services::Services,
     },
     context::{Context, Env, TableWriter, Writer, Writers},
-    fabric::{self, Geographic, LinkState, OnDemand, Router},
+    fabric::{self, Courier, Flooded, Geographic, LinkState, Located, OnDemand, Router, Sought},
     gateway::{
         ownership::{self, Ownership},
         uplink::Uplinks,
@@ -320,10 +320,10 @@ impl Node {
         work(&mut **router, &mut fabric::RoutingContext { base: cx, neighbours, database, routes })
     }
 
-    fn with_courier<T>(&mut self, work: impl FnOnce(&mut dyn Courier, &mut directory::DirectoryContext<'_>) -> T) -> T {
+    fn with_courier<T>(&mut self, work: impl FnOnce(&mut dyn Courier, &mut fabric::DirectoryContext<'_>) -> T) -> T {
         let Self { cx, neighbours, database, routes, router, directory, diversions, courier, .. } = self;
         let routing = fabric::RoutingContext { base: cx, neighbours, database, routes };
-        work(&mut **courier, &mut directory::DirectoryContext { routing, router: &mut **router, directory, diversions })
+        work(&mut **courier, &mut fabric::DirectoryContext { routing, router: &mut **router, directory, diversions })
     }
 
     fn with_handoffs<T>(&mut self, work: impl FnOnce(&mut Handoffs, &mut handoff::HandoffContext<'_>) -> T) -> T {

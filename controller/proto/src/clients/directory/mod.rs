@@ -1,14 +1,7 @@
-//! The clients that this node knows of: their addresses and their serving sets. Which those are is up to a [`Courier`].
+//! The clients that this node knows of: their addresses and their serving sets. Which those are is up to a fabric.
 //!
 //! A client has one record, which whoever changes it rewrites whole. So a node sees a handoff's steps in their order or
 //! skips some, but never sees the old node leave before the new one has joined.
-
-mod courier;
-mod flooded;
-mod inquiries;
-mod located;
-mod outbox;
-mod sought;
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
@@ -16,11 +9,7 @@ use std::{
 };
 
 use baton_schema::{Family, Ip, Mac, NodeId, limits::SERVING_SET};
-pub(crate) use courier::{Courier, DirectoryContext};
-pub(crate) use flooded::Flooded;
-pub(crate) use located::{Located, topics_of};
 use rustc_hash::FxHashMap;
-pub(crate) use sought::Sought;
 
 use crate::{
     ClientEntry, Instant, Move, Notice, PortId,
@@ -117,7 +106,7 @@ impl Directory {
     }
 
     /// The winner and the loser of each address that this client claims along with another.
-    fn disputes(&self, cx: &Context, mac: Mac) -> Vec<(Mac, Mac)> {
+    pub fn disputes(&self, cx: &Context, mac: Mac) -> Vec<(Mac, Mac)> {
         let pairs = self.get(mac).into_iter().flat_map(ClientRecord::addresses).flat_map(|address| {
             let winner = cx.tables.addresses.get(&address);
             self.losers
@@ -138,7 +127,7 @@ impl Directory {
     }
 
     /// Takes a record, or its end.
-    fn learn(&mut self, cx: &mut Context, mac: Mac, new: Option<(ClientRecord, Instant)>) {
+    pub fn learn(&mut self, cx: &mut Context, mac: Mac, new: Option<(ClientRecord, Instant)>) {
         let old = self.listings.remove(&mac);
         let addresses: Vec<Ip> = new.iter().flat_map(|(record, _)| record.addresses()).collect();
         if let Some((record, expires)) = new {

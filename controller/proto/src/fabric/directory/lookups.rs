@@ -7,11 +7,11 @@ use std::{
 
 use baton_schema::{Ip, Mac, NodeId, Reason};
 
-use crate::{Instant, api::time::seconds, clients::directory::DirectoryContext, wire::Query};
+use crate::{Instant, api::time::seconds, fabric::DirectoryContext, wire::Query};
 
 /// For this long after a question, a node that comes to have the answer still sends it. So for as long, silence means
 /// that there is no such client.
-pub(super) const ANSWER_LASTS: Duration = seconds(3);
+pub(crate) const ANSWER_LASTS: Duration = seconds(3);
 
 /// Open questions about clients that have spoken here, and about those that packets wait for. Each may cost a flood,
 /// so made-up MACs or a scan of the prefix can start no more than these.
@@ -21,7 +21,7 @@ const MAX_LOCATIONS: usize = 32;
 const MAX_INTERESTS: usize = 65_536;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Clue {
+pub(crate) enum Clue {
     Mac(Mac),
     Address(Ip),
 }
@@ -41,7 +41,7 @@ impl Clue {
 }
 
 #[derive(Default)]
-pub(super) struct Inquiries {
+pub(crate) struct Inquiries {
     open: BTreeSet<Query>,
     /// What nobody answered for, and when.
     unclaimed: BTreeMap<Clue, Instant>,
@@ -104,7 +104,7 @@ impl Inquiries {
 
 /// Which nodes want to hear of a client, and until when.
 #[derive(Default)]
-pub(super) struct Interests(BTreeMap<(Clue, NodeId), Instant>);
+pub(crate) struct Interests(BTreeMap<(Clue, NodeId), Instant>);
 
 impl Interests {
     pub fn note(&mut self, now: Instant, clue: Clue, node: NodeId, lasts: Duration) {

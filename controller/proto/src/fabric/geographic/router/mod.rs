@@ -4,35 +4,27 @@
 //! The kernel can neither backtrack nor wait. So a packet for a distant node is held while a *scout* makes the paper's
 //! ballistic journey in its place, and the scout's report lays a route that the kernel then follows.
 
-mod channel;
-mod errands;
-mod far;
-mod gateways;
-mod geography;
-mod neighbourhood;
-mod note;
-mod peers;
-mod placement;
-mod plane;
-mod questions;
-mod routes;
-mod scout;
-mod table;
-mod views;
+mod lookups;
+mod remote;
+pub(super) mod routes;
+mod topology;
 
 use std::{
     collections::{BTreeMap, VecDeque},
     time::Duration,
 };
 
+use super::neighbourhood::Hop;
+use super::speaker::{Geography, News as Word};
+use super::{
+    dht::{Binding, Topic},
+    message,
+};
 use baton_schema::{NodeId, PerFamily};
-use far::Far;
-use geography::{Geography, News as Word};
-use neighbourhood::Hop;
-use questions::{Questions, Step};
-pub(crate) use table::{Binding, Topic};
+use lookups::{Questions, Step};
+use remote::Far;
 
-use super::{Exits, FirstHops, News, Router, RoutingContext};
+use crate::fabric::{Exits, FirstHops, News, Router, RoutingContext};
 use crate::{
     Instant,
     api::time::{millis, seconds},
@@ -230,7 +222,7 @@ impl Geographic {
         let others = self.geography.gateways.iter().filter(|(node, ..)| *node != self.me);
         let nodes: Vec<_> =
             others.map(|(node, path, record)| (path.weight, node, record)).chain([(0, self.me, own)]).collect();
-        nodes.iter().for_each(|(.., record)| super::check_settings(cx.base, Some(own), record));
+        nodes.iter().for_each(|(.., record)| crate::fabric::check_settings(cx.base, Some(own), record));
         self.exits.choose(cx, &nodes, true);
         self.news.push_back(News::Routes);
     }
@@ -245,7 +237,7 @@ impl Geographic {
     }
 }
 
-fn wrap(parcel: &note::Parcel<'_>) -> Message<'static> {
+fn wrap(parcel: &message::Parcel<'_>) -> Message<'static> {
     Message::Route(RouteMessage::Geographic(wire::encode(parcel)))
 }
 
@@ -350,11 +342,11 @@ impl Router for Geographic {
     }
 
     fn carries_to(&self, cx: &Context, node: NodeId) -> bool {
-        cx.within(far::ROUTE_LIFETIME, self.far.get(node).and_then(|distant| distant.carried))
+        cx.within(remote::ROUTE_LIFETIME, self.far.get(node).and_then(|distant| distant.carried))
     }
 
     fn search(&mut self, cx: &mut RoutingContext<'_>, query: Query) {
-        self.questions.begin(cx.now, query, crate::clients::directory::topics_of(query));
+        self.questions.begin(cx.now, query, super::directory::topics_of(query));
         self.due = cx.now;
     }
 

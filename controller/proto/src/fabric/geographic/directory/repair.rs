@@ -12,7 +12,7 @@ use super::{Base, Located};
 use crate::{
     Instant,
     api::time::millis,
-    clients::directory::{DirectoryContext, outbox::Item},
+    fabric::directory::{DirectoryContext, outbox::Item},
     wire::ClientRecord,
 };
 

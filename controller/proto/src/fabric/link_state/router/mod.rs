@@ -10,7 +10,9 @@ use advertiser::Advertiser;
 use baton_schema::{Family, NodeId, Reason};
 use paths::Paths;
 
-use super::{Exits, FirstHops, News, Path, Router, RoutingContext, Topology, check_settings, exits::link_up_with};
+use crate::fabric::{
+    Exits, FirstHops, News, Path, Router, RoutingContext, Topology, check_settings, exits::link_up_with,
+};
 use crate::{
     Instant, LinkView,
     context::Context,

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use baton_schema::{NodeId, Reason};
 
-use super::note::Trodden;
+use super::message::Trodden;
 use crate::{
     Instant, Point,
     api::time::{millis, seconds},

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Binding, Geographic, Topic,
-    far::{Attempt, CHECK, ROUTE_LIFETIME},
-    note::Note,
+    message::Note,
+    remote::{Attempt, CHECK, ROUTE_LIFETIME},
 };
 use crate::{
     Action, Instant, Point,
@@ -24,7 +24,7 @@ const PLACE_LASTS: Duration = seconds(2 * 3600);
 
 /// A node's entry in the hash table.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Whereabouts {
+pub(crate) struct Whereabouts {
     at: Point,
     name: Name,
     instance: u64,

@@ -4,8 +4,8 @@
 //! only when the client takes a new *base*: the node that they all send to. Until then the base's neighbourhood
 //! diverts their packets to wherever the client is.
 
+mod maintenance;
 mod repair;
-mod upkeep;
 
 use std::time::Duration;
 
@@ -14,9 +14,9 @@ use repair::{Repairs, parties};
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
-use super::{
+use crate::fabric::directory::{
     Courier, DirectoryContext,
-    inquiries::{Clue, Inquiries, Interests},
+    lookups::{Clue, Inquiries, Interests},
     outbox::{Item, Outbox},
 };
 use crate::{

@@ -4,14 +4,14 @@ use std::{collections::BTreeMap, time::Duration};
 
 use baton_schema::{NodeId, Reason};
 
-use super::{
+use crate::fabric::geographic::{
     Delivery,
     channel::Channel,
-    geography::{Geography, News},
+    dht::Binding,
+    message::{Note, Parcel},
     neighbourhood::{Advert, Hop, Way},
-    note::{Note, Parcel},
     placement::Position,
-    table::Binding,
+    speaker::{Geography, News},
 };
 use crate::{
     Instant,
@@ -29,7 +29,7 @@ const REPEAT_LIMIT: Duration = seconds(4);
 /// A restarted node listens for this long before it chooses routes. The first neighbour to speak may route through it.
 const LISTEN: Duration = millis(250);
 
-pub(super) struct Peer {
+pub(in crate::fabric::geographic) struct Peer {
     channel: Channel,
     told: u64,
     /// The nodes that it told of before it last started over, and when to give up on them.
@@ -123,7 +123,7 @@ impl Geography {
         }
     }
 
-    pub(super) fn send(&mut self, cx: &mut Context, neighbour: NodeId, note: &Note) {
+    pub(in crate::fabric::geographic) fn send(&mut self, cx: &mut Context, neighbour: NodeId, note: &Note) {
         match self.peers.get_mut(&neighbour).map(|peer| peer.channel.send(wire::encode(note))) {
             Some(true) => {}
             Some(false) => cx.count_drop(Reason::TableFull),
@@ -132,7 +132,7 @@ impl Geography {
     }
 
     /// A neighbour that has yet to acknowledge the last news is told later, and then only of the latest.
-    pub(super) fn has_gathered(&self, now: Instant) -> bool {
+    pub(in crate::fabric::geographic) fn has_gathered(&self, now: Instant) -> bool {
         let is_owed = |(neighbour, peer): (&NodeId, &Peer)| {
             peer.channel.has_delivered_news()
                 && (peer.told < self.edition || self.neighbourhood.owes(*neighbour) || self.gateways.owes(*neighbour))
@@ -140,7 +140,7 @@ impl Geography {
         self.neighbourhood.is_stale() || self.gateways.is_stale(now) || self.peers.iter().any(is_owed)
     }
 
-    pub(super) fn tell_neighbours(&mut self, cx: &mut Context) {
+    pub(in crate::fabric::geographic) fn tell_neighbours(&mut self, cx: &mut Context) {
         let here = |position: Position| wire::encode(&Note::Here { position, world: self.world.edges(cx.now) });
         for (neighbour, peer) in self.peers.iter_mut().filter(|(_, peer)| peer.channel.has_delivered_news()) {
             let is_behind = std::mem::replace(&mut peer.told, self.edition) < self.edition;
@@ -157,7 +157,7 @@ impl Geography {
         }
     }
 
-    pub(super) fn on_greeting(&mut self, cx: &Context, from: NodeId) {
+    pub(in crate::fabric::geographic) fn on_greeting(&mut self, cx: &Context, from: NodeId) {
         let Some(peer) = self.peers.get_mut(&from) else { return };
         peer.channel.hurry();
         self.gateways.start_over(from);
@@ -169,7 +169,7 @@ impl Geography {
         self.plan_rebalance(cx.now);
     }
 
-    pub(super) fn on_adverts(&mut self, cx: &Context, from: NodeId, adverts: Vec<Advert>) {
+    pub(in crate::fabric::geographic) fn on_adverts(&mut self, cx: &Context, from: NodeId, adverts: Vec<Advert>) {
         let Some(peer) = self.peers.get_mut(&from) else { return };
         if let Some((_, nodes)) = &mut peer.unrepeated {
             nodes.retain(|node| adverts.iter().all(|advert| advert.node != *node));
@@ -178,7 +178,7 @@ impl Geography {
         adverts.into_iter().for_each(|advert| self.neighbourhood.hear(radius, from, advert));
     }
 
-    pub(super) fn forget_unrepeated(&mut self, cx: &Context) {
+    pub(in crate::fabric::geographic) fn forget_unrepeated(&mut self, cx: &Context) {
         let radius = cx.config.geography.neighbourhood;
         for (neighbour, peer) in &mut self.peers {
             for node in peer.unrepeated.take_if(|(due, _)| *due <= cx.now).into_iter().flat_map(|(_, nodes)| nodes) {

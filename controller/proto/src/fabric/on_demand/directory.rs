@@ -6,11 +6,11 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use super::inquiries::{self, Clue, Inquiries, Interests};
-use super::outbox::{Item, Outbox};
+use crate::fabric::directory::lookups::{self, Clue, Inquiries, Interests};
+use crate::fabric::directory::outbox::{Item, Outbox};
 use baton_schema::{Ip, Mac, NodeId, PerFamily, Reason, limits::SERVING_SET};
 
-use super::{Courier, DirectoryContext};
+use crate::fabric::{Courier, DirectoryContext};
 use crate::{
     Instant,
     api::time::seconds,
@@ -135,7 +135,7 @@ impl Sought {
     /// Answers a request at once if this node keeps the record, and otherwise if it soon comes to.
     fn answer(&mut self, cx: &mut DirectoryContext<'_>, asker: NodeId, query: Query) {
         for clue in Clue::all_in(query) {
-            self.interests.note(cx.now, clue, asker, inquiries::ANSWER_LASTS);
+            self.interests.note(cx.now, clue, asker, lookups::ANSWER_LASTS);
             let has_answer = |mac: &Mac| !query.probe || cx.directory.leader(*mac).is_some();
             if let Some(mac) = clue.client(cx).filter(has_answer).filter(|mac| self.keeps(cx, *mac)) {
                 self.outbox.add(cx.routing.base, asker, Item::Listing(mac));

@@ -1,12 +1,14 @@
 //! How clients' records get to the nodes that need them.
 
+pub(super) mod lookups;
+pub(super) mod outbox;
+
 use baton_schema::{Ip, Mac, NodeId, limits::SERVING_SET};
 
-use super::Directory;
 use crate::{
     Instant,
     api::time::seconds,
-    clients::handoff::Diversions,
+    clients::{directory::Directory, handoff::Diversions},
     context::Context,
     fabric::{self, News, Router},
     link::Database,

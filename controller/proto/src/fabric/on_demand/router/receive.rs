@@ -5,7 +5,7 @@ use std::{collections::VecDeque, time::Duration};
 use baton_schema::{NodeId, Reason, limits::HOP_LIMIT};
 use rustc_hash::FxHashMap;
 
-use super::{OnDemand, SETTLING, upkeep::CHECK};
+use super::{OnDemand, SETTLING, maintenance::CHECK};
 use crate::{
     Instant,
     api::time::{millis, seconds},

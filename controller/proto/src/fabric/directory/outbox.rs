@@ -7,8 +7,8 @@ use baton_schema::{Mac, NodeId, Reason};
 use crate::{
     Instant,
     api::time::millis,
-    clients::directory::DirectoryContext,
     context::{Context, Timers},
+    fabric::DirectoryContext,
     link::Database,
     wire::{self, Key, Unicast},
 };
@@ -23,13 +23,13 @@ const TRIES: u8 = 7;
 const MAX_ITEMS: usize = 65_536;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Item {
+pub(crate) enum Item {
     Enrolment { is_first: bool },
     Listing(Mac),
 }
 
 #[derive(Default)]
-pub(super) struct Outbox {
+pub(crate) struct Outbox {
     tries: BTreeMap<(NodeId, Item), u8>,
     timers: Timers<(NodeId, Item)>,
 }

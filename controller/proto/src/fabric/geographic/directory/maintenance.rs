@@ -4,7 +4,7 @@ use baton_schema::{Mac, NodeId, PerFamily};
 
 use super::{COPY_LASTS, Located, SWEEP, has_strayed};
 use crate::{
-    clients::directory::{DirectoryContext, outbox::Item},
+    fabric::directory::{DirectoryContext, outbox::Item},
     wire::{Key, Unicast},
 };
 

@@ -4,12 +4,12 @@ use baton_schema::NodeId;
 use serde::{Deserialize, Serialize};
 
 use super::{
+    dht::{Binding, Slot},
     gateways::Approach,
     neighbourhood::Advert,
     placement::Position,
     plane::Edges,
-    scout::{Scout, Trail},
-    table::{Binding, Slot},
+    probe::{Scout, Trail},
 };
 use crate::Point;
 
@@ -110,5 +110,5 @@ fn every_variant_keeps_its_shape() {
     assert_kept::<Note>("Note", 11);
     assert_kept::<Errand>("Errand", 3);
     assert_kept::<Finding>("Finding", 2);
-    assert_kept::<super::routes::Whereabouts>("Whereabouts", 1);
+    assert_kept::<super::router::routes::Whereabouts>("Whereabouts", 1);
 }

@@ -2,11 +2,11 @@
 
 use baton_schema::{NodeId, Reason};
 
-use super::{
-    geography::{Geography, News},
-    note::{Errand, Finding, Homing, Note, Trodden},
-    scout::{Scout, Trail, Turn},
-    table::{self, Binding, Slot},
+use crate::fabric::geographic::{
+    dht::{self as table, Binding, Slot},
+    message::{Errand, Finding, Homing, Note, Trodden},
+    probe::{Scout, Trail, Turn},
+    speaker::{Geography, News},
 };
 use crate::{Point, context::Context};
 
@@ -38,7 +38,13 @@ impl Geography {
     }
 
     /// `from` is `None` where the scout begins.
-    pub(super) fn on_scout(&mut self, cx: &mut Context, from: Option<NodeId>, mut scout: Scout, mut errand: Errand) {
+    pub(in crate::fabric::geographic) fn on_scout(
+        &mut self,
+        cx: &mut Context,
+        from: Option<NodeId>,
+        mut scout: Scout,
+        mut errand: Errand,
+    ) {
         if !scout.visit(cx.me, &self.neighbourhood) {
             return cx.count_drop(Reason::HopLimit);
         }
@@ -68,14 +74,20 @@ impl Geography {
         }
     }
 
-    pub(super) fn on_backtrack(&mut self, cx: &mut Context, mut scout: Scout, errand: Errand) {
+    pub(in crate::fabric::geographic) fn on_backtrack(&mut self, cx: &mut Context, mut scout: Scout, errand: Errand) {
         match scout.visit(cx.me, &self.neighbourhood) {
             true => self.send_on(cx, scout, errand),
             false => cx.count_drop(Reason::HopLimit),
         }
     }
 
-    pub(super) fn on_report(&mut self, cx: &mut Context, from: Option<NodeId>, mut trail: Trail, mut finding: Finding) {
+    pub(in crate::fabric::geographic) fn on_report(
+        &mut self,
+        cx: &mut Context,
+        from: Option<NodeId>,
+        mut trail: Trail,
+        mut finding: Finding,
+    ) {
         let is_home = trail.origin() == cx.me;
         if let (Finding::Route(route, detour), Some(from)) = (&mut finding, from) {
             let Some(hop) = self.neighbourhood.hop(from).filter(|_| route.hops < u8::MAX) else { return };
@@ -96,7 +108,7 @@ impl Geography {
     }
 
     /// Passes a binding on towards the holder that it is for, or keeps it if that is this node.
-    pub(super) fn on_gift(
+    pub(in crate::fabric::geographic) fn on_gift(
         &mut self,
         cx: &mut Context,
         to: NodeId,
@@ -118,7 +130,14 @@ impl Geography {
         }
     }
 
-    pub(super) fn give(&mut self, cx: &mut Context, to: NodeId, slot: Slot, at: Point, binding: Binding) {
+    pub(in crate::fabric::geographic) fn give(
+        &mut self,
+        cx: &mut Context,
+        to: NodeId,
+        slot: Slot,
+        at: Point,
+        binding: Binding,
+    ) {
         self.on_gift(cx, to, 4 * cx.config.geography.neighbourhood, slot, at, binding);
     }
 

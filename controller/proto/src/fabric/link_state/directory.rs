@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use baton_schema::{Ip, Mac, NodeId, Reason, limits::SERVING_SET};
 
-use super::{Courier, DirectoryContext};
+use crate::fabric::{Courier, DirectoryContext};
 use crate::{
     Instant,
     api::time::millis,

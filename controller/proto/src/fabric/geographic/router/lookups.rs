@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use super::table::{POINTS, Slot, Topic};
+use crate::fabric::geographic::dht::{POINTS, Slot, Topic};
 use crate::{Instant, api::time::millis, context::Timers, wire::Query};
 
 /// The wait for answers after each time that the table is asked.

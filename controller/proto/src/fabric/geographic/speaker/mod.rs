@@ -1,6 +1,9 @@
 //! The layer that neighbours run together: places, the neighbourhood, gateways, scouts and the hash table. It knows nothing of
 //! clients or of the kernel's tables.
 
+mod peers;
+mod probes;
+
 use std::{
     collections::{BTreeMap, VecDeque},
     time::Duration,
@@ -10,14 +13,13 @@ use baton_schema::NodeId;
 
 use super::{
     Delivery,
+    dht::{Binding, POINTS, Slot, Table, Topic},
     gateways::Gateways,
+    message::{Errand, Note, Trodden},
     neighbourhood::{Near, Neighbourhood},
-    note::{Errand, Note, Trodden},
-    peers::Peer,
     placement::Placement,
     plane::World,
-    scout::{Pathfinder, Scout},
-    table::{Binding, POINTS, Slot, Table, Topic},
+    probe::{Pathfinder, Scout},
 };
 use crate::{
     Instant, Point,
@@ -25,6 +27,7 @@ use crate::{
     context::Context,
     wire::NodeRecord,
 };
+use peers::Peer;
 
 /// Changes to the neighbourhood and to this node's position gather for this long before the neighbours are told.
 const GATHER: Duration = millis(20);

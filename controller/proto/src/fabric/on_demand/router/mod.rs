@@ -5,21 +5,21 @@
 //! while its own route is at least as fresh and as short. So routes get strictly better along a path, and cannot loop.
 
 mod announcer;
-mod messages;
+mod maintenance;
+mod receive;
 mod search;
 mod table;
-mod upkeep;
-mod views;
+mod topology;
 
 use std::{collections::VecDeque, time::Duration};
 
 use announcer::Announcer;
 use baton_schema::{NodeId, PerFamily, limits::HOP_LIMIT};
-use messages::Floods;
+use receive::Floods;
 use search::{Searches, Step};
 use table::Table;
 
-use super::{Exits, FirstHops, News, Router, RoutingContext};
+use crate::fabric::{Exits, FirstHops, News, Router, RoutingContext};
 use crate::{
     Instant,
     api::time::{millis, seconds},
