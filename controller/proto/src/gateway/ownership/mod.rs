@@ -5,9 +5,11 @@
 //! about the whole client, as soon as the client comes its way. Knowing all of the client's flows, it is the client's
 //! *home*: the one gateway whose kernel may take an unknown UDP packet for a new flow. Being asked ends that right.
 
-mod book;
-mod deputy;
-mod funeral;
+mod backup;
+mod challenges;
+mod context;
+mod owned_flows;
+mod owner_failures;
 mod round;
 
 use std::{
@@ -15,18 +17,18 @@ use std::{
     time::Duration,
 };
 
+use backup::Backup;
 use baton_schema::{Family, FlowKey, Ip, Mac, NodeId, protocol};
-use book::Book;
-use deputy::Deputy;
-use funeral::Funerals;
+use challenges::Challenges;
+pub(crate) use context::OwnershipContext;
+use owned_flows::OwnedFlows;
+use owner_failures::OwnerFailures;
 use round::Round;
 
 use crate::{
     Action, Instant,
     api::time::{millis, seconds},
-    clients::directory::Directory,
     context::{Context, TableWriter, Timers},
-    fabric::Topology,
     wire::{Page, Unicast},
 };
 
@@ -41,7 +43,7 @@ const LINGER: Duration = seconds(2);
 
 /// Rounds that run at once unless a packet waits, and how long the next one is put off.
 const MAX_ROUNDS: usize = 64;
-const QUEUE_REST: Duration = millis(50);
+const ROUND_DELAY: Duration = millis(50);
 
 /// Held TCP connections of one client that a round can reset.
 const MAX_UNKNOWN: usize = 256;
@@ -49,59 +51,29 @@ const MAX_UNKNOWN: usize = 256;
 /// The latest claims that are remembered as such.
 const MAX_FRESH: usize = 256;
 
-/// The parts of a node that ownership works with.
-pub(crate) struct OwnershipContext<'a> {
-    pub base: &'a mut Context,
-    pub directory: &'a Directory,
-    pub topology: &'a dyn Topology,
-}
-
-impl std::ops::Deref for OwnershipContext<'_> {
-    type Target = Context;
-
-    fn deref(&self) -> &Context {
-        self.base
-    }
-}
-
-impl OwnershipContext<'_> {
-    /// The gateway that a client's packets go to first.
-    fn gateway_of(&self, client: Ip) -> Option<NodeId> {
-        self.topology.gateway_of(self.leader_of(client)?, client.family())
-    }
-
-    fn leader_of(&self, client: Ip) -> Option<NodeId> {
-        self.directory.leader(self.tables.addresses.get(&client)?)
-    }
-
-    fn other_gateways(&self) -> impl Iterator<Item = NodeId> {
-        let others = self.topology.gateways().iter().map(|(node, _)| *node);
-        others.filter(|node| *node != self.me && self.topology.can_send_to(*node))
-    }
-}
-
 pub(crate) struct Ownership {
     redirects: TableWriter<FlowKey, NodeId>,
     homes: TableWriter<Ip, ()>,
-    book: Book,
-    guests: BTreeMap<Ip, Guest>,
+    owned: OwnedFlows,
+    homed: BTreeMap<Ip, HomedClient>,
     timers: Timers<Ip>,
     rounds: usize,
     /// The gateways that every home has asked.
     known_gateways: Vec<NodeId>,
-    /// Questions to answer once the kernel's latest claims are in the book.
-    questions: Vec<(NodeId, Ip, u32, Option<FlowKey>)>,
+    /// Queries to answer once the kernel's latest claims are in `owned`.
+    queries: Vec<(NodeId, Ip, u32, Option<FlowKey>)>,
     /// Flows to redirect to their home once the kernel has let go of them.
     yielded: Vec<(FlowKey, NodeId)>,
     /// The latest TCP connections that the kernel has claimed, and when.
     fresh: VecDeque<(FlowKey, Instant)>,
-    deputy: Deputy,
-    funerals: Funerals,
+    backup: Backup,
+    failures: OwnerFailures,
+    challenges: Challenges,
 }
 
 /// A client whose packets come to this gateway.
 #[derive(Default)]
-struct Guest {
+struct HomedClient {
     redirects: BTreeMap<FlowKey, NodeId>,
     round: Option<Round>,
     /// What the kernel did not know, since the present round began or the last one ended.
@@ -119,46 +91,47 @@ impl Ownership {
         Self {
             redirects,
             homes,
-            book: Book::default(),
-            guests: BTreeMap::new(),
+            owned: OwnedFlows::default(),
+            homed: BTreeMap::new(),
             timers: Timers::default(),
             rounds: 0,
             known_gateways: Vec::new(),
-            questions: Vec::new(),
+            queries: Vec::new(),
             yielded: Vec::new(),
             fresh: VecDeque::new(),
-            deputy: Deputy::default(),
-            funerals: Funerals::default(),
+            backup: Backup::default(),
+            failures: OwnerFailures::default(),
+            challenges: Challenges::default(),
         }
     }
 
     pub fn flow_count(&self, client: Ip) -> usize {
-        self.book.count(client)
+        self.owned.count(client)
     }
 
     pub fn on_opened(&mut self, cx: &mut Context, flow: FlowKey) {
         // The kernel claimed it before the redirect came, and the far end has seen that. A round tells the other owner.
         if self.redirects.get(cx).set(flow, None)
-            && let Some(guest) = self.guests.get_mut(&flow.client)
+            && let Some(state) = self.homed.get_mut(&flow.client)
         {
-            guest.redirects.remove(&flow);
-            guest.stale = true;
+            state.redirects.remove(&flow);
+            state.stale = true;
             self.timers.hasten(flow.client, cx.now + RETRY);
         }
         if cx.restarting {
-            self.funerals.note_own_flows(cx.me, flow.client.family());
+            self.failures.note_own_flows(cx.me, flow.client.family());
         } else if flow.protocol == protocol::TCP {
             self.fresh.truncate(MAX_FRESH - 1);
             self.fresh.push_front((flow, cx.now));
         }
-        if self.book.insert(flow) {
-            self.deputy.note(flow, true);
+        if self.owned.insert(flow) {
+            self.backup.record(flow, true);
         }
     }
 
     pub fn on_closed(&mut self, flow: FlowKey) {
-        if self.book.remove(flow) {
-            self.deputy.note(flow, false);
+        if self.owned.remove(flow) {
+            self.backup.record(flow, false);
         }
     }
 
@@ -172,9 +145,9 @@ impl Ownership {
         if cx.leader_of(flow.client).is_some_and(|leader| !cx.topology.can_send_to(leader)) {
             return;
         }
-        let guest = self.guests.entry(flow.client).or_default();
-        if guest.unknown.len() < MAX_UNKNOWN && !guest.unknown.contains(&flow) {
-            guest.unknown.push(flow);
+        let state = self.homed.entry(flow.client).or_default();
+        if state.unknown.len() < MAX_UNKNOWN && !state.unknown.contains(&flow) {
+            state.unknown.push(flow);
         }
         self.timers.hasten(flow.client, cx.now);
     }
@@ -189,17 +162,17 @@ impl Ownership {
     fn on_address(&mut self, cx: &mut OwnershipContext<'_>, client: Ip) {
         match cx.gateway_of(client) {
             Some(gateway) if gateway == cx.me => {
-                self.book.mark_told(client, gateway);
+                self.owned.mark_told(client, gateway);
                 if cx.tables.homes.get(&client).is_none() {
-                    self.guests.entry(client).or_default();
+                    self.homed.entry(client).or_default();
                     self.timers.hasten(client, cx.now);
                 }
             }
-            Some(gateway) if self.book.mark_told(client, gateway) => {
-                cx.base.send(gateway, Unicast::Handover(self.book.page(client, None)));
+            Some(gateway) if self.owned.mark_told(client, gateway) => {
+                cx.base.send(gateway, Unicast::Handover(self.owned.page(client, None)));
             }
             // Cut off from the client, this gateway will not be asked, and what it knows goes out of date unseen.
-            None if self.guests.contains_key(&client) => self.timers.hasten(client, cx.now + LINGER),
+            None if self.homed.contains_key(&client) => self.timers.hasten(client, cx.now + LINGER),
             _ => {}
         }
     }
@@ -208,14 +181,14 @@ impl Ownership {
         let gateways: Vec<NodeId> = cx.other_gateways().collect();
         if gateways.iter().any(|gateway| !self.known_gateways.contains(gateway)) {
             // It may have claimed flows, or been a home, while it was out of reach.
-            for (client, guest) in &mut self.guests {
-                guest.stale = true;
-                self.timers.hasten(*client, cx.now + QUEUE_REST);
+            for (client, state) in &mut self.homed {
+                state.stale = true;
+                self.timers.hasten(*client, cx.now + ROUND_DELAY);
             }
         }
         self.known_gateways = gateways;
-        self.funerals.on_routes(cx);
-        self.deputy.on_routes(cx, &self.book);
+        self.failures.on_routes(cx);
+        self.backup.on_routes(cx, &self.owned);
         let directory = cx.directory;
         directory.iter().for_each(|(mac, _)| self.on_client(cx, mac));
     }
@@ -229,24 +202,24 @@ impl Ownership {
         match unicast {
             Unicast::Ask { client, round, after } => self.on_ask(cx, from, client, round, after),
             Unicast::Busy { client, round } => {
-                let running = self.guests.get_mut(&client).and_then(|guest| guest.round.as_mut());
+                let running = self.homed.get_mut(&client).and_then(|state| state.round.as_mut());
                 running.into_iter().for_each(|running| running.on_busy(cx.base, round));
             }
             Unicast::Owned { round, page } => {
                 let client = page.client;
-                if let Some(running) = self.guests.get_mut(&client).and_then(|guest| guest.round.as_mut()) {
+                if let Some(running) = self.homed.get_mut(&client).and_then(|state| state.round.as_mut()) {
                     running.on_page(cx.base, from, round, page);
-                    self.step(cx, client);
+                    self.advance(cx, client);
                 }
             }
             Unicast::Handover(Page { client, flows, .. }) if cx.tables.addresses.get(&client).is_some() => {
-                let guest = self.guests.entry(client).or_default();
-                guest.stale = true;
-                // A home has asked already, and its answers are the newer word.
+                let state = self.homed.entry(client).or_default();
+                state.stale = true;
+                // A home has asked already, and its answers are newer.
                 let is_home = cx.tables.homes.get(&client).is_some();
-                let is_news = |flow: &FlowKey| flow.client == client && !is_home && !self.book.contains(*flow);
-                for flow in flows.into_iter().filter(is_news) {
-                    let owner = *guest.redirects.entry(flow).or_insert(from);
+                let is_new = |flow: &FlowKey| flow.client == client && !is_home && !self.owned.contains(*flow);
+                for flow in flows.into_iter().filter(is_new) {
+                    let owner = *state.redirects.entry(flow).or_insert(from);
                     self.redirects.get(cx.base).set(flow, Some(owner));
                 }
                 self.timers.hasten(client, cx.now + LINGER);
@@ -255,97 +228,97 @@ impl Ownership {
                 flows.into_iter().for_each(|flow| self.yield_to(cx.base, from, flow));
                 cx.base.act(Action::SyncFlows);
             }
-            unicast => self.deputy.on_unicast(cx.base, from, unicast),
+            unicast => self.backup.on_unicast(cx.base, from, unicast),
         }
     }
 
     pub fn on_synced(&mut self, cx: &mut Context) {
-        for (flow, home) in self.yielded.drain(..).filter(|(flow, _)| !self.book.contains(*flow)) {
-            let guest = self.guests.entry(flow.client).or_default();
-            guest.redirects.insert(flow, home);
-            guest.stale = true;
+        for (flow, home) in self.yielded.drain(..).filter(|(flow, _)| !self.owned.contains(*flow)) {
+            let state = self.homed.entry(flow.client).or_default();
+            state.redirects.insert(flow, home);
+            state.stale = true;
             self.redirects.get(cx).set(flow, Some(home));
             self.timers.hasten(flow.client, cx.now + LINGER);
         }
-        for (asker, client, round, after) in self.questions.drain(..) {
-            cx.send(asker, Unicast::Owned { round, page: self.book.page(client, after) });
+        for (asker, client, round, after) in self.queries.drain(..) {
+            cx.send(asker, Unicast::Owned { round, page: self.owned.page(client, after) });
         }
     }
 
     pub fn on_timer(&mut self, cx: &mut OwnershipContext<'_>) {
-        while let Some((gone, family)) = self.funerals.pop_gone(cx) {
-            self.bury(cx.base, gone, family);
+        while let Some((gone, family)) = self.failures.pop_expired(cx) {
+            self.on_owner_expired(cx.base, gone, family);
         }
         while let Some(client) = self.timers.pop_due(cx.now) {
-            self.step(cx, client);
+            self.advance(cx, client);
         }
-        self.funerals.poke(cx.base);
-        self.deputy.on_timer(cx.base);
+        self.challenges.on_timer(cx.base);
+        self.backup.on_timer(cx.base);
     }
 
     pub fn deadline(&self) -> Instant {
-        self.timers.deadline().min(self.funerals.deadline()).min(self.deputy.deadline())
+        self.timers.deadline().min(self.failures.deadline()).min(self.challenges.deadline()).min(self.backup.deadline())
     }
 
     /// Of two gateways that ask at once, the lower id goes first, as in Ricart and Agrawala's mutual exclusion.
     fn on_ask(&mut self, cx: &mut OwnershipContext<'_>, asker: NodeId, client: Ip, round: u32, after: Option<FlowKey>) {
         let base = &mut *cx.base;
-        if let Some(guest) = self.guests.get_mut(&client) {
-            if guest.round.is_some() && base.me < asker {
+        if let Some(state) = self.homed.get_mut(&client) {
+            if state.round.is_some() && base.me < asker {
                 return base.send(asker, Unicast::Busy { client, round });
             }
-            let is_displaced = std::mem::take(&mut guest.unasked) || guest.round.is_some();
-            if let Some(overruled) = guest.round.take() {
+            let is_displaced = std::mem::take(&mut state.unasked) || state.round.is_some();
+            if let Some(overruled) = state.round.take() {
                 self.rounds -= 1;
-                guest.unknown.extend(overruled.unknown);
-                guest.unknown.truncate(MAX_UNKNOWN);
+                state.unknown.extend(overruled.unknown);
+                state.unknown.truncate(MAX_UNKNOWN);
             }
-            // Further questions must not keep a former home's redirects alive: they go stale.
+            // Further queries must not keep a former home's redirects alive: they go stale.
             if is_displaced {
                 self.timers.cancel(client);
             }
-            self.timers.hasten(client, base.now + if guest.unknown.is_empty() { LINGER } else { QUEUE_REST });
+            self.timers.hasten(client, base.now + if state.unknown.is_empty() { LINGER } else { ROUND_DELAY });
         }
         // The right goes before the list is made, or a flow claimed in between would be on no list.
         self.homes.get(base).purge(client);
-        if self.questions.is_empty() {
+        if self.queries.is_empty() {
             base.act(Action::SyncFlows);
         }
-        self.questions.push((asker, client, round, after));
+        self.queries.push((asker, client, round, after));
     }
 
-    /// Starts, continues or finishes a guest's round, or forgets a guest that has moved on.
-    fn step(&mut self, cx: &mut OwnershipContext<'_>, client: Ip) {
-        let Some(guest) = self.guests.get_mut(&client) else { return };
-        let (now, is_waiting) = (cx.now, !guest.unknown.is_empty());
-        if guest.round.is_none() {
+    /// Starts, continues or finishes a client's round, or forgets a client that has moved on.
+    fn advance(&mut self, cx: &mut OwnershipContext<'_>, client: Ip) {
+        let Some(state) = self.homed.get_mut(&client) else { return };
+        let (now, is_waiting) = (cx.now, !state.unknown.is_empty());
+        if state.round.is_none() {
             let is_home = cx.tables.homes.get(&client).is_some();
             // A client that speaks in short bursts has no node by the round that would settle a double claim.
-            let must_confirm = guest.contested && cx.leader_of(client).is_none();
+            let must_confirm = state.contested && cx.leader_of(client).is_none();
             if !is_waiting && !must_confirm && cx.gateway_of(client) != Some(cx.me) {
                 self.homes.get(cx.base).set(client, None);
-                for flow in std::mem::take(&mut guest.redirects).into_keys() {
+                for flow in std::mem::take(&mut state.redirects).into_keys() {
                     self.redirects.get(cx.base).set(flow, None);
                 }
                 // Gateways that have only just met may both be the home. The true one is told until it asks.
-                if let Some(home) = cx.gateway_of(client).filter(|_| guest.unasked && self.book.count(client) > 0) {
-                    cx.base.send(home, Unicast::Handover(self.book.page(client, None)));
+                if let Some(home) = cx.gateway_of(client).filter(|_| state.unasked && self.owned.count(client) > 0) {
+                    cx.base.send(home, Unicast::Handover(self.owned.page(client, None)));
                     return self.timers.set(client, now + RETRY);
                 }
-                self.guests.remove(&client);
+                self.homed.remove(&client);
                 return;
             }
-            if !is_waiting && is_home && !guest.stale && guest.redirects.is_empty() {
+            if !is_waiting && is_home && !state.stale && state.redirects.is_empty() {
                 return self.timers.set(client, now + REFRESH);
             }
             if !is_waiting && self.rounds >= MAX_ROUNDS {
-                return self.timers.set(client, now + QUEUE_REST);
+                return self.timers.set(client, now + ROUND_DELAY);
             }
             cx.base.act(Action::SyncFlows);
-            guest.round = Some(Round::new(cx, client, std::mem::take(&mut guest.unknown)));
-            (guest.stale, self.rounds) = (false, self.rounds + 1);
+            state.round = Some(Round::new(cx, client, std::mem::take(&mut state.unknown)));
+            (state.stale, self.rounds) = (false, self.rounds + 1);
         }
-        match guest.round.as_mut().and_then(|round| round.poll(cx)) {
+        match state.round.as_mut().and_then(|round| round.poll(cx)) {
             Some(due) => self.timers.set(client, due),
             None => self.finish(cx, client),
         }
@@ -353,35 +326,35 @@ impl Ownership {
 
     fn finish(&mut self, cx: &mut OwnershipContext<'_>, client: Ip) {
         // Cut off from the client, this gateway will not be asked, so it must soon give up what this round grants.
-        let rest = if cx.gateway_of(client) == Some(cx.me) { REFRESH } else { LINGER };
+        let interval = if cx.gateway_of(client) == Some(cx.me) { REFRESH } else { LINGER };
         let base = &mut *cx.base;
-        let Some(guest) = self.guests.get_mut(&client) else { return };
-        let Some(round) = guest.round.take() else { return };
+        let Some(state) = self.homed.get_mut(&client) else { return };
+        let Some(round) = state.round.take() else { return };
         self.rounds -= 1;
-        let verdict = round.settle(base.me, &guest.redirects, |flow| self.book.contains(flow));
+        let outcome = round.resolve(base.me, &state.redirects, |flow| self.owned.contains(flow));
         // A redirected packet that is still on its way makes the old owner claim the flow again, after its answer.
-        guest.stale |= guest.redirects.keys().any(|flow| !verdict.redirects.contains_key(flow));
-        guest.redirects.keys().for_each(|flow| _ = self.redirects.get(base).set(*flow, None));
-        guest.redirects = verdict.redirects;
-        guest.redirects.iter().for_each(|(flow, owner)| _ = self.redirects.get(base).set(*flow, Some(*owner)));
+        state.stale |= state.redirects.keys().any(|flow| !outcome.redirects.contains_key(flow));
+        state.redirects.keys().for_each(|flow| _ = self.redirects.get(base).set(*flow, None));
+        state.redirects = outcome.redirects;
+        state.redirects.iter().for_each(|(flow, owner)| _ = self.redirects.get(base).set(*flow, Some(*owner)));
         self.homes.get(base).set(client, Some(()));
 
         // Only when every gateway has said no is a connection known to have no owner.
-        let is_orphan = |flow: &FlowKey| !guest.redirects.contains_key(flow) && !self.book.contains(*flow);
-        if verdict.complete && !self.funerals.is_waiting(client.family()) {
-            let orphans = verdict.unknown.into_iter().filter(|flow| flow.protocol == protocol::TCP).filter(is_orphan);
+        let is_orphan = |flow: &FlowKey| !state.redirects.contains_key(flow) && !self.owned.contains(*flow);
+        if outcome.complete && !self.failures.is_waiting(client.family()) {
+            let orphans = outcome.unknown.into_iter().filter(|flow| flow.protocol == protocol::TCP).filter(is_orphan);
             orphans.for_each(|flow| base.act(Action::Reset(flow)));
         }
         base.act(Action::Release(client));
-        guest.unknown.clear();
-        guest.stale |= !verdict.complete || !verdict.losers.is_empty();
-        self.timers.set(client, base.now + if guest.stale { RETRY } else { rest });
-        guest.unasked = true;
+        state.unknown.clear();
+        state.stale |= !outcome.complete || !outcome.losers.is_empty();
+        self.timers.set(client, base.now + if state.stale { RETRY } else { interval });
+        state.unasked = true;
         // Just after a partition, this gateway may not know yet that the client has left. By the next round it does.
         // A SYN that has only just come shows that the client is here.
-        let is_confirmed = std::mem::replace(&mut guest.contested, !verdict.losers.is_empty());
+        let is_confirmed = std::mem::replace(&mut state.contested, !outcome.losers.is_empty());
         let is_fresh = |flow: &FlowKey| self.fresh.iter().any(|(it, at)| it == flow && base.now - *at < RETRY);
-        let mut losers = verdict.losers;
+        let mut losers = outcome.losers;
         losers.values_mut().for_each(|flows| flows.retain(|flow| is_confirmed || is_fresh(flow)));
         for (loser, flows) in losers {
             flows.chunks(Page::MAX_FLOWS).for_each(|flows| base.send(loser, Unicast::Yield(flows.to_vec())));
@@ -389,39 +362,39 @@ impl Ownership {
     }
 
     /// An owner is gone for good: its UDP flows may be claimed again, and its TCP connections are reset.
-    fn bury(&mut self, cx: &mut Context, gone: NodeId, family: Family) {
+    fn on_owner_expired(&mut self, cx: &mut Context, gone: NodeId, family: Family) {
         if gone == cx.me {
             return self.give_up_flows(cx, family);
         }
-        let mut flows = self.deputy.take_wards(gone, family);
-        for (client, guest) in self.guests.iter_mut().filter(|(client, _)| client.family() == family) {
-            for (flow, _) in guest.redirects.extract_if(.., |_, owner| *owner == gone) {
+        let mut flows = self.backup.take_connections_of(gone, family);
+        for (client, state) in self.homed.iter_mut().filter(|(client, _)| client.family() == family) {
+            for (flow, _) in state.redirects.extract_if(.., |_, owner| *owner == gone) {
                 // This node may only have missed the owner's recovery. Asking again finds a flow that both then have.
-                guest.stale = true;
+                state.stale = true;
                 self.timers.hasten(*client, cx.now + LINGER);
                 self.redirects.get(cx).set(flow, None);
                 flows.insert(flow);
             }
         }
-        self.funerals.announce(cx.now, flows);
+        self.challenges.schedule(cx.now, flows);
     }
 
     fn give_up_flows(&mut self, cx: &mut Context, family: Family) {
-        let flows: Vec<FlowKey> = self.book.iter().filter(|flow| flow.client.family() == family).collect();
+        let flows: Vec<FlowKey> = self.owned.iter().filter(|flow| flow.client.family() == family).collect();
         flows.iter().for_each(|flow| self.disown(cx, *flow));
-        self.funerals.announce(cx.now, flows);
+        self.challenges.schedule(cx.now, flows);
     }
 
     /// Other gateways may still redirect the flow here, and must not make this one claim it anew.
     fn yield_to(&mut self, cx: &mut Context, home: NodeId, flow: FlowKey) {
-        if self.book.contains(flow) {
+        if self.owned.contains(flow) {
             self.disown(cx, flow);
             self.yielded.push((flow, home));
         }
     }
 
     fn disown(&mut self, cx: &mut Context, flow: FlowKey) {
-        if self.book.contains(flow) {
+        if self.owned.contains(flow) {
             cx.act(Action::Disown(flow));
             self.on_closed(flow);
         }

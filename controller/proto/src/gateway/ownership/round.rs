@@ -1,10 +1,10 @@
-//! One asking of every other gateway about one client, and what follows from the answers.
+//! One query to every other gateway for a client's flows, and the owners that follow from the answers.
 
 use std::{collections::BTreeMap, time::Duration};
 
 use baton_schema::{FlowKey, Ip, NodeId};
 
-use super::OwnershipContext;
+use super::context::OwnershipContext;
 use crate::{
     Instant,
     api::time::millis,
@@ -12,7 +12,7 @@ use crate::{
     wire::{Page, Unicast},
 };
 
-/// The first wait for an answer. It grows by half each time, for long wires.
+/// The first wait for an answer. It grows by half each time, for long tunnels.
 const ASK_AGAIN: Duration = millis(30);
 const SLOWEST: Duration = millis(200);
 
@@ -36,7 +36,7 @@ pub(super) struct Round {
     give_up_at: Instant,
 }
 
-pub(super) struct Verdict {
+pub(super) struct Outcome {
     pub redirects: BTreeMap<FlowKey, NodeId>,
     /// The gateways that must give up a double claim.
     pub losers: BTreeMap<NodeId, Vec<FlowKey>>,
@@ -102,7 +102,7 @@ impl Round {
 
     /// Decides each flow's owner. Of several claims, the one that the client's packets have been using stands, since
     /// the far end knows its address; failing that, the lowest id.
-    pub fn settle(self, me: NodeId, known: &BTreeMap<FlowKey, NodeId>, is_mine: impl Fn(FlowKey) -> bool) -> Verdict {
+    pub fn resolve(self, me: NodeId, known: &BTreeMap<FlowKey, NodeId>, is_mine: impl Fn(FlowKey) -> bool) -> Outcome {
         // An owner that could not answer keeps its flows until it counts as gone.
         let unheard = known.iter().filter(|(_, owner)| !self.answered.contains(owner));
         let mut redirects: BTreeMap<FlowKey, NodeId> = unheard.map(|(flow, owner)| (*flow, *owner)).collect();
@@ -118,6 +118,6 @@ impl Round {
                 .for_each(|node| losers.entry(*node).or_default().push(flow));
         }
         redirects.retain(|flow, _| !is_mine(*flow));
-        Verdict { redirects, losers, unknown: self.unknown, complete: self.awaited.is_empty() }
+        Outcome { redirects, losers, unknown: self.unknown, complete: self.awaited.is_empty() }
     }
 }
