@@ -57,9 +57,9 @@ fn a_closed_pipe_is_no_failure_but_a_full_disk_is() {
 
 #[test]
 fn the_manual_explains_every_drop_reason() {
-    let manual = include_str!("../../docs/operating.md");
+    let manual = include_str!("../../docs/reference/drop-reasons.md");
     for reason in Reason::ALL {
         let row = format!("| `{}` | {} |", reason.name(), reason.meaning());
-        assert!(manual.contains(&row), "docs/operating.md lacks the row: {row}");
+        assert!(manual.contains(&row), "docs/reference/drop-reasons.md lacks the row: {row}");
     }
 }

@@ -6,7 +6,7 @@ use super::{file::KEYS, *};
 use crate::mutators::*;
 
 const EXAMPLE: &str = include_str!("../../../deploy/baton.toml");
-const MANUAL: &str = include_str!("../../../docs/configuration.md");
+const MANUAL: &str = include_str!("../../../docs/reference/configuration.md");
 
 const FULL: &str = r#"
 [node]
@@ -209,7 +209,7 @@ fn the_example_shows_the_true_defaults() {
 #[test]
 fn the_manual_names_every_key() {
     for key in KEYS.iter().filter(|key| key.contains('.')) {
-        assert!(MANUAL.contains(&format!("`{key}`")), "docs/configuration.md lacks {key}");
+        assert!(MANUAL.contains(&format!("`{key}`")), "docs/reference/configuration.md lacks {key}");
     }
 }
 

@@ -29,7 +29,7 @@ pub fn access_points(config: &Config, host: &Snapshot, processes: &[Process]) ->
             let fix = "start hostapd with one of the files in deploy/hostapd";
             notes.warning(format_args!("no hostapd runs, so {name} is probably no access point"), fix);
         } else {
-            let fix = "give hostapd the full path of its file, or check it against docs/wifi.md";
+            let fix = "give hostapd the full path of its file, or check it against docs/guides/wifi.md";
             notes.warning(format_args!("cannot find hostapd's settings for {name}"), fix);
         }
         examined.push(name);

@@ -67,13 +67,16 @@ impl Page {
     }
 
     fn all() -> Vec<Self> {
-        let docs = fs::read_dir(Path::new(CHECKOUT).join("docs")).unwrap().map(|entry| entry.unwrap().path());
+        let entries = |folder: PathBuf| fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+        let docs = entries(Path::new(CHECKOUT).join("docs"))
+            .flat_map(|path| if path.is_dir() { entries(path).collect() } else { vec![path] });
         let paths: BTreeSet<_> = docs.chain([Path::new(CHECKOUT).join("README.md")]).collect();
         paths.into_iter().filter(|path| path.extension().is_some_and(|it| it == "md")).map(Self::read).collect()
     }
 
+    /// Its path in the checkout.
     fn name(&self) -> String {
-        self.path.file_name().unwrap().display().to_string()
+        self.path.strip_prefix(CHECKOUT).unwrap().display().to_string()
     }
 
     /// One pipeline each, without comments.
@@ -245,7 +248,7 @@ fn its_links_lead_somewhere_and_the_readme_lists_every_page() {
                 faults.push(format!("{}: nothing is at {link}", page.name()));
             }
         }
-        if page.path != readme.path && !readme.prose.contains(&format!("(docs/{})", page.name())) {
+        if page.path != readme.path && !readme.prose.contains(&format!("({})", page.name())) {
             faults.push(format!("README.md does not list {}", page.name()));
         }
     }

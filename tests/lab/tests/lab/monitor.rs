@@ -99,7 +99,7 @@ fn every_name_exists_and_is_documented(metrics: &str) {
     let names = |text: &str| words(text).into_iter().filter(|word| word.starts_with("baton_")).collect::<BTreeSet<_>>();
     let queries = read("baton-rules.yml") + &read("baton-dashboard.json").replace("\\\"", "\"");
     assert_eq!(&names(&queries) - &names(metrics), BTreeSet::new());
-    assert_eq!(names(&read("../../docs/monitoring.md")), names(metrics));
+    assert_eq!(names(&read("../../docs/reference/metrics.md")), names(metrics));
     for matcher in ["reason=~\"", "outcome=~\""] {
         let choices = queries.split(matcher).skip(1).map(|rest| words(rest.split('"').next().unwrap()));
         let unknown: Vec<_> = choices.flatten().filter(|value| !words(metrics).contains(value)).collect();
