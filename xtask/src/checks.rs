@@ -9,8 +9,8 @@ use std::process::Command;
 use anyhow::Result;
 
 use crate::ebpf::Route;
-use crate::setup;
 use crate::shell::{Run, cargo, root, sudo, target_directory};
+use crate::{releases, setup};
 
 /// Lab tests mostly wait, so more of them can run at once than a small machine has cores.
 const TEST_THREADS: &str = "6";
@@ -34,9 +34,11 @@ pub fn test(args: &[&str]) -> Result<()> {
         eslint.args(["--format", "unix", "--max-warnings", "0", PAGE]).run()?;
         Route::installed()?.lint()?;
         cargo("clippy --locked --workspace --all-targets -- --deny warnings").run()?;
+        structure()?;
     }
     // The lab runs the binaries, which `cargo test` alone would not build.
     cargo("build --locked --workspace --all-targets").run()?;
+    releases::build_all()?;
 
     // Only the tests run as root, so that the build directory stays the user's.
     Command::new(target_directory()?.join("debug/baton-wifi")).arg("fetch").run()?;
@@ -48,6 +50,10 @@ pub fn test(args: &[&str]) -> Result<()> {
         command.args(["--test-threads", TEST_THREADS]);
     }
     command.run()
+}
+
+pub fn structure() -> Result<()> {
+    cargo("run --locked --quiet --package baton-structure").run()
 }
 
 /// The shell scripts under `directory`, known by their first line.

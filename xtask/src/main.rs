@@ -3,6 +3,7 @@
 mod checks;
 mod dist;
 mod ebpf;
+mod releases;
 mod setup;
 mod shell;
 
@@ -11,7 +12,7 @@ use std::process::{Command, ExitCode};
 
 use anyhow::Result;
 
-use setup::{BENCH_TOOLS, LAB_TOOLS, Tool, WIFI_TOOLS};
+use setup::{BENCH_TOOLS, LAB_TOOLS, WIFI_TOOLS};
 use shell::{Run, as_root, cargo, executable};
 
 const USAGE: &str = "\
@@ -24,6 +25,8 @@ Usage: cargo xtask TASK
   dist check [NAME]  Carry a roaming call over those, natively and in virtual machines
   demo [ARGS]        Walk a client across a mesh of namespaces during a call
   test [FILTER]      Check format and lints, and run all tests; or run only the tests that match
+  structure          Check that the modules keep their layers, and that no imports form a circle
+  releases           Build the earlier releases that the lab runs beside this one
   bench [ARGS]       Measure Baton beside its peers
   experiment ARGS    Repeat an experiment of the SMesh papers
   soak [ARGS]        Run a mesh for a long time under faults
@@ -43,9 +46,11 @@ fn main() -> ExitCode {
         ("load", _) => load(args),
         ("dist", ["check", names @ ..]) => dist::check(names),
         ("dist", _) => dist::pack(args),
-        ("demo" | "experiment" | "soak", _) => lab(task, args, &[LAB_TOOLS]),
-        ("bench", _) => lab(task, args, &[LAB_TOOLS, BENCH_TOOLS]),
+        ("demo" | "experiment" | "soak", _) => lab(task, args),
+        ("bench", _) => bench(args),
         ("test", _) => checks::test(args),
+        ("structure", []) => checks::structure(),
+        ("releases", []) => setup::for_build(&[]).and_then(|()| releases::build_all()),
         ("sim", _) => cargo("run --profile sim --package baton-sim --").args(args).take_over(),
         ("wifi", _) => wifi(args),
         ("help" | "--help" | "-h", _) => {
@@ -76,10 +81,34 @@ fn load(args: &[&str]) -> Result<()> {
     as_root(executable("baton")?)?.arg("run").args(args).take_over()
 }
 
-fn lab(task: &str, args: &[&str], tools: &[&[Tool]]) -> Result<()> {
-    setup::for_build(tools)?;
+fn lab(task: &str, args: &[&str]) -> Result<()> {
+    setup::for_build(&[LAB_TOOLS])?;
     build(&["baton", "baton-lab"])?;
     as_root(executable("baton-lab")?)?.arg(task).args(args).take_over()
+}
+
+/// `--against` takes a release's version here, as well as the path that the lab wants.
+fn bench(args: &[&str]) -> Result<()> {
+    setup::for_build(&[LAB_TOOLS, BENCH_TOOLS])?;
+    build(&["baton", "baton-lab"])?;
+    let versions = releases::versions()?;
+    let mut command = as_root(executable("baton-lab")?)?;
+    command.arg("bench");
+    let mut args = args.iter().copied().peekable();
+    while let Some(arg) = args.next() {
+        let other = match arg.strip_prefix("--against=") {
+            None if arg == "--against" && args.peek().is_some() => args.next(),
+            other => other,
+        };
+        match other {
+            Some(version) if versions.iter().any(|it| it == version) => {
+                command.arg("--against").arg(releases::build(version, releases::FOR_BENCHMARKS)?)
+            }
+            Some(path) => command.args(["--against", path]),
+            None => command.arg(arg),
+        };
+    }
+    command.take_over()
 }
 
 fn wifi(args: &[&str]) -> Result<()> {
