@@ -7,6 +7,7 @@ macro_rules! moved {
     ($($old:ident => $first:ident $(:: $rest:ident)* { $($renamed:item)* })*) => {$(
         #[deprecated = "moved; see the module that it re-exports"]
         pub mod $old {
+            #[allow(unused_imports, reason = "every item may have been renamed")]
             pub use crate::$first $(:: $rest)*::*;
             $($renamed)*
         }
@@ -16,13 +17,50 @@ macro_rules! moved {
 moved! {
     dataplane => kernel {}
 
-    host => os::host {}
+    host => os::host {
+        moved! {
+            own => os::host::veth {}
+
+            sockets => os::host::sockets {
+                pub use crate::os::host::sockets::open_tunnel_socket as open_wire;
+            }
+
+            uplink => os::host::uplink {
+                #[deprecated = "renamed to `UplinkRoute`"]
+                pub type Way = UplinkRoute;
+                #[deprecated = "renamed to `UplinkRoutes`"]
+                pub type Ways = UplinkRoutes;
+            }
+        }
+
+        impl supervisor::Supervisor {
+            #[deprecated = "renamed to `ping_watchdog`"]
+            pub fn show_life(&mut self, now: baton_proto::Instant) {
+                self.ping_watchdog(now);
+            }
+        }
+    }
 
     state => os::state {}
 
-    wifi => os::wifi {}
+    wifi => os::wifi {
+        moved! {
+            hostapd => os::wifi::hostapd {
+                #[deprecated = "renamed to `Notification`"]
+                pub type Heard = Notification;
+            }
 
-    dns => slowpath::dns {}
+            passphrases => os::wifi::passphrases {
+                #[deprecated = "renamed to `KeyReport`"]
+                pub type Proof = KeyReport;
+            }
+        }
+    }
+
+    dns => slowpath::dns {
+        #[deprecated = "renamed to `LookupResult`"]
+        pub type Finding = LookupResult;
+    }
 
     exceptions => slowpath::exceptions {}
 
@@ -30,9 +68,197 @@ moved! {
 
     doctor => operator::doctor {}
 
-    insight => operator::diagnostics {}
+    monitor => operator::monitor {
+        moved! {
+            http => operator::monitor::http {
+                pub use crate::operator::monitor::http::HttpError as Refusal;
+                #[deprecated = "renamed to `Connection`"]
+                pub type Exchange = Connection;
+            }
+        }
 
-    monitor => operator::monitor {}
+        #[deprecated = "use `operator::monitor::run`"]
+        pub async fn run(desk: super::insight::Desk) {
+            desk.through(crate::operator::monitor::run).await
+        }
+    }
 
-    report => operator::report {}
+    report => operator::report {
+        #[deprecated = "renamed to `ControlClient`"]
+        pub type Line<'a> = ControlClient<'a>;
+        #[deprecated = "renamed to `EventBatch`"]
+        pub type News = EventBatch;
+    }
+}
+
+/// A released job could change the node, where a request only reads it. These types adapt the one to the other.
+#[deprecated = "moved to `operator::diagnostics`"]
+pub mod insight {
+    use std::{
+        collections::BTreeMap,
+        net::IpAddr,
+        ops::{Deref, DerefMut},
+    };
+
+    use anyhow::{Context, Result};
+    use baton_proto::{Event, Node};
+    use baton_schema::{NodeId, Reason};
+    use tokio::sync::{mpsc, oneshot};
+
+    use crate::{
+        config::Config,
+        kernel::{counters::Counters, load::Programs},
+        operator::{
+            diagnostics::{self, ControlHandle, DaemonView, Diagnostics, Output, Request},
+            report::{self, Answer, Question},
+        },
+        os::host::{system::now, watcher::Snapshot},
+        slowpath::frames::overlay::Parcel,
+    };
+
+    #[deprecated = "use `Request`"]
+    pub type Job = Box<dyn FnOnce(&mut Inside) + Send>;
+
+    #[deprecated = "use `ControlHandle`"]
+    #[derive(Clone)]
+    pub struct Desk(mpsc::Sender<Job>);
+
+    impl Desk {
+        pub fn new() -> (Self, mpsc::Receiver<Job>) {
+            let (sender, jobs) = mpsc::channel(16);
+            (Self(sender), jobs)
+        }
+
+        pub async fn with<T: Send + 'static>(&self, work: impl FnOnce(&mut Inside) -> T + Send + 'static) -> Result<T> {
+            let (reply, replied) = oneshot::channel();
+            let _ = self.0.send(Box::new(|inside| drop(reply.send(work(inside))))).await;
+            replied.await.ok().context("the node is stopping")
+        }
+
+        pub async fn topology(&self) -> Result<report::Topology> {
+            self.through(|control| async move { control.topology().await }).await
+        }
+
+        pub async fn ask(&self, question: Question) -> Result<Answer> {
+            self.through(|control| async move { control.ask(question).await }).await
+        }
+
+        /// Runs `work` with a handle whose requests become jobs.
+        pub(super) async fn through<F: Future>(&self, work: impl FnOnce(ControlHandle) -> F) -> F::Output {
+            let (control, requests) = ControlHandle::new();
+            tokio::join!(work(control), self.clone().forward(requests)).0
+        }
+
+        async fn forward(self, mut requests: mpsc::Receiver<Request>) {
+            while let Some(request) = requests.recv().await {
+                let _ = self.0.send(Box::new(|inside| inside.run(request))).await;
+            }
+        }
+    }
+
+    #[deprecated = "use `Diagnostics`"]
+    pub struct Insight {
+        diagnostics: Diagnostics,
+        /// Until the first message, by when there is a runtime to forward the requests on.
+        idle: Option<(Desk, mpsc::Receiver<Request>)>,
+    }
+
+    impl Insight {
+        pub fn new(desk: Desk) -> Self {
+            let (control, requests) = ControlHandle::new();
+            Self { diagnostics: Diagnostics::new(control), idle: Some((desk, requests)) }
+        }
+
+        pub fn take_letter(&mut self, from: NodeId, bytes: &[u8]) -> Result<(), Reason> {
+            if let Ok(runtime) = tokio::runtime::Handle::try_current()
+                && let Some((desk, requests)) = self.idle.take()
+            {
+                runtime.spawn(desk.forward(requests));
+            }
+            self.diagnostics.take_message(from, bytes)
+        }
+    }
+
+    impl Deref for Insight {
+        type Target = Diagnostics;
+
+        fn deref(&self) -> &Diagnostics {
+            &self.diagnostics
+        }
+    }
+
+    impl DerefMut for Insight {
+        fn deref_mut(&mut self) -> &mut Diagnostics {
+            &mut self.diagnostics
+        }
+    }
+
+    #[deprecated = "use `DaemonView`"]
+    pub struct Inside<'a> {
+        pub node: &'a mut Node,
+        pub insight: &'a mut Insight,
+        pub config: &'a Config,
+        pub programs: &'a Programs,
+        pub counters: &'a Counters,
+        pub host: &'a Snapshot,
+        pub interfaces: Vec<report::Interface>,
+        pub parcels: Vec<Parcel>,
+    }
+
+    macro_rules! views {
+        ($($name:ident($($argument:ident: $kind:ty)?) -> $answer:ty;)*) => {$(
+            pub fn $name(&self $(, $argument: $kind)?) -> $answer {
+                self.read(|view| view.$name($($argument)?))
+            }
+        )*};
+    }
+
+    impl Inside<'_> {
+        views! {
+            status() -> report::Status;
+            nodes() -> Vec<report::Node>;
+            neighbours() -> Vec<report::Neighbour>;
+            clients() -> Vec<report::Client>;
+            drops() -> BTreeMap<String, u64>;
+            handoffs(client: Option<String>) -> Vec<report::Handoff>;
+            topology() -> report::Topology;
+            redirects() -> Vec<report::Redirect>;
+        }
+
+        /// None of the views reads the diagnostics, so blank ones do.
+        fn read<T>(&self, read: impl FnOnce(&DaemonView) -> T) -> T {
+            let Self { config, programs, counters, host, .. } = *self;
+            let (node, diagnostics) = (&*self.node, &mut Diagnostics::new(ControlHandle::new().0));
+            let (interfaces, outputs) = (self.interfaces.clone(), Vec::new());
+            read(&DaemonView { node, diagnostics, config, programs, counters, host, interfaces, outputs })
+        }
+
+        fn run(&mut self, request: Request) {
+            let Self { config, programs, counters, host, .. } = *self;
+            let (node, diagnostics) = (&*self.node, &mut self.insight.diagnostics);
+            let (interfaces, outputs) = (self.interfaces.clone(), Vec::new());
+            let mut view = DaemonView { node, diagnostics, config, programs, counters, host, interfaces, outputs };
+            request(&mut view);
+            for output in view.outputs {
+                match output {
+                    Output::Event(event) => self.node.handle(now(), event),
+                    Output::Send { to, bytes } => self.node.handle(now(), Event::Post { to, bytes: &bytes }),
+                    Output::Inject(packet) => self.parcels.push(packet),
+                }
+            }
+        }
+    }
+
+    #[deprecated = "moved to `operator::diagnostics`"]
+    pub struct FlowListing(diagnostics::FlowListing);
+
+    impl FlowListing {
+        pub fn new(inside: &Inside, client: Vec<IpAddr>, owner: Option<String>) -> Result<Self> {
+            inside.read(|view| diagnostics::FlowListing::new(view, client, owner)).map(Self)
+        }
+
+        pub async fn next_batch(&mut self) -> Option<Vec<report::Flow>> {
+            self.0.next_batch().await
+        }
+    }
 }

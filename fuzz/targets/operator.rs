@@ -1,10 +1,10 @@
-//! Other nodes' letters and pings, and the questions and answers in them and on the control socket.
+//! Other nodes' messages and pings, and the questions and answers in them and on the control socket.
 
 #![no_main]
 
 use baton::{
     operator::{
-        diagnostics::{Desk, Insight},
+        diagnostics::{ControlHandle, Diagnostics},
         report::{Answer, Question},
     },
     slowpath::frames::overlay::Parcel,
@@ -15,9 +15,9 @@ use tokio::runtime;
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     drop((serde_json::from_slice::<Question>(bytes), serde_json::from_slice::<Answer>(bytes)));
     runtime::Builder::new_current_thread().build().unwrap().block_on(async {
-        let mut insight = Insight::new(Desk::new().0);
-        let _ = insight.take_letter(NodeId(2), bytes);
+        let mut diagnostics = Diagnostics::new(ControlHandle::new().0);
+        let _ = diagnostics.take_message(NodeId(2), bytes);
         let ping = Parcel::to_node(kind::PING, NodeId(2), NodeId(1), bytes.into());
-        drop((insight.take_ping(NodeId(1), &ping.for_injection()), insight.take_ping(NodeId(1), bytes)));
+        drop((diagnostics.take_ping(NodeId(1), &ping.for_injection()), diagnostics.take_ping(NodeId(1), bytes)));
     });
 });

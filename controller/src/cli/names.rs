@@ -7,7 +7,7 @@ use anyhow::{Error, Result, anyhow, bail};
 use crate::operator::report::{Client, Id, Member, Topology, table::plain};
 
 /// A node's own host is a client too, so either can be an end of a flow.
-pub struct Party {
+pub struct FlowEnd {
     pub name: String,
     /// IPv4 first, and then the newest.
     pub addresses: Vec<IpAddr>,
@@ -29,16 +29,16 @@ pub fn mac(mesh: &Topology, word: &str) -> Result<String> {
 }
 
 /// Nodes come first, since a client may give itself any name.
-pub fn party(mesh: &Topology, word: &str) -> Result<Party> {
+pub fn flow_end(mesh: &Topology, word: &str) -> Result<FlowEnd> {
     if let Some(node) = find_node(mesh, word)? {
         let addresses = node.ipv4.into_iter().chain(node.ipv6).collect();
-        return Ok(Party { name: node.name.clone(), addresses, node: Some(node.id) });
+        return Ok(FlowEnd { name: node.name.clone(), addresses, node: Some(node.id) });
     }
     let Some(client) = find_client(mesh, word)? else {
         let names = node_names(mesh).chain(client_names(mesh));
         return Err(unknown("client or node", word, names, "`baton clients` and `baton nodes` list them"));
     };
-    Ok(Party {
+    Ok(FlowEnd {
         name: client.host_name.as_ref().unwrap_or(&client.mac).clone(),
         addresses: client.ipv4.iter().chain(&client.ipv6).copied().collect(),
         node: client.serving_set.first().copied(),

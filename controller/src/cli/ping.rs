@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::{names, trace};
 use crate::operator::report::{
-    Echo, Line, Packet, Stage, Topology, ask,
+    ControlClient, Echo, Packet, Stage, Topology, ask,
     table::{self, cell, plain, table},
 };
 
@@ -42,13 +42,13 @@ struct Summary {
     max_ms: Option<f32>,
 }
 
-pub fn run(options: Options, mesh: &Topology, line: Line, json: bool, out: &mut dyn Write) -> Result<()> {
-    let sender = line.node.unwrap_or(mesh.seen_from.id);
+pub fn run(options: Options, mesh: &Topology, control: ControlClient, json: bool, out: &mut dyn Write) -> Result<()> {
+    let sender = control.node.unwrap_or(mesh.seen_from.id);
     let target = names::node(mesh, &options.target)?;
     ensure!(target.id != sender, "{} is the node that would send the pings; name another", target.name);
     let mut nodes = Vec::new();
     if options.hops {
-        let path = trace::follow(line, mesh, Packet::BLANK, sender, Stage::ToNode(target.id));
+        let path = trace::follow(control, mesh, Packet::BLANK, sender, Stage::ToNode(target.id));
         nodes = path.nodes;
         for step in path.steps.iter().filter(|step| !json && ["drops", "unknown"].contains(&&*step.action)) {
             writeln!(out, "{}\n", plain(&format!("the path is known as far as {}: {}", step.node, step.detail)))?;
@@ -64,7 +64,7 @@ pub fn run(options: Options, mesh: &Topology, line: Line, json: bool, out: &mut 
         thread::sleep(next_round.saturating_duration_since(Instant::now()));
         next_round = Instant::now() + Duration::from_millis(options.interval);
         for ((id, name), echoes) in nodes.iter().zip(&mut echoes) {
-            let echo = ask!(line, Ping(*id))?;
+            let echo = ask!(control, Ping(*id))?;
             echoes.extend(echo);
             if !json && !options.hops {
                 let outcome = echo.map(|it| format!("{:.2} ms", it.round_trip_ms));

@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::{Subcommand, ValueEnum};
 
 use super::{names, ping, trace, watch};
-use crate::operator::report::{self, Line, Question, ask, export, table};
+use crate::operator::report::{self, ControlClient, Question, ask, export, table};
 
 #[derive(Subcommand)]
 pub enum Report {
@@ -57,9 +57,9 @@ pub enum Format {
 }
 
 pub fn run(report: Report, run_dir: &Path, node: Option<String>, json: bool, out: &mut dyn Write) -> Result<()> {
-    let mut line = Line { run_dir, node: None };
+    let mut control = ControlClient { run_dir, node: None };
     if let Some(word) = node {
-        line = line.to(names::node(&mesh(line)?, &word)?.id);
+        control = control.to(names::node(&mesh(control)?, &word)?.id);
     }
     let question = match report {
         Report::Status => Question::Status,
@@ -68,27 +68,27 @@ pub fn run(report: Report, run_dir: &Path, node: Option<String>, json: bool, out
         Report::Clients => Question::Clients,
         Report::Drops => Question::Drops,
         Report::Handoffs { client } => {
-            Question::Handoffs(client.map(|word| names::mac(&mesh(line)?, &word)).transpose()?)
+            Question::Handoffs(client.map(|word| names::mac(&mesh(control)?, &word)).transpose()?)
         }
         Report::Flows { client, owner } => {
             let addresses = |word: String| match word.parse() {
                 Ok(address) => Ok(vec![address]),
-                Err(_) => anyhow::Ok(names::party(&mesh(line)?, &word)?.addresses),
+                Err(_) => anyhow::Ok(names::flow_end(&mesh(control)?, &word)?.addresses),
             };
             Question::Flows { client: client.map(addresses).transpose()?.unwrap_or_default(), owner }
         }
-        Report::Trace(options) => return trace::run(options, &mesh(line)?, line, json, out),
-        Report::Ping(options) => return ping::run(options, &mesh(line)?, line, json, out),
-        Report::Watch(options) => return watch::run(options, line, json, out),
+        Report::Trace(options) => return trace::run(options, &mesh(control)?, control, json, out),
+        Report::Ping(options) => return ping::run(options, &mesh(control)?, control, json, out),
+        Report::Watch(options) => return watch::run(options, control, json, out),
         Report::Topology { format: Format::Dot } if !json => {
-            return Ok(write!(out, "{}", export::graphviz(&ask!(line, Topology)?))?);
+            return Ok(write!(out, "{}", export::graphviz(&ask!(control, Topology)?))?);
         }
-        Report::Topology { .. } => return Ok(table::json(out, &export::netjson(&ask!(line, Topology)?))?),
+        Report::Topology { .. } => return Ok(table::json(out, &export::netjson(&ask!(control, Topology)?))?),
     };
-    Ok(report::print(line.ask(question)?, json, out)?)
+    Ok(report::print(control.ask(question)?, json, out)?)
 }
 
 /// Names are looked up on this machine, whichever node is asked: a large mesh would not fit an answer from afar.
-pub fn mesh(line: Line) -> Result<report::Topology> {
-    ask!(Line { node: None, ..line }, Topology)
+pub fn mesh(control: ControlClient) -> Result<report::Topology> {
+    ask!(ControlClient { node: None, ..control }, Topology)
 }

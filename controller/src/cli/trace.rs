@@ -9,9 +9,9 @@ use anyhow::{Context, Result, ensure};
 use baton_schema::limits::{HOP_LIMIT, SERVING_SET};
 use serde::Serialize;
 
-use super::names::{self, Party};
+use super::names::{self, FlowEnd};
 use crate::operator::report::{
-    Id, Line, Packet, Protocol, Stage, Step, Topology, ask,
+    ControlClient, Id, Packet, Protocol, Stage, Step, Topology, ask,
     table::{self, plain, table},
 };
 
@@ -53,12 +53,12 @@ pub struct Path {
     answer: Option<(Id, Stage)>,
 }
 
-pub fn run(options: Options, mesh: &Topology, line: Line, json: bool, out: &mut dyn Write) -> Result<()> {
+pub fn run(options: Options, mesh: &Topology, control: ControlClient, json: bool, out: &mut dyn Write) -> Result<()> {
     let ((source, source_port), (destination, port)) = (split_port(&options.source), split_port(&options.destination));
-    let sender = names::party(mesh, source)?;
+    let sender = names::flow_end(mesh, source)?;
     let given = [source, destination].map(|word| word.parse::<IpAddr>().ok());
     let is_ipv6 = given.iter().flatten().next().map_or(options.ipv6, IpAddr::is_ipv6);
-    let receiver = if given[1].is_some() { None } else { Some(names::party(mesh, destination)?) };
+    let receiver = if given[1].is_some() { None } else { Some(names::flow_end(mesh, destination)?) };
     let lacks_ipv4 = [Some(&sender), receiver.as_ref()].into_iter().flatten().any(|it| address_of(it, false).is_err());
     let is_ipv6 = is_ipv6 || given == [None, None] && lacks_ipv4;
     let from = given[0].map_or_else(|| address_of(&sender, is_ipv6), Ok)?;
@@ -68,8 +68,8 @@ pub fn run(options: Options, mesh: &Topology, line: Line, json: bool, out: &mut 
     let (source, destination) = (SocketAddr::new(from, source_port), SocketAddr::new(to, port));
     let start = sender.node.with_context(|| format!("no node serves {}", sender.name))?;
     let there =
-        follow(line, mesh, Packet { source, destination, protocol: options.protocol }, start, Stage::FromClient);
-    let back = there.answer.map(|(node, stage)| follow(line, mesh, there.packet.reversed(), node, stage));
+        follow(control, mesh, Packet { source, destination, protocol: options.protocol }, start, Stage::FromClient);
+    let back = there.answer.map(|(node, stage)| follow(control, mesh, there.packet.reversed(), node, stage));
     let (out_steps, is_answered) = (there.steps, back.as_ref().map(|back| back.answer.is_some()));
     let chosen = |steps: &[Step], action: &str| steps.iter().find(|it| it.action == action).map(|it| it.to.clone());
     let back = back.map(|back| back.steps).unwrap_or_default();
@@ -86,7 +86,7 @@ pub fn run(options: Options, mesh: &Topology, line: Line, json: bool, out: &mut 
 }
 
 /// Goes down each branch of a bi-cast in turn. A node that cannot be asked ends its branch with a step that says so.
-pub fn follow(line: Line, mesh: &Topology, packet: Packet, start: Id, stage: Stage) -> Path {
+pub fn follow(control: ControlClient, mesh: &Topology, packet: Packet, start: Id, stage: Stage) -> Path {
     let mut path = Path { packet, steps: Vec::new(), nodes: Vec::new(), answer: None };
     let name = mesh.nodes.iter().find(|node| node.id == start).map_or(start.to_string(), |node| node.name.clone());
     let (mut ahead, mut behind) = (vec![(start, name, stage)], Vec::new());
@@ -103,7 +103,7 @@ pub fn follow(line: Line, mesh: &Topology, packet: Packet, start: Id, stage: Sta
             continue;
         }
         behind.push((node, stage.clone()));
-        match ask!(line.to(node), Step(path.packet, stage)) {
+        match ask!(control.to(node), Step(path.packet, stage)) {
             Ok(verdict) => {
                 path.packet = verdict.packet;
                 path.steps.extend(verdict.steps);
@@ -132,9 +132,9 @@ fn print(trace: Trace, sender: &str, out: &mut dyn Write) -> Result<()> {
     Ok(table(out, ["WAY", "NODE", "ACTION", "DETAIL"], rows, "")?)
 }
 
-fn address_of(party: &Party, is_ipv6: bool) -> Result<IpAddr> {
-    let address = party.addresses.iter().find(|address| address.is_ipv6() == is_ipv6);
-    address.copied().with_context(|| format!("{} has no IPv{} address", party.name, if is_ipv6 { 6 } else { 4 }))
+fn address_of(flow_end: &FlowEnd, is_ipv6: bool) -> Result<IpAddr> {
+    let address = flow_end.addresses.iter().find(|address| address.is_ipv6() == is_ipv6);
+    address.copied().with_context(|| format!("{} has no IPv{} address", flow_end.name, if is_ipv6 { 6 } else { 4 }))
 }
 
 /// The port is 0 if there is none. MACs and IPv6 addresses have colons of their own, so they take brackets.

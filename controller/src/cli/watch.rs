@@ -13,7 +13,7 @@ use clap::{ValueEnum, builder::styling::AnsiColor};
 
 use super::{names, reports};
 use crate::operator::report::{
-    Cursor, Event, Kind, Line, ask,
+    ControlClient, Cursor, Event, Kind, ask,
     table::{self, plain},
 };
 
@@ -40,18 +40,18 @@ pub struct Options {
 }
 
 struct Watch<'a> {
-    line: Line<'a>,
+    control: ControlClient<'a>,
     cursor: Cursor,
     drops: BTreeMap<String, u64>,
     drops_read: Instant,
 }
 
-pub fn run(options: Options, line: Line, json: bool, out: &mut dyn Write) -> Result<()> {
-    let client = options.client.map(|word| names::mac(&reports::mesh(line)?, &word)).transpose()?;
-    let cursor = if options.history { Cursor::default() } else { ask!(line, News(None))?.next };
-    let mut watch = Watch { line, cursor, drops: ask!(line, Drops)?, drops_read: Instant::now() };
+pub fn run(options: Options, control: ControlClient, json: bool, out: &mut dyn Write) -> Result<()> {
+    let client = options.client.map(|word| names::mac(&reports::mesh(control)?, &word)).transpose()?;
+    let cursor = if options.history { Cursor::default() } else { ask!(control, News(None))?.next };
+    let mut watch = Watch { control, cursor, drops: ask!(control, Drops)?, drops_read: Instant::now() };
     let (mut printed, mut last_answer) = (0, Instant::now());
-    let _ = writeln!(io::stderr(), "watching {}; times are UTC", plain(&ask!(line, Status)?.name));
+    let _ = writeln!(io::stderr(), "watching {}; times are UTC", plain(&ask!(control, Status)?.name));
     loop {
         let (missed, events) = match watch.fetch() {
             Ok(news) => news,
@@ -84,8 +84,8 @@ pub fn run(options: Options, line: Line, json: bool, out: &mut dyn Write) -> Res
 impl Watch<'_> {
     /// Returns how many events were lost, and the next ones.
     fn fetch(&mut self) -> Result<(u64, Vec<Event>)> {
-        let drops = (self.drops_read.elapsed() >= DROPS_EVERY).then(|| ask!(self.line, Drops)).transpose()?;
-        let news = ask!(self.line, News(Some(self.cursor)))?;
+        let drops = (self.drops_read.elapsed() >= DROPS_EVERY).then(|| ask!(self.control, Drops)).transpose()?;
+        let news = ask!(self.control, News(Some(self.cursor)))?;
         // What had gone before the watch began was not lost by it.
         let missed = if self.cursor == Cursor::default() { 0 } else { news.missed };
         self.cursor = news.next;

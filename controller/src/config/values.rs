@@ -11,7 +11,7 @@ use baton_proto::{ClientPrefix, Handoff, Ipv6Prefix, MAX_NAME_BYTES, Medium, Rou
 use baton_schema::{Family, Ip, Prefix, overlay::UDP_PORT};
 
 use super::{Attach, Ipv6};
-use crate::os::host::{own, tap};
+use crate::os::host::{tap, veth};
 
 pub const MEDIA: &[(&str, Medium)] = &[("wired", Medium::Wired), ("wireless", Medium::Wireless)];
 pub const HANDOFFS: &[(&str, Handoff)] =
@@ -87,7 +87,7 @@ pub fn domain(text: &str) -> Result<Option<String>> {
 }
 
 pub fn is_batons(interface: &str) -> bool {
-    [tap::NAME, own::NAME, own::PEER].contains(&interface)
+    [tap::NAME, veth::NAME, veth::PEER].contains(&interface)
 }
 
 pub fn interface(text: &str) -> Result<String> {

@@ -49,7 +49,7 @@ impl Daemon<'_> {
 
     fn write(&mut self, change: Change) {
         debug!("{change:?}");
-        self.insight.note_change(change, &self.node);
+        self.diagnostics.note_change(change, &self.node);
         match change {
             Change::Link(_, Some(link)) if let Endpoint::Wire(peer) = link.endpoint => self.note_use(peer.ip().into()),
             Change::Redirect(flow, _) => self.gateway.recount(flow.client),
@@ -149,10 +149,10 @@ impl Daemon<'_> {
                 } else {
                     info!("{notice}")
                 }
-                self.insight.note(notice);
+                self.diagnostics.note(notice);
             }
             Action::Deliver { from, bytes } => {
-                if let Err(reason) = self.insight.take_letter(from, &bytes) {
+                if let Err(reason) = self.diagnostics.take_message(from, &bytes) {
                     self.counters.count(reason);
                 }
             }

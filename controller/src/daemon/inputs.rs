@@ -89,8 +89,8 @@ impl Daemon<'_> {
             }
             Some(Cause::Multicast) => return self.relay_multicast(port, frame).map(|()| None),
             Some(Cause::Ping) => {
-                if let Some(pong) = self.insight.take_ping(self.node.id(), frame)? {
-                    self.inject(&pong);
+                if let Some(reply) = self.diagnostics.take_ping(self.node.id(), frame)? {
+                    self.inject(&reply);
                 }
                 return Ok(None);
             }

@@ -7,13 +7,7 @@ use baton_proto::{Event, Instant, Keys, Node};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::{info, warn};
 
-use super::{
-    Daemon, End,
-    gateway::Gateway,
-    plan::{self, Plan},
-    reload,
-    socket::Listener,
-};
+use super::{Daemon, End, control_socket::Listener, gateway::Gateway, reload};
 use crate::{
     config::{Config, Source},
     kernel::{
@@ -22,20 +16,21 @@ use crate::{
         kept::KeptPackets,
         load::Programs,
         pins::{self, Pins},
+        plan::{self, Plan},
         ring::Ring,
         writer::{self, Writer},
     },
     operator::{
-        diagnostics::{Desk, Insight},
+        diagnostics::{ControlHandle, Diagnostics},
         report,
     },
     os::{
         host::{
             netlink::Netlink,
-            own,
             supervisor::Supervisor,
             system::{self, now, random},
             tap::Tap,
+            veth,
             watcher::{Interest, Snapshot, Watcher},
         },
         lock::Lock,
@@ -76,7 +71,7 @@ pub async fn run(source: &Source, config: Config, keys: Keys) -> Result<()> {
     let was_clean = pins.interfaces().is_empty();
     let started = async {
         let listener = Listener::bind(run_dir.dir())?;
-        anyhow::Ok((Daemon::start(config, keys, &pins, &netlink, listener.desk.clone()).await?, listener))
+        anyhow::Ok((Daemon::start(config, keys, &pins, &netlink, listener.control.clone()).await?, listener))
     };
     let (mut daemon, mut listener) = match started.await {
         Err(error) if was_clean => {
@@ -88,11 +83,11 @@ pub async fn run(source: &Source, config: Config, keys: Keys) -> Result<()> {
     while let End::Rebuild(new) = daemon.serve(source, &mut signals, &mut listener.requests).await? {
         let old = (daemon.config.clone(), daemon.keys.clone());
         drop(daemon);
-        let rebuilt = Daemon::start(new.0, new.1, &pins, &netlink, listener.desk.clone()).await;
+        let rebuilt = Daemon::start(new.0, new.1, &pins, &netlink, listener.control.clone()).await;
         reload::log_outcome(rebuilt.as_ref().map(drop));
         daemon = match rebuilt {
             Ok(daemon) => daemon,
-            Err(_) => Daemon::start(old.0, old.1, &pins, &netlink, listener.desk.clone()).await?,
+            Err(_) => Daemon::start(old.0, old.1, &pins, &netlink, listener.control.clone()).await?,
         };
     }
     drop(daemon);
@@ -122,9 +117,9 @@ async fn remove_all(pins: &Pins, netlink: &Netlink) -> Result<usize> {
     let host = Snapshot::take(netlink, None).await?;
     let mut count = 0;
     for index in pins.interfaces() {
-        let is_own = host.name_of(index) == Some(own::PEER);
+        let is_own = host.name_of(index) == Some(veth::PEER);
         if is_own {
-            own::remove(netlink, index).await?;
+            veth::remove(netlink, index).await?;
         }
         attach::detach(pins, netlink, index, host.name_of(index).filter(|_| !is_own)).await?;
         count += usize::from(!is_own);
@@ -134,7 +129,13 @@ async fn remove_all(pins: &Pins, netlink: &Netlink) -> Result<usize> {
 
 impl<'a> Daemon<'a> {
     /// All that is slow or may fail comes before the swap, while an earlier run's programs still forward.
-    async fn start(config: Config, keys: Keys, pins: &'a Pins, netlink: &'a Netlink, desk: Desk) -> Result<Self> {
+    async fn start(
+        config: Config,
+        keys: Keys,
+        pins: &'a Pins,
+        netlink: &'a Netlink,
+        control: ControlHandle,
+    ) -> Result<Self> {
         config.warnings().iter().for_each(|warning| warn!("{warning}"));
         let identity = identity::load_or_create(&config.state_dir)?;
         let tap = Tap::create(netlink).await?;
@@ -143,7 +144,7 @@ impl<'a> Daemon<'a> {
         let mut programs = Programs::load(&config, pins, &settings)?;
         attach::attach_to_tap(&mut programs)?;
         let host = Snapshot::take(netlink, config.uplink_interface()).await?;
-        for roles in config.interfaces.iter().chain([&super::own::roles()]) {
+        for roles in config.interfaces.iter().chain([&super::host_port::roles()]) {
             match host.interface(&roles.interface) {
                 Some(interface) => {
                     Plan::new(roles, interface, &host, keys.gateway_mac())?.hooks.prepare(&mut programs)?
@@ -171,7 +172,7 @@ impl<'a> Daemon<'a> {
             uplink: Default::default(),
             gateway: Gateway::new(config.is_gateway(), &counters),
             own: Default::default(),
-            insight: Insight::new(desk),
+            diagnostics: Diagnostics::new(control),
             supervisor: Supervisor::of_process(),
             tap,
             exceptions: Exceptions::new(u32::from_ne_bytes(random()?)),

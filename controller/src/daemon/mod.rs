@@ -2,18 +2,17 @@
 //! and then does what they ask.
 
 mod actions;
-mod answers;
+mod control_socket;
 mod gateway;
+mod host_port;
 mod inputs;
 mod lifecycle;
-mod own;
-pub(crate) mod plan;
 mod ports;
 mod radios;
 mod reload;
 mod replay;
+mod requests;
 mod services;
-mod socket;
 mod uplink;
 
 use std::time::Duration;
@@ -24,13 +23,11 @@ pub use lifecycle::{run, unload};
 use tokio::{sync::mpsc, task::JoinSet, time};
 use tracing::info;
 
-use self::{
-    gateway::Gateway, lifecycle::Signals, own::Own, ports::Ports, services::Relay, socket::Request, uplink::Uplink,
-};
+use self::{gateway::Gateway, host_port::Own, lifecycle::Signals, ports::Ports, services::Relay, uplink::Uplink};
 use crate::{
     config::{ClientNetworks, Config, Source},
     kernel::{counters::Counters, kept::KeptPackets, load::Programs, pins::Pins, ring::Ring, writer::Writer},
-    operator::diagnostics::Insight,
+    operator::diagnostics::{Diagnostics, Request},
     os::{
         host::{
             netlink::Netlink,
@@ -77,7 +74,7 @@ struct Daemon<'a> {
     uplink: Uplink,
     gateway: Gateway,
     own: Own,
-    insight: Insight,
+    diagnostics: Diagnostics,
     supervisor: Supervisor,
 
     tap: Tap,
@@ -106,7 +103,7 @@ impl Daemon<'_> {
         self.report_ready();
         loop {
             self.turn();
-            self.supervisor.show_life(now());
+            self.supervisor.ping_watchdog(now());
             if self.stop_by <= now() {
                 return Ok(End::Stopped);
             }

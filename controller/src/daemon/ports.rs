@@ -7,18 +7,19 @@ use baton_proto::{Community, Event, Handoff, PortId};
 use baton_schema::{Family, Mac, Port};
 use tracing::{info, warn};
 
-use super::{
-    Daemon,
-    plan::{self, Plan, describe},
-};
+use super::Daemon;
 use crate::{
     config::Roles,
-    kernel::attach,
+    kernel::{
+        attach,
+        plan::{self, Plan, describe},
+    },
     os::host::{
         interfaces::Interface,
-        own, routes,
+        routes,
         sockets::FrameSocket,
         system::{self, now},
+        veth,
     },
     slowpath::frames::control::ALL_NODES_MAC,
 };
@@ -67,7 +68,7 @@ impl Ports {
 
 impl Attached {
     fn is_hosts(&self) -> bool {
-        self.interface.name == own::PEER
+        self.interface.name == veth::PEER
     }
 
     fn entry(&self) -> Port {
@@ -160,7 +161,7 @@ impl Daemon<'_> {
         {
             warn!("cannot bring {} up: {error}", describe(roles));
         }
-        if roles.interface != own::PEER {
+        if roles.interface != veth::PEER {
             info!("attached to {} by {}", describe(roles), if has_xdp { "XDP" } else { "TC" });
         }
         if self.ports.troubles.contains_key(&roles.interface) {

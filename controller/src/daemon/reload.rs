@@ -4,10 +4,10 @@ use anyhow::{Result, ensure};
 use baton_proto::{Event, Keys};
 use tracing::{info, warn};
 
-use super::{Daemon, End, plan};
+use super::{Daemon, End};
 use crate::{
     config::{Config, Source},
-    kernel::load::shapes,
+    kernel::{load::shapes, plan},
     os::host::system::{self, now},
 };
 

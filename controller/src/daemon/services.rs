@@ -12,7 +12,7 @@ use super::Daemon;
 use crate::{
     os::host::system::now,
     slowpath::{
-        dns::{Finding, Lookup, Zone},
+        dns::{Lookup, LookupResult, Zone},
         frames::{Ethernet, ip, multicast::Multicast},
         rate_limiter::RateLimiter,
     },
@@ -54,7 +54,7 @@ impl Daemon<'_> {
             Subject::Community(_) => None,
         };
         if named.is_some() || self.node.knows_every_client() {
-            return drop(finding.send(Finding::Certain(named)));
+            return drop(finding.send(LookupResult::Certain(named)));
         }
         // The answer depends on the asker's community.
         let knows_asker = self.node.tables().addresses.get(&asker).is_some();
@@ -62,7 +62,7 @@ impl Daemon<'_> {
         for subject in subjects.into_iter().flatten().filter(|_| may_search) {
             self.node.handle(now(), Event::Seek(subject));
         }
-        let _ = finding.send(Finding::NotYet);
+        let _ = finding.send(LookupResult::NotYet);
     }
 
     /// A client's frame. Of the nodes that hear it, only its leader passes it on.

@@ -63,28 +63,28 @@ impl Daemon<'_> {
     }
 
     fn follow_side(&mut self, family: Family) {
-        let way = match &self.host.uplink[family] {
+        let route = match &self.host.uplink[family] {
             _ if family == Family::V6 && !self.config.uplink.ipv6 => Err(UplinkFault::NoExit),
             Err(fault) => Err(*fault),
             // A snapshot may be older than the settings.
-            Ok(way) if self.config.uplink_interface() != Some(&way.interface.name) => Err(UplinkFault::NoCarrier),
-            Ok(way) if !self.ports.has(PortId(way.interface.index)) => Err(UplinkFault::NoCarrier),
-            Ok(way) => Ok(way),
+            Ok(route) if self.config.uplink_interface() != Some(&route.interface.name) => Err(UplinkFault::NoCarrier),
+            Ok(route) if !self.ports.has(PortId(route.interface.index)) => Err(UplinkFault::NoCarrier),
+            Ok(route) => Ok(route),
         };
         let used = self.uplink.used.keys().copied().collect();
-        self.writer.set_uplink(family, way.ok(), &used, &self.config, self.node.tables());
+        self.writer.set_uplink(family, route.ok(), &used, &self.config, self.node.tables());
 
         let side = &mut self.uplink.sides[family];
-        let bound = way.ok().map(|way| (way.interface.index, way.address));
+        let bound = route.ok().map(|route| (route.interface.index, route.address));
         if std::mem::replace(&mut side.bound, bound) != bound {
             side.socket = None;
-            match way.map(sockets::open_wire) {
+            match route.map(sockets::open_tunnel_socket) {
                 Ok(Ok(socket)) => side.socket = Some(socket),
                 Ok(Err(error)) => warn!("no wired links over {family}: cannot use UDP port {UDP_PORT}: {error}"),
                 Err(_) => {}
             }
         }
-        let health = way.and_then(|way| way.health(self.config.is_exit(family, &self.keys)));
+        let health = route.and_then(|route| route.health(self.config.is_exit(family, &self.keys)));
         if self.config.is_gateway() && side.told.replace(health) != Some(health) {
             self.node.handle(now(), Event::Uplink(family, health));
         }
@@ -92,7 +92,7 @@ impl Daemon<'_> {
 
     /// The programs send to this address.
     pub(super) fn note_use(&mut self, address: Ip) {
-        let is_on_link = self.host.uplink[address.family()].as_ref().is_ok_and(|way| way.on_link.contains(address));
+        let is_on_link = self.host.uplink[address.family()].as_ref().is_ok_and(|route| route.on_link.contains(address));
         let used = &mut self.uplink.used;
         let has_room = used.len() < MAX_NEIGHBOURS as usize || used.contains_key(&address);
         if is_on_link && has_room && used.insert(address, now() + USED_FOR).is_none() {

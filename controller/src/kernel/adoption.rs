@@ -1,5 +1,5 @@
 //! Takes over the maps of an earlier run. One that still fits is used as it is; any other is converted into its
-//! successor while the old programs go on forwarding.
+//! replacement while the old programs go on forwarding.
 
 use anyhow::{Context, Result, bail, ensure};
 use aya::maps::{MapData, MapType};
@@ -14,12 +14,12 @@ use super::{
 };
 
 /// A map that an earlier run left.
-pub struct Earlier {
+pub struct PinnedMap {
     map: MapData,
     layout: Layout,
 }
 
-impl Earlier {
+impl PinnedMap {
     /// `None` if there is no such map, and an error if this release cannot read it.
     pub fn open(pins: &Pins, name: &str) -> Result<Option<Self>> {
         let Ok(map) = MapData::from_pin(pins.map(name)) else { return Ok(None) };
@@ -58,13 +58,13 @@ impl Earlier {
 }
 
 /// A map that is not pinned yet, and the one that it replaces.
-pub struct Successor {
+pub struct Replacement {
     pub layout: Layout,
     pub new: MapData,
-    pub old: Option<Earlier>,
+    pub old: Option<PinnedMap>,
 }
 
-impl Successor {
+impl Replacement {
     /// Copies everything, before any program uses the new map. Counters start again from zero.
     pub fn fill(&self) -> Result<()> {
         self.copy(&[MapType::Hash, MapType::Array], syscall::ANY).map(drop)

@@ -14,7 +14,7 @@ use tokio::io::{Interest, unix::AsyncFd};
 use tracing::{Level, info, warn};
 
 use super::{
-    adoption::{Earlier, Successor},
+    adoption::{PinnedMap, Replacement},
     btf,
     layout::Layout,
     pins::Pins,
@@ -59,7 +59,7 @@ pub fn shapes(config: &Config) -> [u32; PINNED.len()] {
 
 pub struct Programs {
     object: Ebpf,
-    successors: Vec<Successor>,
+    replacements: Vec<Replacement>,
     /// The settings of the run whose maps were adopted.
     pub adopted: Option<Settings>,
     /// Passes the programs' log on, until it is dropped.
@@ -98,9 +98,9 @@ impl Programs {
         let object = loader.load(OBJECT).context(
             "cannot create the maps; lower [limits] if memory is short, and in a container allow the bpf system call",
         )?;
-        let mut programs = Self { object, successors: Vec::new(), adopted, log: Default::default() };
+        let mut programs = Self { object, replacements: Vec::new(), adopted, log: Default::default() };
         for (layout, old) in fresh {
-            programs.successors.push(Successor { new: programs.duplicate(&layout.map)?, layout, old });
+            programs.replacements.push(Replacement { new: programs.duplicate(&layout.map)?, layout, old });
         }
         programs.forward_log()?;
         Ok(programs)
@@ -113,21 +113,21 @@ impl Programs {
 
     /// Fills the maps that replace adopted ones. Call it just before the programs are swapped.
     pub fn migrate(&self) -> Result<()> {
-        self.successors.iter().try_for_each(Successor::fill)?;
-        self.successors.iter().try_for_each(|successor| successor.catch_up().map(drop))
+        self.replacements.iter().try_for_each(Replacement::fill)?;
+        self.replacements.iter().try_for_each(|replacement| replacement.catch_up().map(drop))
     }
 
     /// Fetches what the old programs wrote until they were swapped, and pins the new maps.
     pub fn commit(&mut self, pins: &Pins) -> Result<()> {
-        for successor in std::mem::take(&mut self.successors) {
-            let (name, left_out) = (successor.layout.map.to_lowercase(), successor.catch_up()?);
-            if successor.old.is_some_and(|old| !old.has_layout(&successor.layout)) {
+        for replacement in std::mem::take(&mut self.replacements) {
+            let (name, left_out) = (replacement.layout.map.to_lowercase(), replacement.catch_up()?);
+            if replacement.old.is_some_and(|old| !old.has_layout(&replacement.layout)) {
                 info!("migrated map {name} to a new layout");
             }
             if left_out > 0 {
                 warn!("{left_out} adopted entries of map {name} did not fit its new size or layout");
             }
-            let pinned = pins.replace(&successor.new, &successor.layout);
+            let pinned = pins.replace(&replacement.new, &replacement.layout);
             pinned.with_context(|| format!("cannot pin {}", pins.map(&name).display()))?;
         }
         pins.prune()
@@ -174,8 +174,8 @@ impl Programs {
 }
 
 /// The settings that an earlier run left, and its maps in the order of `layouts`, which is that of [`PINNED`].
-fn earlier_run(pins: &Pins, layouts: &[Layout], new: &Settings) -> Result<Option<(Settings, Vec<Option<Earlier>>)>> {
-    let maps: Vec<_> = layouts.iter().map(|layout| Earlier::open(pins, &layout.map)).collect::<Result<_>>()?;
+fn earlier_run(pins: &Pins, layouts: &[Layout], new: &Settings) -> Result<Option<(Settings, Vec<Option<PinnedMap>>)>> {
+    let maps: Vec<_> = layouts.iter().map(|layout| PinnedMap::open(pins, &layout.map)).collect::<Result<_>>()?;
     let (Some(Some(settings)), Some(layout)) = (maps.last(), layouts.last()) else { return Ok(None) };
     Ok(Some((settings.settings(layout, new)?, maps)))
 }

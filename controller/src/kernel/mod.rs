@@ -11,6 +11,7 @@ pub mod layout;
 pub mod load;
 pub mod pins;
 pub mod plain;
+pub(crate) mod plan;
 pub mod ring;
 pub mod scan;
 mod syscall;

@@ -4,10 +4,10 @@ use std::net::IpAddr;
 
 use baton_schema::{Family, Mac, Prefix, Uplink};
 
-use crate::{config::Config, os::host::uplink::Way};
+use crate::{config::Config, os::host::uplink::UplinkRoute};
 
 /// `clients` is the family's client prefix, and `flags` are those of the uplink's port.
-pub fn entry(family: Family, way: Option<&Way>, config: &Config, clients: Prefix, flags: u16) -> Uplink {
+pub fn entry(family: Family, route: Option<&UplinkRoute>, config: &Config, clients: Prefix, flags: u16) -> Uplink {
     let ports = &config.uplink.nat_ports;
     let allowed = config.allowed_networks();
     let mut allowed = allowed.iter().map(|it| it.as_prefix()).filter(|prefix| prefix.network.family() == family);
@@ -21,13 +21,13 @@ pub fn entry(family: Family, way: Option<&Way>, config: &Config, clients: Prefix
         allowed: std::array::from_fn(|_| allowed.next().unwrap_or(Prefix::EMPTY)),
         ..Uplink::default()
     };
-    if let Some(way) = way {
+    if let Some(route) = route {
         let is_exit = family == Family::V4 || config.uplink.ipv6 && (!is_routed || config.uplink.routes_prefix);
         // One that clients may not leave by still has its address, for wires.
-        uplink.ifindex = if is_exit { way.interface.index } else { 0 };
-        (uplink.mac, uplink.mtu) = (way.interface.mac, way.interface.mtu);
-        (uplink.address, uplink.on_link) = (way.address, way.on_link);
-        uplink.router_mac = way.router_mac().unwrap_or(Mac::ZERO);
+        uplink.ifindex = if is_exit { route.interface.index } else { 0 };
+        (uplink.mac, uplink.mtu) = (route.interface.mac, route.interface.mtu);
+        (uplink.address, uplink.on_link) = (route.address, route.on_link);
+        uplink.router_mac = route.router_mac().unwrap_or(Mac::ZERO);
     }
     uplink
 }

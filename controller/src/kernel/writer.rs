@@ -20,7 +20,7 @@ use super::{
     scan::{self, Table},
     uplink,
 };
-use crate::{config::Config, os::host::uplink::Way};
+use crate::{config::Config, os::host::uplink::UplinkRoute};
 
 /// The IPv4 and TCP headers, which the MSS leaves out.
 const TCP_IP_BYTES: u16 = 40;
@@ -48,14 +48,14 @@ pub struct Writer {
     settings: Settings,
     /// Each attached interface's own MAC, and its entry.
     ports: BTreeMap<u32, (Mac, Port)>,
-    ways: PerFamily<Option<Way>>,
+    routes: PerFamily<Option<UplinkRoute>>,
     maps: Maps,
-    edition: u64,
+    generation: u64,
     pub flows: Flows,
 }
 
 struct Maps {
-    edition: Array<MapData, u64>,
+    generation: Array<MapData, u64>,
     settings: Array<MapData, Settings>,
     uplink: Array<MapData, Uplink>,
     ports: Table<u32, Port>,
@@ -70,7 +70,7 @@ struct Maps {
 impl Writer {
     pub fn new(programs: &Programs, config: &Config, first: Settings) -> Result<Self> {
         let mut maps = Maps {
-            edition: programs.map("EDITION")?,
+            generation: programs.map("EDITION")?,
             settings: programs.map("SETTINGS")?,
             uplink: programs.map("UPLINK")?,
             ports: programs.map("PORTS")?,
@@ -87,9 +87,9 @@ impl Writer {
         Ok(Self {
             settings,
             ports: BTreeMap::new(),
-            ways: PerFamily::default(),
+            routes: PerFamily::default(),
             maps,
-            edition: 0,
+            generation: 0,
             flows: Flows::new(programs, config)?,
         })
     }
@@ -143,23 +143,23 @@ impl Writer {
     pub fn set_uplink(
         &mut self,
         family: Family,
-        way: Option<&Way>,
+        route: Option<&UplinkRoute>,
         used: &BTreeSet<Ip>,
         config: &Config,
         tables: &Tables,
     ) {
-        let flags = way.map_or(0, |way| self.port(way.interface.index).1.flags & Port::XDP);
-        let uplink = uplink::entry(family, way, config, self.settings.clients[family], flags);
+        let flags = route.map_or(0, |route| self.port(route.interface.index).1.flags & Port::XDP);
+        let uplink = uplink::entry(family, route, config, self.settings.clients[family], flags);
         if self.maps.uplink.get(&(family as u32), 0).ok() != Some(uplink) {
             let _ = self.maps.uplink.set(family as u32, uplink, 0);
         }
         let neighbours: BTreeMap<_, _> =
-            way.iter().flat_map(|way| way.trusted(used)).take(MAX_NEIGHBOURS as usize).collect();
+            route.iter().flat_map(|route| route.trusted(used)).take(MAX_NEIGHBOURS as usize).collect();
         scan::retain(&mut self.maps.neighbours, |address| {
             address.family() != family || neighbours.contains_key(address)
         });
         neighbours.into_iter().for_each(|(address, mac)| drop(put(&mut self.maps.neighbours, address, Some(mac))));
-        self.ways[family] = way.cloned();
+        self.routes[family] = route.cloned();
         self.rewrite_links(tables);
     }
 
@@ -218,8 +218,8 @@ impl Writer {
 
     /// Has the programs forget the lookups that they remember.
     fn publish(&mut self) {
-        self.edition += 1;
-        let _ = self.maps.edition.set(0, self.edition, 0);
+        self.generation += 1;
+        let _ = self.maps.generation.set(0, self.generation, 0);
     }
 
     fn route(&self, node: NodeId) -> Option<Route> {
@@ -244,8 +244,8 @@ impl Writer {
             Endpoint::Wire(peer) => {
                 let address = Ip::from(peer.ip());
                 // Otherwise it is written when the uplink is back.
-                let Some(way) = &self.ways[address.family()] else { return Ok(()) };
-                (way.address, address, peer.port(), way.next_hop(address))
+                let Some(route) = &self.routes[address.family()] else { return Ok(()) };
+                (route.address, address, peer.port(), route.next_hop(address))
             }
         };
         let xdp = flag(port.flags & Port::XDP != 0, Link::XDP);

@@ -10,7 +10,7 @@ use baton_proto::Instant;
 use baton_schema::{Family, Flow, FlowKey, Ip, NodeId};
 use tokio::task;
 
-use super::{Desk, Inside};
+use super::{ControlHandle, DaemonView};
 use crate::{
     kernel::scan::{Scan, Table},
     operator::report::{self, Packet, Protocol},
@@ -29,17 +29,17 @@ pub struct FlowListing {
 }
 
 impl FlowListing {
-    pub fn new(inside: &Inside, client: Vec<IpAddr>, owner: Option<String>) -> Result<Self> {
-        let status = inside.node.status();
+    pub fn new(view: &DaemonView, client: Vec<IpAddr>, owner: Option<String>) -> Result<Self> {
+        let status = view.node.status();
         ensure!(
-            inside.config.is_gateway(),
+            view.config.is_gateway(),
             "only a gateway has flows, and {} has no uplink; try `baton flows --node {}`",
             status.name,
             status.gateway.0.iter().flatten().next().map_or("GATEWAY", String::as_str)
         );
-        let others = inside.node.nodes().into_iter().map(|node| (node.id, node.name));
+        let others = view.node.nodes().into_iter().map(|node| (node.id, node.name));
         let names = others.chain([(NodeId::NONE, status.name)]).collect();
-        Ok(Self { table: inside.programs.map("FLOWS")?, scan: Scan::default(), names, client, owner })
+        Ok(Self { table: view.programs.map("FLOWS")?, scan: Scan::default(), names, client, owner })
     }
 
     pub async fn next_batch(&mut self) -> Option<Vec<report::Flow>> {
@@ -65,8 +65,8 @@ impl FlowListing {
     }
 }
 
-pub async fn collect(desk: &Desk, client: Vec<IpAddr>, owner: Option<String>) -> Result<Vec<report::Flow>> {
-    let mut listing = desk.with(|it| FlowListing::new(it, client, owner)).await??;
+pub async fn collect(control: &ControlHandle, client: Vec<IpAddr>, owner: Option<String>) -> Result<Vec<report::Flow>> {
+    let mut listing = control.with(|it| FlowListing::new(it, client, owner)).await??;
     let mut flows = Vec::new();
     while let Some(batch) = listing.next_batch().await {
         flows.extend(batch);

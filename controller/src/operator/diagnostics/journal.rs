@@ -11,7 +11,7 @@ use baton_schema::{FlowKey, Ip, Mac, NodeId, limits::SERVING_SET};
 
 use super::named;
 use crate::{
-    operator::report::{Cursor, Event, Kind, News, unix_ms},
+    operator::report::{Cursor, Event, EventBatch, Kind, unix_ms},
     os::host::system::now,
 };
 
@@ -140,19 +140,19 @@ impl Journal {
         self.was_read = false;
     }
 
-    pub fn read(&mut self, after: Option<Cursor>, node: &Node) -> News {
+    pub fn read(&mut self, after: Option<Cursor>, node: &Node) -> EventBatch {
         self.note_moves(node);
         self.was_read = true;
         let (missed, unread, next) = self.unread(after.unwrap_or(self.end));
         let mut unread = unread.peekable();
         let clients = if unread.peek().is_some() { node.clients() } else { Vec::new() };
         let names = clients.into_iter().filter_map(|client| Some((client.mac, client.host_name?))).collect();
-        let (teller, now_ms) = (Teller { node, names }, unix_ms());
+        let (describer, now_ms) = (Describer { node, names }, unix_ms());
         let events = unread.map(|(at, entry)| Event {
             time_ms: now_ms.saturating_sub((now() - *at).as_millis() as u64),
-            ..teller.tell(entry)
+            ..describer.describe(entry)
         });
-        News { now_ms, next, missed, events: events.collect() }
+        EventBatch { now_ms, next, missed, events: events.collect() }
     }
 
     /// How many entries were lost after `cursor`, the next ones that were not, and the cursor after those.
@@ -166,13 +166,13 @@ impl Journal {
 }
 
 /// Puts entries into words.
-struct Teller<'a> {
+struct Describer<'a> {
     node: &'a Node,
     names: BTreeMap<Mac, String>,
 }
 
-impl Teller<'_> {
-    fn tell(&self, entry: &Entry) -> Event {
+impl Describer<'_> {
+    fn describe(&self, entry: &Entry) -> Event {
         let (me, name) = (self.node.id(), |node| self.node.name_of(node));
         match *entry {
             Entry::Notice(ref notice) => {

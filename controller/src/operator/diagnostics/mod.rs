@@ -1,49 +1,51 @@
-//! How a node answers its operator. Questions come to the [`Desk`], from the control socket, the monitor and other
-//! nodes. They wait in tasks of their own, and borrow the node only for a moment, between two turns of its loop.
+//! How a node answers its operator. Questions come from the control socket, the monitor and other nodes. Each waits in
+//! a task of its own, and reads the node through a [`ControlHandle`], between two turns of the event loop.
 
-mod desk;
+mod answers;
 mod flows;
+mod handle;
 mod journal;
-mod letter;
+mod pending;
 mod ping;
+mod remote;
 mod step;
 mod views;
-mod waiting;
 
-use baton_proto::{Change, Instant, Node, Notice};
+use anyhow::Result;
+use baton_proto::{Change, Event, Instant, Node, Notice};
 use baton_schema::{NodeId, Reason};
 use tokio::task::JoinSet;
 
 pub use self::{
-    desk::{Desk, Job},
     flows::FlowListing,
+    handle::{ControlHandle, Request},
 };
-use self::{journal::Journal, letter::Parts, ping::Pong, waiting::Waiting};
+use self::{journal::Journal, pending::PendingReplies, ping::EchoReply, remote::Parts};
 use crate::{
     config::Config,
     kernel::{counters::Counters, load::Programs},
-    operator::report::{Id, Interface, Named},
+    operator::report::{Answer, Id, Interface, Named, Question},
     os::host::watcher::Snapshot,
     slowpath::frames::overlay::Parcel,
 };
 
 /// What the node keeps for its operators.
-pub struct Insight {
-    desk: Desk,
+pub struct Diagnostics {
+    control: ControlHandle,
     pub journal: Journal,
     /// This node's questions to others, and its pings.
-    enquiries: Waiting<Vec<u8>, Parts>,
-    pings: Waiting<Pong, ()>,
+    queries: PendingReplies<Vec<u8>, Parts>,
+    pings: PendingReplies<EchoReply, ()>,
     /// The questions of others that it is answering.
     replies: JoinSet<()>,
     /// When the present spell of observation began, and when it was last renewed.
     observing: Option<(Instant, Instant)>,
 }
 
-impl Insight {
-    pub fn new(desk: Desk) -> Self {
-        let (enquiries, pings) = (Waiting::new(), Waiting::new());
-        Self { desk, journal: Journal::new(), enquiries, pings, replies: JoinSet::new(), observing: None }
+impl Diagnostics {
+    pub fn new(control: ControlHandle) -> Self {
+        let (queries, pings) = (PendingReplies::new(), PendingReplies::new());
+        Self { control, journal: Journal::new(), queries, pings, replies: JoinSet::new(), observing: None }
     }
 
     pub fn note(&mut self, notice: Notice) {
@@ -55,8 +57,8 @@ impl Insight {
     }
 
     /// Takes what another node's operator has posted.
-    pub fn take_letter(&mut self, from: NodeId, bytes: &[u8]) -> Result<(), Reason> {
-        letter::take(self, from, bytes)
+    pub fn take_message(&mut self, from: NodeId, bytes: &[u8]) -> Result<(), Reason> {
+        remote::take(self, from, bytes)
     }
 
     /// Takes a frame of `Cause::Ping`, and returns the answer if it is a request.
@@ -65,17 +67,40 @@ impl Insight {
     }
 }
 
-/// The running node, as a [`Job`] sees it.
-pub struct Inside<'a> {
-    pub node: &'a mut Node,
-    pub insight: &'a mut Insight,
-    pub config: &'a Config,
-    pub programs: &'a Programs,
-    pub counters: &'a Counters,
-    pub host: &'a Snapshot,
-    pub interfaces: Vec<Interface>,
-    /// Injected when the job is done.
-    pub parcels: Vec<Parcel>,
+/// The running node, as a [`Request`] sees it. A request acts on the node only through its outputs.
+pub struct DaemonView<'a> {
+    pub(crate) node: &'a Node,
+    pub(crate) diagnostics: &'a mut Diagnostics,
+    pub(crate) config: &'a Config,
+    pub(crate) programs: &'a Programs,
+    pub(crate) counters: &'a Counters,
+    pub(crate) host: &'a Snapshot,
+    pub(crate) interfaces: Vec<Interface>,
+    pub(crate) outputs: Vec<Output>,
+}
+
+/// What the event loop does for a [`Request`], as soon as that has run.
+pub(crate) enum Output {
+    Event(Event<'static>),
+    /// A message for another node's diagnostics.
+    Send {
+        to: NodeId,
+        bytes: Vec<u8>,
+    },
+    Inject(Parcel),
+}
+
+impl ControlHandle {
+    /// Answers a question that may be for another node.
+    pub async fn ask(&self, question: Question) -> Result<Answer> {
+        match question {
+            Question::At(node, question) if node.0 == self.with(|it| it.node.id()).await? => {
+                self.answer(*question).await
+            }
+            Question::At(node, question) => remote::ask(self, node.0, &question).await,
+            question => self.answer(question).await,
+        }
+    }
 }
 
 fn named(node: &Node, id: NodeId) -> Named {

@@ -10,7 +10,7 @@ use baton_proto::Instant;
 use baton_schema::{NodeId, Reason, limits::HOP_LIMIT, overlay::kind};
 use tokio::{sync::mpsc, time};
 
-use super::{Desk, Insight};
+use super::{ControlHandle, Diagnostics, Output};
 use crate::{
     operator::report::Echo,
     os::host::system::now,
@@ -23,24 +23,24 @@ const ANSWER: u8 = 2;
 const BYTES: usize = 12;
 const TIMEOUT: Duration = Duration::from_secs(1);
 
-pub struct Pong {
+pub struct EchoReply {
     at: Instant,
     hops: u8,
 }
 
-pub async fn send(desk: &Desk, node: NodeId) -> Result<Option<Echo>> {
-    let (sender, mut pongs) = mpsc::channel(1);
-    let sent = desk.with(move |it| {
-        let token = it.insight.pings.expect(node, sender)?;
-        it.parcels.push(parcel(it.node.id(), node, REQUEST, 0, token));
+pub async fn send(control: &ControlHandle, node: NodeId) -> Result<Option<Echo>> {
+    let (sender, mut replies) = mpsc::channel(1);
+    let sent = control.with(move |it| {
+        let token = it.diagnostics.pings.expect(node, sender)?;
+        it.outputs.push(Output::Inject(parcel(it.node.id(), node, REQUEST, 0, token)));
         anyhow::Ok(now())
     });
     let sent = sent.await??;
-    let pong = time::timeout(TIMEOUT, pongs.recv()).await.ok().flatten();
-    Ok(pong.map(|Pong { at, hops }| Echo { round_trip_ms: (at - sent).as_micros() as f32 / 1_000.0, hops }))
+    let reply = time::timeout(TIMEOUT, replies.recv()).await.ok().flatten();
+    Ok(reply.map(|EchoReply { at, hops }| Echo { round_trip_ms: (at - sent).as_micros() as f32 / 1_000.0, hops }))
 }
 
-pub fn take(insight: &mut Insight, me: NodeId, frame: &[u8]) -> Result<Option<Parcel>, Reason> {
+pub fn take(diagnostics: &mut Diagnostics, me: NodeId, frame: &[u8]) -> Result<Option<Parcel>, Reason> {
     let (header, payload) = overlay::unwrap(frame).ok_or(Reason::Malformed)?;
     let &[version, kind, hops, _, token @ ..] = payload.first_chunk::<BYTES>().ok_or(Reason::Malformed)?;
     let (from, token) = (NodeId(u32::from_be(header.source)), u64::from_be_bytes(token));
@@ -51,7 +51,7 @@ pub fn take(insight: &mut Insight, me: NodeId, frame: &[u8]) -> Result<Option<Pa
             Ok(Some(parcel(me, from, ANSWER, hops, token)))
         }
         (VERSION, ANSWER) => {
-            insight.pings.receive(from, token, |()| Some(Pong { at: now(), hops }));
+            diagnostics.pings.receive(from, token, |()| Some(EchoReply { at: now(), hops }));
             Ok(None)
         }
         _ => Err(Reason::UnknownVersion),

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, net::IpAddr};
 use baton_proto::Endpoint;
 use baton_schema::{Mac, NodeId, Reason};
 
-use super::{Inside, named};
+use super::{DaemonView, named};
 use crate::{
     config::values::{ROUTINGS, name_of},
     operator::report::{Client, Handoff, Id, Link, Member, Neighbour, Node, Redirect, Status, Topology},
@@ -16,7 +16,7 @@ use crate::{
 const MAX_HANDOFFS: usize = 100;
 const MAX_REDIRECTS: usize = 256;
 
-impl Inside<'_> {
+impl DaemonView<'_> {
     pub fn status(&self) -> Status {
         let status = self.node.status();
         let ([gateway, gateway6], [ipv4, ipv6]) = (status.gateway.0, status.addresses.0.map(|it| it.map(IpAddr::from)));

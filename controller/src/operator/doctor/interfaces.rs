@@ -8,7 +8,7 @@ use baton_schema::{Mac, overlay::OVERHEAD};
 use super::{Notes, Verdict};
 use crate::{
     config::{Config, Roles},
-    daemon::plan::{self, Plan},
+    kernel::plan::{self, Plan},
     os::{
         host::{interfaces::Interface, watcher::Snapshot},
         wifi::Nl80211,

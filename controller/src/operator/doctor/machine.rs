@@ -12,7 +12,7 @@ use super::{Notes, Verdict};
 use crate::{
     config::Config,
     kernel::pins::is_on_bpffs,
-    operator::report::{Line, Question},
+    operator::report::{ControlClient, Question},
     os::host::system,
 };
 
@@ -103,7 +103,7 @@ pub fn bpffs(config: &Config) -> Notes {
             notes.problem(finding, format_args!("set node.pin_dir to a folder under {STANDARD_MOUNT}"));
         }
     } else if config.pin_dir.join("attached").exists()
-        && let Err(error) = (Line { run_dir: &config.run_dir, node: None }).ask(Question::Status)
+        && let Err(error) = (ControlClient { run_dir: &config.run_dir, node: None }).ask(Question::Status)
     {
         let why = error.to_string();
         notes.warning(

@@ -1,6 +1,6 @@
 //! `baton doctor`: looks at the machine and the settings, changes nothing, and says how to fix what it finds.
 
-mod clashes;
+mod conflicts;
 mod hostapd;
 mod interfaces;
 mod machine;
@@ -87,7 +87,7 @@ pub async fn examine(source: Source) -> Result<Vec<Finding>> {
         ("interfaces", interfaces::usable(&config, &host)),
         ("mtu", interfaces::mtu(&config, &host)),
         ("hostapd", hostapd::access_points(&config, &host, &processes)),
-        ("services", clashes::services(&config, &host, &processes)),
+        ("services", conflicts::services(&config, &host, &processes)),
     ];
     let findings = checks.into_iter().flat_map(|(check, notes)| {
         notes.0.into_iter().map(move |(verdict, finding, fix)| Finding { check, verdict, finding, fix })

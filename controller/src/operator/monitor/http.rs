@@ -23,15 +23,15 @@ const HEADERS: &str = "Allow: GET, HEAD\r\nCache-Control: no-store\r\nConnection
 
 /// A status, and what to do about it.
 #[derive(Debug, PartialEq)]
-pub struct Refusal(pub &'static str, pub &'static str);
+pub struct HttpError(pub &'static str, pub &'static str);
 
-impl fmt::Display for Refusal {
+impl fmt::Display for HttpError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: {}", self.0, self.1)
     }
 }
 
-impl std::error::Error for Refusal {}
+impl std::error::Error for HttpError {}
 
 #[derive(Debug, PartialEq)]
 pub struct Request {
@@ -43,18 +43,18 @@ pub struct Request {
 
 impl Request {
     /// `None` if more must come.
-    pub fn parse(bytes: &[u8]) -> Result<Option<Self>, Refusal> {
-        let too_large = Refusal("431 Request Header Fields Too Large", "the limits are 8 KiB and 64 fields");
+    pub fn parse(bytes: &[u8]) -> Result<Option<Self>, HttpError> {
+        let too_large = HttpError("431 Request Header Fields Too Large", "the limits are 8 KiB and 64 fields");
         let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
         let mut head = httparse::Request::new(&mut headers);
         match head.parse(bytes) {
             Ok(httparse::Status::Complete(_)) => {}
             Ok(httparse::Status::Partial) if bytes.len() < MAX_HEAD_BYTES => return Ok(None),
             Ok(httparse::Status::Partial) | Err(httparse::Error::TooManyHeaders) => return Err(too_large),
-            Err(_) => return Err(Refusal("400 Bad Request", "this port speaks plain HTTP/1.1")),
+            Err(_) => return Err(HttpError("400 Bad Request", "this port speaks plain HTTP/1.1")),
         }
         if !matches!(head.method, Some("GET" | "HEAD")) {
-            return Err(Refusal("405 Method Not Allowed", "the monitor is read-only"));
+            return Err(HttpError("405 Method Not Allowed", "the monitor is read-only"));
         }
         let hosts = head.headers.iter().filter(|header| header.name.eq_ignore_ascii_case("host"));
         Ok(Some(Self {
@@ -70,12 +70,12 @@ fn is_literal(host: &str) -> bool {
     name.eq_ignore_ascii_case("localhost") || name.parse::<IpAddr>().is_ok()
 }
 
-pub struct Exchange {
+pub struct Connection {
     stream: TcpStream,
     wants_body: bool,
 }
 
-impl Exchange {
+impl Connection {
     pub fn new(stream: TcpStream) -> Self {
         let _ = stream.set_nodelay(true);
         Self { stream, wants_body: true }
@@ -101,7 +101,7 @@ impl Exchange {
         self.send_as("200 OK", content_type, body).await
     }
 
-    pub async fn refuse(&mut self, refusal: Refusal) -> Result<()> {
+    pub async fn refuse(&mut self, refusal: HttpError) -> Result<()> {
         self.send_as(refusal.0, "text/plain", &format!("{refusal}\n")).await?;
         self.stream.shutdown().await?;
         time::timeout(LINGER, tokio::io::copy(&mut self.stream, &mut tokio::io::sink())).await??;

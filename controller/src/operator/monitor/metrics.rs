@@ -7,35 +7,35 @@ use anyhow::Result;
 use aya::maps::{MapData, PerCpuArray};
 use baton_schema::{Outcome, Reason, Tally};
 
-use crate::operator::diagnostics::Inside;
+use crate::operator::diagnostics::DaemonView;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4";
 
-pub fn render(inside: &Inside) -> Result<String> {
+pub fn render(view: &DaemonView) -> Result<String> {
     let mut text = Exposition::default();
-    packets(&mut text, inside)?;
-    mesh(&mut text, inside);
-    links(&mut text, inside);
-    flows(&mut text, inside);
+    packets(&mut text, view)?;
+    mesh(&mut text, view);
+    links(&mut text, view);
+    flows(&mut text, view);
     Ok(text.lines)
 }
 
-fn packets(text: &mut Exposition, inside: &Inside) -> Result<()> {
+fn packets(text: &mut Exposition, view: &DaemonView) -> Result<()> {
     text.family("baton_packets_total", "Packets that the kernel programs passed on, by where they went");
-    Outcome::ALL.iter().for_each(|it| text.sample(&[("outcome", it.name())], inside.counters.passed(*it) as f64));
+    Outcome::ALL.iter().for_each(|it| text.sample(&[("outcome", it.name())], view.counters.passed(*it) as f64));
     text.family("baton_bytes_total", "Their bytes");
-    let outcomes: PerCpuArray<MapData, Tally> = inside.programs.map("OUTCOMES")?;
+    let outcomes: PerCpuArray<MapData, Tally> = view.programs.map("OUTCOMES")?;
     for outcome in Outcome::ALL {
         let bytes: u64 = outcomes.get(&(*outcome as u32), 0)?.iter().map(|tally| tally.bytes).sum();
         text.sample(&[("outcome", outcome.name())], bytes as f64);
     }
     text.family("baton_drops_total", "Packets dropped, by reason");
-    Reason::ALL.iter().for_each(|it| text.sample(&[("reason", it.name())], inside.counters.dropped(*it) as f64));
+    Reason::ALL.iter().for_each(|it| text.sample(&[("reason", it.name())], view.counters.dropped(*it) as f64));
     Ok(())
 }
 
-fn mesh(text: &mut Exposition, inside: &Inside) {
-    let (status, totals, limits) = (inside.status(), inside.insight.journal.totals, inside.config.limits);
+fn mesh(text: &mut Exposition, view: &DaemonView) {
+    let (status, totals, limits) = (view.status(), view.diagnostics.journal.totals, view.config.limits);
     text.family("baton_info", "Always 1; the labels describe the node");
     let id = status.id.to_string();
     text.sample(
@@ -44,7 +44,7 @@ fn mesh(text: &mut Exposition, inside: &Inside) {
     );
     text.single("baton_nodes", "Reachable nodes, this one included", status.nodes as f64);
     text.single("baton_clients", "Clients served here", status.clients as f64);
-    let known = inside.node.tables().clients.iter().len();
+    let known = view.node.tables().clients.iter().len();
     text.single("baton_client_entries", "Clients and nodes of the whole mesh in the client table", known as f64);
     text.single("baton_client_entries_limit", "The size of that table", limits.clients.into());
     text.single("baton_handoffs_total", "Clients taken over from another node", totals.handoffs as f64);
@@ -56,15 +56,15 @@ fn mesh(text: &mut Exposition, inside: &Inside) {
         text.sample(&[("family", family)], gateway.is_some().into());
     }
     text.family("baton_uplink_up", "On a gateway, 1 if its uplink works");
-    for (family, health) in ["ipv4", "ipv6"].into_iter().zip(inside.node.status().uplink.iter().flat_map(|it| it.0)) {
+    for (family, health) in ["ipv4", "ipv6"].into_iter().zip(view.node.status().uplink.iter().flat_map(|it| it.0)) {
         text.sample(&[("family", family)], health.is_ok().into());
     }
     text.family("baton_interface_up", "1 if an interface of the config is attached and has carrier");
     status.interfaces.iter().for_each(|it| text.sample(&[("interface", &it.name)], (it.state == "up").into()));
 }
 
-fn links(text: &mut Exposition, inside: &Inside) {
-    let links = inside.neighbours();
+fn links(text: &mut Exposition, view: &DaemonView) {
+    let links = view.neighbours();
     text.single("baton_links", "Links to neighbours and to other gateways", links.len() as f64);
     let mut family = |name, help, value: fn(&crate::operator::report::Neighbour) -> f32| {
         text.family(name, help);
@@ -77,13 +77,13 @@ fn links(text: &mut Exposition, inside: &Inside) {
     family("baton_link_round_trip_seconds", "Smoothed time of a link echo", |link| link.round_trip_ms / 1_000.0);
 }
 
-fn flows(text: &mut Exposition, inside: &Inside) {
-    if inside.config.is_gateway() {
-        let tables = inside.node.tables();
+fn flows(text: &mut Exposition, view: &DaemonView) {
+    if view.config.is_gateway() {
+        let tables = view.node.tables();
         let redirects = tables.redirects.iter().len();
-        let owned: usize = tables.addresses.iter().map(|(client, _)| inside.node.flow_count(client)).sum();
+        let owned: usize = tables.addresses.iter().map(|(client, _)| view.node.flow_count(client)).sum();
         text.single("baton_flows", "Flows in this gateway's table", (owned + redirects) as f64);
-        text.single("baton_flows_limit", "The size of that table", inside.config.limits.flows.into());
+        text.single("baton_flows_limit", "The size of that table", view.config.limits.flows.into());
         text.single("baton_redirects", "Those of them that another gateway owns", redirects as f64);
     }
 }

@@ -1,8 +1,8 @@
 //! The read-only web server of `monitor.listen`: metrics, the topology and the live map.
 
 pub mod http;
+mod live_map;
 mod metrics;
-mod survey;
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
@@ -15,11 +15,11 @@ use tokio::{
 use tracing::{debug, info, warn};
 
 use self::{
-    http::{Exchange, Refusal},
-    survey::Survey,
+    http::{Connection, HttpError},
+    live_map::LiveMap,
 };
 use crate::operator::{
-    diagnostics::Desk,
+    diagnostics::ControlHandle,
     report::{export, unix_ms},
 };
 
@@ -43,9 +43,9 @@ const PAGE: &[(&str, &str)] = page!(
 );
 
 /// Listens wherever the settings say. A monitor that cannot is no reason to stop the mesh, so it only warns.
-pub async fn run(desk: Desk) {
+pub async fn run(control: ControlHandle) {
     let (mut wanted, mut server, mut has_warned) = (None, JoinSet::new(), false);
-    while let Ok(address) = desk.with(|it| it.config.monitor).await {
+    while let Ok(address) = control.with(|it| it.config.monitor).await {
         if std::mem::replace(&mut wanted, address) != address {
             server.shutdown().await;
             has_warned = false;
@@ -54,7 +54,7 @@ pub async fn run(desk: Desk) {
             match TcpListener::bind(address).await {
                 Ok(listener) => {
                     info!("the map and the metrics are at http://{address}/");
-                    server.spawn(accept(listener, address, desk.clone()));
+                    server.spawn(accept(listener, address, control.clone()));
                 }
                 Err(_) if has_warned => {}
                 Err(error) => {
@@ -67,8 +67,8 @@ pub async fn run(desk: Desk) {
     }
 }
 
-async fn accept(listener: TcpListener, address: SocketAddr, desk: Desk) {
-    let site = Arc::new(Site { desk, survey: Survey::default(), is_private: address.ip().is_loopback() });
+async fn accept(listener: TcpListener, address: SocketAddr, control: ControlHandle) {
+    let site = Arc::new(Site { control, live_map: LiveMap::default(), is_private: address.ip().is_loopback() });
     let mut connections = JoinSet::new();
     let accepting = async {
         loop {
@@ -81,42 +81,44 @@ async fn accept(listener: TcpListener, address: SocketAddr, desk: Desk) {
             }
         }
     };
-    tokio::join!(accepting, site.survey.run(&site.desk));
+    tokio::join!(accepting, site.live_map.run(&site.control));
 }
 
 struct Site {
-    desk: Desk,
-    survey: Survey,
+    control: ControlHandle,
+    live_map: LiveMap,
     is_private: bool,
 }
 
 impl Site {
     async fn serve(self: Arc<Self>, stream: TcpStream) {
-        let mut exchange = Exchange::new(stream);
-        if let Err(error) = self.respond(&mut exchange).await {
-            match error.downcast::<Refusal>() {
-                Ok(refusal) => drop(exchange.refuse(refusal).await),
+        let mut connection = Connection::new(stream);
+        if let Err(error) = self.respond(&mut connection).await {
+            match error.downcast::<HttpError>() {
+                Ok(refusal) => drop(connection.refuse(refusal).await),
                 Err(error) => debug!("monitor: {error:#}"),
             }
         }
     }
 
-    async fn respond(&self, exchange: &mut Exchange) -> Result<()> {
-        let request = exchange.read().await?;
+    async fn respond(&self, connection: &mut Connection) -> Result<()> {
+        let request = connection.read().await?;
         // Any web site could point a name of its own at a browser's loopback, and read the clients' names.
         if self.is_private && request.names_a_stranger {
-            Err(Refusal("421 Misdirected Request", "on a loopback address, use that address or localhost"))?;
+            Err(HttpError("421 Misdirected Request", "on a loopback address, use that address or localhost"))?;
         }
         let name = request.path.strip_prefix('/').unwrap_or_default();
         match if name.is_empty() { "index.html" } else { name } {
-            "metrics" => exchange.send(metrics::CONTENT_TYPE, &self.desk.with(|it| metrics::render(it)).await??).await,
-            "topology.json" => {
-                exchange.send("application/json", &export::netjson(&self.desk.topology().await?).to_string()).await
+            "metrics" => {
+                connection.send(metrics::CONTENT_TYPE, &self.control.with(|it| metrics::render(it)).await??).await
             }
-            "topology.dot" => exchange.send("text/plain", &export::graphviz(&self.desk.topology().await?)).await,
-            "live" => self.stream(exchange).await,
+            "topology.json" => {
+                connection.send("application/json", &export::netjson(&self.control.topology().await?).to_string()).await
+            }
+            "topology.dot" => connection.send("text/plain", &export::graphviz(&self.control.topology().await?)).await,
+            "live" => self.stream(connection).await,
             name => {
-                let missing = Refusal("404 Not Found", "there are /, /metrics, /topology.json and /topology.dot");
+                let missing = HttpError("404 Not Found", "there are /, /metrics, /topology.json and /topology.dot");
                 let (_, text) = PAGE.iter().find(|(file, _)| *file == name).ok_or(missing)?;
                 let kind = match name.rsplit('.').next() {
                     Some("html") => "text/html",
@@ -124,20 +126,20 @@ impl Site {
                     Some("svg") => "image/svg+xml",
                     _ => "text/javascript",
                 };
-                exchange.send(kind, text).await
+                connection.send(kind, text).await
             }
         }
     }
 
     /// Server-sent events, each a whole state of the mesh. A slow viewer skips some.
-    async fn stream(&self, exchange: &mut Exchange) -> Result<()> {
-        let full = Refusal("503 Service Unavailable", "the map has as many viewers as it may");
-        let mut states = self.survey.watch(MAX_VIEWERS).ok_or(full)?;
-        let wants_body = exchange.begin("200 OK", "text/event-stream", None).await?;
-        while wants_body && !exchange.has_hung_up() {
+    async fn stream(&self, connection: &mut Connection) -> Result<()> {
+        let full = HttpError("503 Service Unavailable", "the map has as many viewers as it may");
+        let mut states = self.live_map.watch(MAX_VIEWERS).ok_or(full)?;
+        let wants_body = connection.begin("200 OK", "text/event-stream", None).await?;
+        while wants_body && !connection.has_hung_up() {
             let state = states.borrow_and_update().clone();
             if let Some(mesh) = state {
-                exchange.write(&[&format!("data: {{\"now_ms\":{},\"mesh\":", unix_ms()), &mesh, "}\n\n"]).await?;
+                connection.write(&[&format!("data: {{\"now_ms\":{},\"mesh\":", unix_ms()), &mesh, "}\n\n"]).await?;
             }
             let _ = time::timeout(HEARTBEAT, states.changed()).await;
         }

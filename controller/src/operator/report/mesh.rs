@@ -90,7 +90,7 @@ pub struct Cursor {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct News {
+pub struct EventBatch {
     /// The node's idea of the time, which may be far from the reader's.
     pub now_ms: u64,
     pub next: Cursor,
@@ -99,7 +99,7 @@ pub struct News {
     pub events: Vec<Event>,
 }
 
-impl News {
+impl EventBatch {
     /// The events, timed by this machine's clock.
     pub fn into_events(self) -> impl Iterator<Item = Event> {
         let now = unix_ms();

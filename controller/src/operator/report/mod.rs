@@ -1,7 +1,7 @@
 //! What the commands ask a running node, and what it answers. On the control socket, each is a line of JSON, and nodes
 //! ask each other in the same words.
 
-mod asking;
+mod client;
 pub mod export;
 mod mesh;
 mod path;
@@ -18,8 +18,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-pub(crate) use asking::ask;
-pub use asking::{Line, upgrade};
+pub(crate) use client::ask;
+pub use client::{ControlClient, upgrade};
 pub use mesh::*;
 pub use path::*;
 pub use print::print;
@@ -72,7 +72,7 @@ pub enum Answer {
     Handoffs(Vec<Handoff>),
     Topology(Topology),
     Redirects(Vec<Redirect>),
-    News(News),
+    News(EventBatch),
     Step(Verdict),
     /// `None` if no answer came in time.
     Ping(Option<Echo>),

@@ -2,11 +2,11 @@
 
 pub mod interfaces;
 pub mod netlink;
-pub mod own;
 pub mod routes;
 pub mod sockets;
 pub mod supervisor;
 pub mod system;
 pub mod tap;
 pub mod uplink;
+pub mod veth;
 pub mod watcher;

@@ -3,11 +3,11 @@
 use std::{io, net::SocketAddr, os::fd::AsRawFd, time::Duration};
 
 use baton_schema::{Mac, overlay::UDP_PORT};
+use smoltcp::wire::EthernetFrame;
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpSocket, UdpSocket};
 
-use super::{interfaces::Interface, system::checked, uplink::Way};
-use crate::slowpath::frames::{Ethernet, ip};
+use super::{interfaces::Interface, system::checked, uplink::UplinkRoute};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 /// `TC_PRIO_CONTROL`: ahead of clients' traffic in the interface's queue.
@@ -45,11 +45,11 @@ impl FrameSocket {
 
     /// On a layer-3 device, the Ethernet header stays behind.
     pub fn send(&self, frame: &[u8]) -> io::Result<()> {
-        let ethernet = Ethernet::parse(frame).ok_or(io::ErrorKind::InvalidInput)?;
-        let bytes = if self.is_layer_3 { ethernet.payload } else { frame };
+        let ethernet = EthernetFrame::new_checked(frame).or(Err(io::ErrorKind::InvalidInput))?;
+        let bytes = if self.is_layer_3 { ethernet.payload() } else { frame };
         let address = libc::sockaddr_ll {
             sll_family: libc::AF_PACKET as u16,
-            sll_protocol: u16::from(ethernet.protocol).to_be(),
+            sll_protocol: u16::from(ethernet.ethertype()).to_be(),
             sll_ifindex: self.index as i32,
             sll_hatype: 0,
             sll_pkttype: 0,
@@ -64,10 +64,10 @@ impl FrameSocket {
 }
 
 /// The socket for control messages across the uplink.
-pub fn open_wire(way: &Way) -> io::Result<UdpSocket> {
-    let address = ip::endpoint(way.address, UDP_PORT);
+pub fn open_tunnel_socket(route: &UplinkRoute) -> io::Result<UdpSocket> {
+    let address = SocketAddr::new(route.address.into(), UDP_PORT);
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
-    socket.bind_device(Some(way.interface.name.as_bytes()))?;
+    socket.bind_device(Some(route.interface.name.as_bytes()))?;
     socket.bind(&address.into())?;
     UdpSocket::from_std(socket.into())
 }

@@ -73,7 +73,7 @@ impl Supervisor {
     }
 
     /// Call it from the loop that does the work, so that a loop that hangs is found out.
-    pub fn show_life(&mut self, now: Instant) {
+    pub fn ping_watchdog(&mut self, now: Instant) {
         if self.next_sign <= now {
             self.next_sign = now + self.between_signs;
             self.say("WATCHDOG=1");
@@ -111,7 +111,7 @@ mod tests {
         let manager = UnixDatagram::bind(&path).unwrap();
         let mut node = supervisor(&[("NOTIFY_SOCKET", path.to_str().unwrap()), ("WATCHDOG_USEC", "3000000")]);
         node.ready("one\nMAINPID=1");
-        (0..30).for_each(|tenths| node.show_life(Instant::from_nanos(tenths * 100_000_000)));
+        (0..30).for_each(|tenths| node.ping_watchdog(Instant::from_nanos(tenths * 100_000_000)));
         node.reloading(Instant::from_nanos(5_000));
         let (ready, sign) = ("READY=1\nSTATUS=one MAINPID=1", "WATCHDOG=1");
         assert_eq!(heard(&manager), [ready, sign, sign, sign, "RELOADING=1\nMONOTONIC_USEC=5"]);

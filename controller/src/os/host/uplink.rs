@@ -1,7 +1,7 @@
 //! The host's view of the uplink in each family: its address, its default route, and its neighbours.
 //!
 //! The programs send to a MAC without asking the kernel, so the kernel never learns that its neighbours are in use.
-//! [`Way::verify`] tells it.
+//! [`UplinkRoute::verify`] tells it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -24,11 +24,11 @@ use super::{
 };
 use crate::config::Network;
 
-pub type Ways = PerFamily<Result<Way, UplinkFault>>;
+pub type UplinkRoutes = PerFamily<Result<UplinkRoute, UplinkFault>>;
 
-/// The way out through the uplink.
+/// The route out through the uplink.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Way {
+pub struct UplinkRoute {
     pub interface: Interface,
     pub address: Ip,
     pub on_link: Prefix,
@@ -40,16 +40,16 @@ pub struct Way {
     router_failed: bool,
 }
 
-impl Way {
-    pub async fn find(netlink: &Netlink, interface: &Interface) -> Result<Ways> {
+impl UplinkRoute {
+    pub async fn find(netlink: &Netlink, interface: &Interface) -> Result<UplinkRoutes> {
         let addresses = routes::addresses(netlink, interface.index).await?;
         let routes = routes::through(netlink, interface.index).await?;
-        let mut ways = PerFamily::from_fn(|family| Self::new(interface, family, &addresses, &routes));
+        let mut routes = PerFamily::from_fn(|family| Self::new(interface, family, &addresses, &routes));
         let mut entries = std::pin::pin!(netlink.0.neighbours().get().execute());
         while let Some(entry) = entries.try_next().await? {
-            ways.0.iter_mut().flatten().for_each(|way| way.note(&entry, true));
+            routes.0.iter_mut().flatten().for_each(|route| route.note(&entry, true));
         }
-        Ok(ways)
+        Ok(routes)
     }
 
     fn new(
@@ -221,7 +221,8 @@ mod tests {
     fn only_what_the_host_routes_directly_is_on_the_link() {
         let (addresses, prefix) = ([address("2001:db8:1::9", 0)], network("2001:db8:1::/64").unwrap());
         let on_link = |routes: &[Route]| {
-            Way::new(&Interface::default(), Family::V6, &addresses, routes).map(|way| way.on_link.to_string())
+            UplinkRoute::new(&Interface::default(), Family::V6, &addresses, routes)
+                .map(|route| route.on_link.to_string())
         };
         let (default, direct) = (route(Network::all(Family::V6), Some(Ip::ROUTER)), route(prefix, None));
         assert_eq!(on_link(&[direct, default]), Ok("2001:db8:1::/64".into()));

@@ -20,8 +20,8 @@ use tracing::warn;
 use super::{
     interfaces::{self, Interface},
     netlink::Netlink,
-    own::{self, Membership},
-    uplink::{Way, Ways},
+    uplink::{UplinkRoute, UplinkRoutes},
+    veth::{self, Membership},
 };
 
 /// The time between tries at a neighbour that does not answer, and at a snapshot that failed.
@@ -30,7 +30,7 @@ const RETRY: Duration = Duration::from_secs(1);
 #[derive(Clone, Debug, PartialEq)]
 pub struct Snapshot {
     pub interfaces: Vec<Interface>,
-    pub uplink: Ways,
+    pub uplink: UplinkRoutes,
 }
 
 /// What the node wants to have watched.
@@ -47,7 +47,9 @@ impl Snapshot {
     pub async fn take(netlink: &Netlink, uplink: Option<&str>) -> Result<Self> {
         let interfaces = interfaces::list(netlink).await?;
         let uplink = match interfaces.iter().find(|it| Some(it.name.as_str()) == uplink && it.has_carrier) {
-            Some(interface) => Way::find(netlink, interface).await.context("cannot read the uplink's routes")?,
+            Some(interface) => {
+                UplinkRoute::find(netlink, interface).await.context("cannot read the uplink's routes")?
+            }
             None => PerFamily::from_fn(|_| Err(UplinkFault::NoCarrier)),
         };
         Ok(Self { interfaces, uplink })
@@ -109,9 +111,9 @@ async fn follow(mut wanted: watch::Receiver<Interest>, published: watch::Sender<
         }
         if was_outdated
             && let (Some(own), Some(wanted)) =
-                (snapshot.interface(own::NAME).filter(|own| own.is_up), &interest.memberships)
+                (snapshot.interface(veth::NAME).filter(|own| own.is_up), &interest.memberships)
         {
-            let complaint = own::configure(&netlink, own.index, wanted).await.err().map(|error| format!("{error:#}"));
+            let complaint = veth::configure(&netlink, own.index, wanted).await.err().map(|error| format!("{error:#}"));
             complaint.iter().filter(|_| complaint != last_complaint).for_each(|complaint| warn!("{complaint}"));
             last_complaint = complaint;
         }
@@ -135,8 +137,8 @@ async fn follow(mut wanted: watch::Receiver<Interest>, published: watch::Sender<
                 _ = retry.tick(), if is_outdated || snapshot.uplink.0.iter().any(Result::is_ok) => {}
             }
         }
-        for way in snapshot.uplink.0.iter().flatten() {
-            way.verify(&netlink, &interest.neighbours).await;
+        for route in snapshot.uplink.0.iter().flatten() {
+            route.verify(&netlink, &interest.neighbours).await;
         }
     }
 }
@@ -145,15 +147,15 @@ async fn follow(mut wanted: watch::Receiver<Interest>, published: watch::Sender<
 fn absorb(snapshot: &mut Snapshot, event: NetlinkMessage<RouteNetlinkMessage>) -> bool {
     use RouteNetlinkMessage::{DelNeighbour, DelRoute, NewNeighbour, NewRoute};
     let NetlinkPayload::InnerMessage(event) = event.payload else { return true };
-    let ways = snapshot.uplink.0.iter_mut().flatten();
+    let routes = snapshot.uplink.0.iter_mut().flatten();
     match &event {
-        NewNeighbour(entry) => ways.for_each(|way| way.note(entry, true)),
-        DelNeighbour(entry) => ways.for_each(|way| way.note(entry, false)),
+        NewNeighbour(entry) => routes.for_each(|route| route.note(entry, true)),
+        DelNeighbour(entry) => routes.for_each(|route| route.note(entry, false)),
         // A routing daemon on the host may change many others.
         NewRoute(route) | DelRoute(route) => {
             let has = |wanted: fn(&RouteAttribute) -> bool| route.attributes.iter().any(wanted);
             return route.header.destination_prefix_length == 0
-                || has(|attribute| *attribute == RouteAttribute::Priority(own::METRIC))
+                || has(|attribute| *attribute == RouteAttribute::Priority(veth::METRIC))
                 || !has(|attribute| {
                     matches!(
                         attribute,

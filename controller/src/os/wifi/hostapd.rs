@@ -19,7 +19,7 @@ const MESSAGE_BYTES: usize = 4_096;
 pub struct Hostapd(UnixDatagram);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Heard {
+pub enum Notification {
     Probe {
         signal_dbm: i8,
     },
@@ -81,7 +81,7 @@ pub fn command(mac: Mac, request: Request) -> String {
 }
 
 /// Reads an event, such as `<3>AP-STA-CONNECTED 02:00:00:00:01:00`. The answer to a command has no such level in front.
-pub fn parse(datagram: &[u8]) -> Option<(Mac, Heard)> {
+pub fn parse(datagram: &[u8]) -> Option<(Mac, Notification)> {
     let text = String::from_utf8_lossy(datagram);
     let (_level, event) = text.strip_prefix('<')?.split_once('>')?;
     let mut words = event.split_ascii_whitespace();
@@ -89,9 +89,9 @@ pub fn parse(datagram: &[u8]) -> Option<(Mac, Heard)> {
     let mut value = |key: &str| words.find_map(|word| word.strip_prefix(key)?.strip_prefix('='));
     let heard = match name {
         // 0 stands for a signal that the driver has not measured.
-        "RX-PROBE-REQUEST" => Heard::Probe { signal_dbm: value("signal")?.parse().ok().filter(|dbm| *dbm < 0)? },
-        "AP-STA-CONNECTED" => Heard::Connected,
-        "BSS-TM-RESP" if value("status_code")? != "0" => Heard::RefusalToMove,
+        "RX-PROBE-REQUEST" => Notification::Probe { signal_dbm: value("signal")?.parse().ok().filter(|dbm| *dbm < 0)? },
+        "AP-STA-CONNECTED" => Notification::Connected,
+        "BSS-TM-RESP" if value("status_code")? != "0" => Notification::RefusalToMove,
         _ => return None,
     };
     Some((parse_mac(station.strip_prefix("sa=").unwrap_or(station))?, heard))

@@ -14,7 +14,7 @@ const PROBE_PERIOD: Duration = Duration::from_secs(1);
 pub const PROBERS_PER_PERIOD: usize = 64;
 
 /// Stations whose authorisation is awaited at once. The one that has waited longest makes room.
-pub const MAX_AWAITED: usize = 64;
+pub const MAX_PENDING: usize = 64;
 
 /// The pause between two looks at such a station is a fraction of its wait so far, and no less than the shortest.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
@@ -26,12 +26,12 @@ pub const LONGEST_WAIT: Duration = Duration::from_secs(10);
 type Station = (PortId, Mac);
 
 #[derive(Default)]
-pub struct Probes {
+pub struct ProbeLimiter {
     period_ends: Option<Instant>,
     reported: BTreeSet<Station>,
 }
 
-impl Probes {
+impl ProbeLimiter {
     pub fn admit(&mut self, now: Instant, station: Station) -> bool {
         if self.period_ends.is_none_or(|end| end <= now) {
             *self = Self { period_ends: Some(now + PROBE_PERIOD), reported: BTreeSet::new() };
@@ -42,17 +42,17 @@ impl Probes {
 
 /// The kernel has no event for the moment that it begins to pass a station's data, so it is asked until it does.
 #[derive(Default)]
-pub struct Awaited(BTreeMap<Station, Wait>);
+pub struct PendingStations(BTreeMap<Station, Wait>);
 
 struct Wait {
     since: Instant,
     next_look: Instant,
 }
 
-impl Awaited {
+impl PendingStations {
     pub fn begin(&mut self, now: Instant, station: Station) {
         self.0.insert(station, Wait { since: now, next_look: now });
-        if self.0.len() > MAX_AWAITED {
+        if self.0.len() > MAX_PENDING {
             let others = self.0.iter().filter(|(other, _)| **other != station);
             let oldest = others.min_by_key(|(_, wait)| wait.since).map(|(oldest, _)| *oldest);
             self.0.retain(|station, _| Some(*station) != oldest);

@@ -2,10 +2,10 @@
 
 use baton_schema::Mac;
 
-use super::hostapd::{self, Heard};
+use super::hostapd::{self, Notification};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Proof {
+pub enum KeyReport {
     /// A station has just finished its handshake.
     Connected { mac: Mac, key_id: Option<String> },
     /// One station of hostapd's list.
@@ -14,19 +14,19 @@ pub enum Proof {
     Unproved { mac: Mac },
 }
 
-pub fn parse(datagram: &[u8]) -> Option<Proof> {
+pub fn parse(datagram: &[u8]) -> Option<KeyReport> {
     fn key_id<'a>(mut fields: impl Iterator<Item = &'a str>) -> Option<String> {
         fields.find_map(|field| field.strip_prefix("keyid=")).map(Into::into)
     }
     let text = String::from_utf8_lossy(datagram);
-    if let Some((mac, Heard::Connected)) = hostapd::parse(datagram) {
-        return Some(Proof::Connected { mac, key_id: key_id(text.split_ascii_whitespace()) });
+    if let Some((mac, Notification::Connected)) = hostapd::parse(datagram) {
+        return Some(KeyReport::Connected { mac, key_id: key_id(text.split_ascii_whitespace()) });
     }
     // The MAC, the flags, and then a line for each thing that is known.
     let mut lines = text.lines();
     let mac = hostapd::parse_mac(lines.next()?)?;
     let is_authorized = lines.next()?.strip_prefix("flags=")?.contains("[AUTHORIZED]");
-    Some(if is_authorized { Proof::Listed { mac, key_id: key_id(lines) } } else { Proof::Unproved { mac } })
+    Some(if is_authorized { KeyReport::Listed { mac, key_id: key_id(lines) } } else { KeyReport::Unproved { mac } })
 }
 
 #[cfg(test)]
@@ -42,16 +42,19 @@ mod tests {
     #[test]
     fn a_key_counts_once_the_handshake_is_done() {
         let staff = || Some("staff".into());
-        for (text, proof) in [
-            ("<3>AP-STA-CONNECTED 02:00:00:00:00:07 keyid=staff", Some(Proof::Connected { mac: MAC, key_id: staff() })),
-            ("<3>AP-STA-CONNECTED 02:00:00:00:00:07", Some(Proof::Connected { mac: MAC, key_id: None })),
-            (&UNPROVED.replace("[WMM]", "[AUTHORIZED]"), Some(Proof::Listed { mac: MAC, key_id: staff() })),
-            (UNPROVED, Some(Proof::Unproved { mac: MAC })),
+        for (text, report) in [
+            (
+                "<3>AP-STA-CONNECTED 02:00:00:00:00:07 keyid=staff",
+                Some(KeyReport::Connected { mac: MAC, key_id: staff() }),
+            ),
+            ("<3>AP-STA-CONNECTED 02:00:00:00:00:07", Some(KeyReport::Connected { mac: MAC, key_id: None })),
+            (&UNPROVED.replace("[WMM]", "[AUTHORIZED]"), Some(KeyReport::Listed { mac: MAC, key_id: staff() })),
+            (UNPROVED, Some(KeyReport::Unproved { mac: MAC })),
             ("<3>WPS-ENROLLEE-SEEN 02:00:00:00:00:07 keyid=staff", None),
             ("FAIL\n", None),
             ("", None),
         ] {
-            assert_eq!(parse(text.as_bytes()), proof, "{text}");
+            assert_eq!(parse(text.as_bytes()), report, "{text}");
         }
     }
 
@@ -60,8 +63,8 @@ mod tests {
 
         #[test]
         fn damage_proves_nothing(edits in edits()) {
-            let proof = parse(&damage(UNPROVED.as_bytes(), &edits));
-            prop_assert!(matches!(proof, None | Some(Proof::Unproved { .. })), "{proof:?}");
+            let report = parse(&damage(UNPROVED.as_bytes(), &edits));
+            prop_assert!(matches!(report, None | Some(KeyReport::Unproved { .. })), "{report:?}");
         }
     }
 }

@@ -14,10 +14,10 @@ use tracing::{debug, info, warn};
 
 use super::{
     Radio, Request,
-    hostapd::{self, Heard, Hostapd},
+    hostapd::{self, Hostapd, Notification},
     nl80211::{self, Change, Mode, Nl80211},
-    pacing::{Awaited, Probes},
-    passphrases::{self, Proof},
+    pacing::{PendingStations, ProbeLimiter},
+    passphrases::{self, KeyReport},
 };
 
 /// Between two readings of every radio's mode and stations.
@@ -35,8 +35,8 @@ const LISTING_INTERVAL: Duration = Duration::from_secs(30);
 struct Reporter {
     kernel: Nl80211,
     radios: BTreeMap<PortId, Watched>,
-    probes: Probes,
-    awaited: Awaited,
+    probes: ProbeLimiter,
+    pending: PendingStations,
     next_survey: Instant,
     events: Vec<Event<'static>>,
 }
@@ -66,13 +66,13 @@ pub async fn run(
     let mut it = Reporter {
         kernel,
         radios: BTreeMap::new(),
-        probes: Probes::default(),
-        awaited: Awaited::default(),
+        probes: ProbeLimiter::default(),
+        pending: PendingStations::default(),
         next_survey: Instant::now(),
         events: Vec::new(),
     };
     loop {
-        let deadline = it.awaited.deadline().map_or(it.next_survey, |look| look.min(it.next_survey));
+        let deadline = it.pending.deadline().map_or(it.next_survey, |look| look.min(it.next_survey));
         tokio::select! {
             // The kernel hears of a station before hostapd has finished with it, and the node should too.
             biased;
@@ -90,7 +90,7 @@ pub async fn run(
             }
             (port, heard) = any_hostapd(&it.radios) => it.on_hostapd(port, heard),
         }
-        it.look_at_awaited();
+        it.poll_pending();
         if it.next_survey <= Instant::now() {
             it.survey();
         }
@@ -124,34 +124,34 @@ impl Reporter {
 
     fn on_change(&mut self, port: PortId, mac: Mac, change: Change) {
         let Some(access_point) = self.radios.get(&port).filter(|it| it.bss.is_some()) else { return };
-        self.awaited.end((port, mac));
+        self.pending.end((port, mac));
         if change == Change::Added && access_point.hostapd.is_none() {
-            self.awaited.begin(Instant::now(), (port, mac));
+            self.pending.begin(Instant::now(), (port, mac));
         }
         self.report(port, mac, if change == Change::Added { StationEvent::Authenticating } else { StationEvent::Left });
     }
 
     fn on_hostapd(&mut self, port: PortId, message: io::Result<Vec<u8>>) {
-        if let Some(proof) = message.as_deref().ok().and_then(passphrases::parse) {
-            self.events.extend(self.radios.get(&port).and_then(|watched| watched.admit(proof)));
+        if let Some(report) = message.as_deref().ok().and_then(passphrases::parse) {
+            self.events.extend(self.radios.get(&port).and_then(|watched| watched.admit(report)));
         }
         match message.map(|bytes| hostapd::parse(&bytes)) {
-            Ok(Some((mac, Heard::Probe { signal_dbm }))) if self.probes.admit(Instant::now(), (port, mac)) => {
+            Ok(Some((mac, Notification::Probe { signal_dbm }))) if self.probes.admit(Instant::now(), (port, mac)) => {
                 self.report(port, mac, StationEvent::Probed { signal_dbm });
             }
             // hostapd says so just before it tells the kernel, which until then drops what is sent to the station.
-            Ok(Some((mac, Heard::Connected))) => self.awaited.begin(Instant::now(), (port, mac)),
-            Ok(Some((mac, Heard::RefusalToMove))) => self.report(port, mac, StationEvent::RefusedToMove),
+            Ok(Some((mac, Notification::Connected))) => self.pending.begin(Instant::now(), (port, mac)),
+            Ok(Some((mac, Notification::RefusalToMove))) => self.report(port, mac, StationEvent::RefusedToMove),
             Ok(_) => {}
             Err(_) => self.radios.get_mut(&port).into_iter().for_each(|it| it.hostapd = None),
         }
     }
 
-    fn look_at_awaited(&mut self) {
-        for (port, mac) in self.awaited.take_due(Instant::now()) {
+    fn poll_pending(&mut self) {
+        for (port, mac) in self.pending.take_due(Instant::now()) {
             let has_hostapds_word = self.radios.get(&port).is_some_and(|it| it.hostapd.is_some());
             if self.kernel.station(port, mac).is_some_and(|it| it.is_authorized.unwrap_or(has_hostapds_word)) {
-                self.awaited.end((port, mac));
+                self.pending.end((port, mac));
                 self.report(port, mac, StationEvent::Authorized);
             }
         }
@@ -230,12 +230,12 @@ impl Watched {
         }
     }
 
-    fn admit(&self, proof: Proof) -> Option<Event<'static>> {
-        if let Proof::Listed { mac, .. } | Proof::Unproved { mac } = proof {
+    fn admit(&self, report: KeyReport) -> Option<Event<'static>> {
+        if let KeyReport::Listed { mac, .. } | KeyReport::Unproved { mac } = report {
             let _ = self.hostapd.as_ref()?.list_station(Some(mac));
         }
-        let is_new = matches!(proof, Proof::Connected { .. });
-        let (Proof::Connected { mac, key_id } | Proof::Listed { mac, key_id }) = proof else { return None };
+        let is_new = matches!(report, KeyReport::Connected { .. });
+        let (KeyReport::Connected { mac, key_id } | KeyReport::Listed { mac, key_id }) = report else { return None };
         let community = key_id.filter(|_| self.radio.community_from_keyid).and_then(|id| {
             let complain = |error: &CommunityError| {
                 if is_new {

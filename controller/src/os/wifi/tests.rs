@@ -9,10 +9,10 @@ use tokio::time::Instant;
 
 use super::{
     Request,
-    hostapd::{self, Heard, Hostapd},
+    hostapd::{self, Hostapd, Notification},
     netlink::{self, Attributes, encode},
     nl80211::{self, Change, Mode, Station, number::*},
-    pacing::{Awaited, LONGEST_WAIT, MAX_AWAITED, PROBERS_PER_PERIOD, Probes},
+    pacing::{LONGEST_WAIT, MAX_PENDING, PROBERS_PER_PERIOD, PendingStations, ProbeLimiter},
 };
 
 const PHONE: Mac = Mac([0x02, 0, 0, 0, 0x0a, 0xff]);
@@ -37,10 +37,10 @@ fn station_answer(mac: Mac, is_authorized: bool, silent_ms: u32, signal_dbm: i8,
 #[test]
 fn hostapds_events_are_read_and_its_other_words_are_not() {
     for (text, heard) in [
-        ("<3>RX-PROBE-REQUEST sa=02:00:00:00:0a:ff signal=-48", Some(Heard::Probe { signal_dbm: -48 })),
-        ("<3>AP-STA-CONNECTED 02:00:00:00:0a:ff", Some(Heard::Connected)),
-        ("<3>AP-STA-CONNECTED 02:00:00:00:0A:FF keyid=guest auth_alg=ft\n", Some(Heard::Connected)),
-        ("<3>BSS-TM-RESP 02:00:00:00:0a:ff status_code=7 bss_termination_delay=0", Some(Heard::RefusalToMove)),
+        ("<3>RX-PROBE-REQUEST sa=02:00:00:00:0a:ff signal=-48", Some(Notification::Probe { signal_dbm: -48 })),
+        ("<3>AP-STA-CONNECTED 02:00:00:00:0a:ff", Some(Notification::Connected)),
+        ("<3>AP-STA-CONNECTED 02:00:00:00:0A:FF keyid=guest auth_alg=ft\n", Some(Notification::Connected)),
+        ("<3>BSS-TM-RESP 02:00:00:00:0a:ff status_code=7 bss_termination_delay=0", Some(Notification::RefusalToMove)),
         ("<3>BSS-TM-RESP 02:00:00:00:0a:ff status_code=0 bss_termination_delay=0", None),
         ("<3>RX-PROBE-REQUEST sa=02:00:00:00:0a:ff signal=0", None),
         ("<3>RX-PROBE-REQUEST sa=02:00:00:00:0a:ff signal=-480", None),
@@ -97,7 +97,7 @@ fn an_access_point_has_a_bss_only_while_it_is_on_the_air() {
 
 #[test]
 fn a_crowd_of_probes_is_cut_to_its_limit() {
-    let (mut probes, now) = (Probes::default(), Instant::now());
+    let (mut probes, now) = (ProbeLimiter::default(), Instant::now());
     assert_eq!([0, 0].map(|number| probes.admit(now, stranger(number))), [true, false]);
     assert_eq!((1..10_000).filter(|number| probes.admit(now, stranger(*number))).count(), PROBERS_PER_PERIOD - 1);
     assert!(probes.admit(now + Duration::from_secs(1), stranger(0)));
@@ -105,15 +105,15 @@ fn a_crowd_of_probes_is_cut_to_its_limit() {
 
 #[test]
 fn stations_that_never_finish_cost_few_looks_and_crowd_out_no_newcomer() {
-    let (mut awaited, start) = (Awaited::default(), Instant::now());
-    (0..1_000).for_each(|number| awaited.begin(start, stranger(number)));
-    awaited.begin(start, (PortId(1), PHONE));
+    let (mut pending, start) = (PendingStations::default(), Instant::now());
+    (0..1_000).for_each(|number| pending.begin(start, stranger(number)));
+    pending.begin(start, (PortId(1), PHONE));
     let mut looks = Vec::new();
-    while let Some(now) = awaited.deadline() {
+    while let Some(now) = pending.deadline() {
         assert!(now - start < 2 * LONGEST_WAIT);
-        looks.extend(awaited.take_due(now));
+        looks.extend(pending.take_due(now));
     }
-    assert_eq!(looks.iter().collect::<BTreeSet<_>>().len(), MAX_AWAITED);
+    assert_eq!(looks.iter().collect::<BTreeSet<_>>().len(), MAX_PENDING);
     assert!((20..100).contains(&looks.iter().filter(|(_, mac)| *mac == PHONE).count()));
 }
 
@@ -153,9 +153,9 @@ proptest! {
     #[test]
     fn a_probe_reads_back_and_survives_damage(mac: [u8; 6], signal_dbm in i8::MIN..0, at in 0..48_usize, byte: u8) {
         let mut event = format!("<3>RX-PROBE-REQUEST sa={} signal={signal_dbm}", Mac(mac)).into_bytes();
-        prop_assert_eq!(hostapd::parse(&event), Some((Mac(mac), Heard::Probe { signal_dbm })));
+        prop_assert_eq!(hostapd::parse(&event), Some((Mac(mac), Notification::Probe { signal_dbm })));
         event[at] = byte;
-        prop_assert!(hostapd::parse(&event).is_none_or(|(_, heard)| heard != Heard::Connected));
+        prop_assert!(hostapd::parse(&event).is_none_or(|(_, heard)| heard != Notification::Connected));
         prop_assert_eq!(hostapd::parse(&event[..at.min(40)]), None);
     }
 }

@@ -1,8 +1,8 @@
 //! The virtual gateway's name server. It answers for the mesh's own names, passes other questions to the host's
 //! resolvers, and keeps no cache.
 
-mod answerer;
 mod resolvers;
+mod responder;
 mod tcp;
 #[cfg(test)]
 mod tests;
@@ -11,10 +11,10 @@ mod zone;
 
 use std::{collections::BTreeMap, net::SocketAddr, sync::Arc};
 
-use answerer::Answerer;
-pub use answerer::{Finding, Lookup};
 use baton_schema::{Mac, Reason, protocol};
 pub use resolvers::Resolvers;
+use responder::Responder;
+pub use responder::{Lookup, LookupResult};
 use tokio::{sync::mpsc, task::JoinSet};
 pub use zone::Zone;
 
@@ -97,9 +97,9 @@ impl Forwarder {
             QUESTIONS.admit(mac, self.questions.iter().copied())?;
             self.questions.push(mac);
             self.last_id = self.last_id.wrapping_add(1);
-            let (answerer, id) = (self.answerer(client), self.last_id);
+            let (responder, id) = (self.responder(client), self.last_id);
             self.tasks.spawn(async move {
-                let reply = ip::build_udp(server, client, &answerer.answer_datagram(question).await);
+                let reply = ip::build_udp(server, client, &responder.answer_datagram(question).await);
                 for fragment in ip::fragment_own(reply, id, mtu) {
                     let _ = replies.send(fragment).await;
                 }
@@ -112,9 +112,9 @@ impl Forwarder {
             let (sender, segments) = mpsc::channel(CHANNEL_PACKETS);
             self.connections.insert(client, (mac, sender));
             let connection = tcp::Connection { server, mtu, syn: bytes.to_vec(), segments, replies };
-            let answerer = self.answerer(client);
+            let responder = self.responder(client);
             self.tasks.spawn(async move {
-                connection.serve(answerer).await;
+                connection.serve(responder).await;
                 Finished::Connection(client)
             });
         } else {
@@ -124,9 +124,9 @@ impl Forwarder {
         Ok(())
     }
 
-    fn answerer(&mut self, client: SocketAddr) -> Answerer {
+    fn responder(&mut self, client: SocketAddr) -> Responder {
         let resolvers = if self.forwards { self.resolvers.current() } else { Arc::default() };
-        Answerer { asker: client.ip().into(), zone: self.zone.clone(), lookups: self.lookups.0.clone(), resolvers }
+        Responder { asker: client.ip().into(), zone: self.zone.clone(), lookups: self.lookups.0.clone(), resolvers }
     }
 
     pub async fn next(&mut self) -> Output {

@@ -16,7 +16,7 @@ use smoltcp::{
 };
 use tokio::{net::UnixStream, sync::mpsc, time};
 
-use super::answerer::Answerer;
+use super::responder::Responder;
 use crate::os::host::system;
 
 /// How long a connection may go without an answer (RFC 7766, 6.2.3).
@@ -33,10 +33,10 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub async fn serve(self, answerer: Answerer) {
+    pub async fn serve(self, responder: Responder) {
         let Ok((near, far)) = UnixStream::pair() else { return };
-        // The last answer is still to be delivered when the answerer is done.
-        let answering = answerer.answer_stream(far).then(|_| std::future::pending());
+        // The last answer is still to be delivered when the responder is done.
+        let answering = responder.answer_stream(far).then(|_| std::future::pending());
         tokio::select! {
             () = self.relay_to(near) => {}
             () = answering => {}
@@ -45,11 +45,11 @@ impl Connection {
 
     /// Copies bytes both ways between the client and a stream.
     async fn relay_to(mut self, upstream: UnixStream) {
-        let mut wire = Wire { inbound: Some(self.syn), outbound: Vec::new(), mtu: self.mtu.into() };
+        let mut device = Device { inbound: Some(self.syn), outbound: Vec::new(), mtu: self.mtu.into() };
         let mut config = Config::new(HardwareAddress::Ip);
         config.random_seed = u64::from_ne_bytes(system::random().unwrap_or_default());
         let clock = || Instant::from_micros((system::now().as_nanos() / 1_000) as i64);
-        let mut interface = Interface::new(config, &mut wire, clock());
+        let mut interface = Interface::new(config, &mut device, clock());
         interface.update_ip_addrs(|addresses| addresses.extend([IpCidr::new(self.server.ip().into(), 0)]));
         let buffer = |bytes| SocketBuffer::new(vec![0; bytes]);
         let mut socket = Socket::new(buffer(QUESTION_BUFFER_BYTES), buffer(ANSWER_BUFFER_BYTES));
@@ -60,8 +60,8 @@ impl Connection {
 
         let mut give_up = time::Instant::now() + IDLE_TIMEOUT;
         loop {
-            interface.poll(clock(), &mut wire, &mut sockets);
-            for packet in wire.outbound.drain(..) {
+            interface.poll(clock(), &mut device, &mut sockets);
+            for packet in device.outbound.drain(..) {
                 let _ = self.replies.send(packet).await;
             }
             let delay = interface.poll_delay(clock(), &sockets).map_or(IDLE_TIMEOUT, Into::into);
@@ -74,7 +74,7 @@ impl Connection {
             }
             let moved = tokio::select! {
                 Some(segment) = self.segments.recv() => {
-                    wire.inbound = Some(segment);
+                    device.inbound = Some(segment);
                     continue;
                 }
                 () = time::sleep(delay) => continue,
@@ -101,7 +101,7 @@ fn counted(result: io::Result<usize>) -> (usize, io::Result<usize>) {
 }
 
 /// What smoltcp takes for a network card.
-struct Wire {
+struct Device {
     inbound: Option<Vec<u8>>,
     outbound: Vec<Vec<u8>>,
     mtu: usize,
@@ -110,7 +110,7 @@ struct Wire {
 struct Received(Vec<u8>);
 struct Outbound<'a>(&'a mut Vec<Vec<u8>>);
 
-impl phy::Device for Wire {
+impl phy::Device for Device {
     type RxToken<'a> = Received;
     type TxToken<'a> = Outbound<'a>;
 

@@ -90,7 +90,7 @@ async fn a_name_that_is_being_searched_for_is_looked_up_again() {
     let [client, server] = IPV4.map(|end| end.parse().unwrap());
     forwarder.handle(&ip::build_udp(client, server, &query("tv.mesh.internal.", RecordType::A)), PHONE, 1220).unwrap();
     let named = Named { label: "tv".into(), addresses: vec![Ip::v4([10, 224, 0, 9])] };
-    for finding in [Finding::NotYet, Finding::Certain(Some(named))] {
+    for finding in [LookupResult::NotYet, LookupResult::Certain(Some(named))] {
         let Output::Lookup(lookup) = forwarder.next().await else { panic!("it has answered too soon") };
         assert_eq!((lookup.asker, lookup.subject), (client.ip().into(), Subject::Name("tv".into())));
         assert!(lookup.finding.send(finding).is_ok());

@@ -14,7 +14,7 @@ use crate::{
 
 impl Walk<'_> {
     pub(super) fn outbound(&mut self, was_redirected: bool) -> Result<()> {
-        let (programs, family) = (self.inside.programs, self.source.family());
+        let (programs, family) = (self.view.programs, self.source.family());
         let uplink = programs.map::<Array<MapData, Uplink>>("UPLINK")?.get(&(family as u32), 0)?;
         if self.destination == self.settings.virtual_gateway[family] {
             self.say("answers", &[], "with its DNS forwarder".into());

@@ -11,7 +11,7 @@ use baton_proto::{Event, Missing};
 use baton_schema::{Client, Family, Ip, Link, LinkKey, Mac, NodeId, Reason, Route, Settings};
 use tokio::time;
 
-use super::{Desk, Inside, flows, named};
+use super::{ControlHandle, DaemonView, Output, flows, named};
 use crate::{
     kernel::scan::Table,
     operator::report::{Id, Packet, Protocol, Stage, Step, Verdict},
@@ -23,18 +23,18 @@ const SEARCH_TIMEOUT: Duration = Duration::from_secs(2);
 const SEARCH_POLL: Duration = Duration::from_millis(50);
 const DNS_PORT: u16 = 53;
 
-pub async fn take(desk: &Desk, mut packet: Packet, stage: Stage) -> Result<Verdict> {
+pub async fn take(control: &ControlHandle, mut packet: Packet, stage: Stage) -> Result<Verdict> {
     let is_outward = matches!(stage, Stage::FromClient | Stage::ToGateway(_) | Stage::ToOwner(_));
     if is_outward
         && (packet.source.port() == 0 || packet.destination.port() == 0 || packet.protocol.is_none())
-        && let Some(table) = desk.with(|it| it.config.is_gateway().then(|| it.programs.map("FLOWS"))).await?
+        && let Some(table) = control.with(|it| it.config.is_gateway().then(|| it.programs.map("FLOWS"))).await?
     {
         packet = flows::complete(table?, packet).await;
     }
     let (start, mut searches) = (now(), Vec::<Step>::new());
     loop {
         let stage = stage.clone();
-        let (mut verdict, search) = desk.with(move |it| look(it, packet, stage)).await??;
+        let (mut verdict, search) = control.with(move |it| look(it, packet, stage)).await??;
         match search {
             Some(search) if now() - start < SEARCH_TIMEOUT => {
                 if searches.iter().all(|earlier| earlier.detail != search.detail) {
@@ -51,8 +51,8 @@ pub async fn take(desk: &Desk, mut packet: Packet, stage: Stage) -> Result<Verdi
 }
 
 /// Also returns the step of a search that it has started.
-fn look(inside: &mut Inside, packet: Packet, stage: Stage) -> Result<(Verdict, Option<Step>)> {
-    let mut walk = Walk::new(inside, packet)?;
+fn look(view: &mut DaemonView, packet: Packet, stage: Stage) -> Result<(Verdict, Option<Step>)> {
+    let mut walk = Walk::new(view, packet)?;
     walk.arrive(stage)?;
     let missing = walk.missing.filter(|_| walk.settings.flags & Settings::ON_DEMAND != 0);
     let search = missing.map(|missing| match missing {
@@ -60,12 +60,12 @@ fn look(inside: &mut Inside, packet: Packet, stage: Stage) -> Result<(Verdict, O
         Missing::Route(node) => walk.step("searches", &[node], format!("for a route to {}", walk.names(&[node]))),
     });
     let verdict = walk.verdict;
-    missing.into_iter().for_each(|missing| inside.node.handle(now(), Event::Miss(missing)));
+    view.outputs.extend(missing.map(|missing| Output::Event(Event::Miss(missing))));
     Ok((verdict, search))
 }
 
 struct Walk<'a> {
-    inside: &'a Inside<'a>,
+    view: &'a DaemonView<'a>,
     settings: Settings,
     addresses: Table<Ip, Mac>,
     clients: Table<Mac, Client>,
@@ -78,10 +78,10 @@ struct Walk<'a> {
 }
 
 impl<'a> Walk<'a> {
-    fn new(inside: &'a Inside, packet: Packet) -> Result<Self> {
-        let programs = inside.programs;
+    fn new(view: &'a DaemonView, packet: Packet) -> Result<Self> {
+        let programs = view.programs;
         Ok(Self {
-            inside,
+            view,
             settings: programs.map::<Array<MapData, Settings>>("SETTINGS")?.get(&0, 0)?,
             addresses: programs.map("ADDRESSES")?,
             clients: programs.map("CLIENTS")?,
@@ -224,13 +224,13 @@ impl<'a> Walk<'a> {
                 None => legs.push((link.peer, key, vec![node])),
             }
         }
-        let neighbours = self.inside.node.neighbours();
+        let neighbours = self.view.node.neighbours();
         for (peer, key, share) in legs {
             let mut detail = format!("to {} on {}", self.names(&[peer]), self.interface(key.ifindex));
             detail.extend(neighbours.iter().find(|it| it.link == key).map(|it| format!(", ETX {:.2}", it.etx)));
             detail.extend((destinations.len() > 1).then(|| format!(", for {}", self.names(&share))));
             self.say("forwards", &[peer], detail);
-            self.verdict.onward.push((named(self.inside.node, peer), stage_for(&share)));
+            self.verdict.onward.push((named(self.view.node, peer), stage_for(&share)));
         }
     }
 
@@ -244,15 +244,15 @@ impl<'a> Walk<'a> {
     }
 
     fn interface(&self, index: u32) -> &'a str {
-        self.inside.host.name_of(index).unwrap_or("an unknown interface")
+        self.view.host.name_of(index).unwrap_or("an unknown interface")
     }
 
     fn names(&self, nodes: &[NodeId]) -> String {
-        nodes.iter().map(|node| self.inside.node.name_of(*node)).collect::<Vec<_>>().join(" and ")
+        nodes.iter().map(|node| self.view.node.name_of(*node)).collect::<Vec<_>>().join(" and ")
     }
 
     fn step(&self, action: &str, to: &[NodeId], detail: String) -> Step {
-        let to = to.iter().map(|node| self.inside.node.name_of(*node)).collect();
+        let to = to.iter().map(|node| self.view.node.name_of(*node)).collect();
         Step { node: self.names(&[self.settings.node]), action: action.into(), to, reason: None, detail }
     }
 

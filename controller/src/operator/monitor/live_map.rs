@@ -16,22 +16,22 @@ use tokio::{
 };
 
 use crate::operator::{
-    diagnostics::Desk,
-    report::{Answer, Cursor, Event, Id, Kind, News, Question, Redirect, Topology},
+    diagnostics::ControlHandle,
+    report::{Answer, Cursor, Event, EventBatch, Id, Kind, Question, Redirect, Topology},
 };
 
 /// The longest that an event waits to be shown.
 const TICK: Duration = Duration::from_millis(200);
 /// For what changes without an event, such as a link's quality, and for each gateway.
 const REFRESH: Duration = Duration::from_secs(1);
-const MAX_ENQUIRIES: usize = 8;
+const MAX_QUERIES: usize = 8;
 const MAX_EVENTS: usize = 60;
 
 /// The JSON of a [`Mesh`], once there is one.
 type State = Option<Arc<str>>;
 
 #[derive(Default)]
-pub struct Survey {
+pub struct LiveMap {
     states: watch::Sender<State>,
     wanted: Notify,
 }
@@ -46,28 +46,28 @@ struct Mesh<'a> {
     event_count: u64,
 }
 
-impl Survey {
+impl LiveMap {
     /// `None` if there are `limit` viewers already.
     pub fn watch(&self, limit: usize) -> Option<watch::Receiver<State>> {
         self.wanted.notify_one();
         (self.states.receiver_count() < limit).then(|| self.states.subscribe())
     }
 
-    pub async fn run(&self, desk: &Desk) {
+    pub async fn run(&self, control: &ControlHandle) {
         loop {
             self.wanted.notified().await;
             // It fails only as the node stops.
-            let _ = self.follow(desk).await;
+            let _ = self.follow(control).await;
             self.states.send_replace(None);
         }
     }
 
-    async fn follow(&self, desk: &Desk) -> Result<()> {
+    async fn follow(&self, control: &ControlHandle) -> Result<()> {
         let (mut notes, mut cursor, mut next_refresh) = (Notes::default(), Cursor::default(), Instant::now());
         while self.states.receiver_count() > 0 {
             let count = notes.event_count;
             loop {
-                let Answer::News(news) = desk.ask(Question::News(Some(cursor))).await? else { bail!("no news") };
+                let Answer::News(news) = control.ask(Question::News(Some(cursor))).await? else { bail!("no news") };
                 if std::mem::replace(&mut cursor, news.next) == news.next {
                     break;
                 }
@@ -76,8 +76,8 @@ impl Survey {
             notes.take_answers();
             if notes.event_count != count || next_refresh <= Instant::now() {
                 next_refresh = Instant::now() + REFRESH;
-                let topology = desk.topology().await?;
-                notes.ask_gateways(desk, &topology);
+                let topology = control.topology().await?;
+                notes.ask_gateways(control, &topology);
                 let redirects = notes.gateways.values().flat_map(|gateway| &gateway.redirects).collect();
                 let mesh =
                     Mesh { topology: &topology, redirects, events: &notes.events, event_count: notes.event_count };
@@ -97,7 +97,7 @@ struct Notes {
     events: VecDeque<Event>,
     event_count: u64,
     gateways: BTreeMap<Id, Gateway>,
-    enquiries: JoinSet<(Id, Vec<Redirect>, Option<News>)>,
+    queries: JoinSet<(Id, Vec<Redirect>, Option<EventBatch>)>,
 }
 
 #[derive(Default)]
@@ -109,7 +109,7 @@ struct Gateway {
 }
 
 impl Notes {
-    fn add(&mut self, news: News, is_wanted: impl Fn(Kind) -> bool) {
+    fn add(&mut self, news: EventBatch, is_wanted: impl Fn(Kind) -> bool) {
         // A change of a client's home has nothing to show until a flow is redirected.
         let is_home = |event: &Event| event.kind == Kind::Ownership && event.from.is_some() && event.to.is_empty();
         for event in news.into_events().filter(|event| is_wanted(event.kind) && !is_home(event)) {
@@ -122,18 +122,18 @@ impl Notes {
     }
 
     /// Those that have waited longest come first.
-    fn ask_gateways(&mut self, desk: &Desk, topology: &Topology) {
+    fn ask_gateways(&mut self, control: &ControlHandle, topology: &Topology) {
         let ids = topology.nodes.iter().filter(|node| node.gateway).map(|node| node.id);
         self.gateways = ids.map(|id| (id, self.gateways.remove(&id).unwrap_or_default())).collect();
         let is_due = |it: &Gateway| !it.is_awaited && it.asked.is_none_or(|at| at.elapsed() >= REFRESH - TICK);
-        while self.enquiries.len() < MAX_ENQUIRIES
+        while self.queries.len() < MAX_QUERIES
             && let Some((&id, gateway)) =
                 self.gateways.iter_mut().filter(|(_, it)| is_due(it)).min_by_key(|(_, it)| it.asked)
         {
             (gateway.asked, gateway.is_awaited) = (Some(Instant::now()), true);
-            let (desk, cursor, is_other) = (desk.clone(), gateway.cursor, id != topology.seen_from.id);
-            self.enquiries.spawn(async move {
-                let ask = |question| desk.ask(Question::At(id, Box::new(question)));
+            let (control, cursor, is_other) = (control.clone(), gateway.cursor, id != topology.seen_from.id);
+            self.queries.spawn(async move {
+                let ask = |question| control.ask(Question::At(id, Box::new(question)));
                 let Ok(Answer::Redirects(redirects)) = ask(Question::Redirects).await else {
                     return (id, Vec::new(), None);
                 };
@@ -148,7 +148,7 @@ impl Notes {
     }
 
     fn take_answers(&mut self) {
-        while let Some(Ok((id, redirects, news))) = self.enquiries.try_join_next() {
+        while let Some(Ok((id, redirects, news))) = self.queries.try_join_next() {
             if let Some(gateway) = self.gateways.get_mut(&id) {
                 (gateway.redirects, gateway.is_awaited) = (redirects, false);
                 gateway.cursor = news.as_ref().map(|news| news.next).or(gateway.cursor);

@@ -1,29 +1,40 @@
 //! Lends the node to an operator's question for a moment.
 
-use super::{Daemon, plan, socket::Request};
+use baton_proto::Event;
+
+use super::Daemon;
 use crate::{
     config::{
         Roles,
         values::{HANDOFFS, MEDIA, name_of},
     },
-    operator::{diagnostics::Inside, report::Interface},
+    kernel::plan,
+    operator::{
+        diagnostics::{DaemonView, Output, Request},
+        report::Interface,
+    },
+    os::host::system::now,
 };
 
 impl Daemon<'_> {
     pub(super) fn answer(&mut self, request: Request) {
-        let mut inside = Inside {
+        let mut view = DaemonView {
             interfaces: self.config.interfaces.iter().map(|roles| self.interface(roles)).collect(),
-            node: &mut self.node,
-            insight: &mut self.insight,
+            node: &self.node,
+            diagnostics: &mut self.diagnostics,
             config: &self.config,
             programs: &self.programs,
             counters: &self.counters,
             host: &self.host,
-            parcels: Vec::new(),
+            outputs: Vec::new(),
         };
-        request(&mut inside);
-        for parcel in inside.parcels {
-            self.inject(&parcel);
+        request(&mut view);
+        for output in view.outputs {
+            match output {
+                Output::Event(event) => self.node.handle(now(), event),
+                Output::Send { to, bytes } => self.node.handle(now(), Event::Post { to, bytes: &bytes }),
+                Output::Inject(packet) => self.inject(&packet),
+            }
         }
     }
 

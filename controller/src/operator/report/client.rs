@@ -19,12 +19,12 @@ const UPGRADE_POLL: Duration = Duration::from_millis(50);
 
 /// Where questions go: to the node on this machine, which may pass them on to another.
 #[derive(Clone, Copy)]
-pub struct Line<'a> {
+pub struct ControlClient<'a> {
     pub run_dir: &'a Path,
     pub node: Option<Id>,
 }
 
-impl Line<'_> {
+impl ControlClient<'_> {
     pub fn to(self, node: Id) -> Self {
         Self { node: Some(node), ..self }
     }
@@ -40,8 +40,8 @@ impl Line<'_> {
 
 /// Asks a question, and takes the contents out of the answer of the same name.
 macro_rules! ask {
-    ($line:expr, $name:ident $($arguments:tt)?) => {
-        $line.ask($crate::operator::report::Question::$name $($arguments)?).and_then(|answer| match answer {
+    ($control:expr, $name:ident $($arguments:tt)?) => {
+        $control.ask($crate::operator::report::Question::$name $($arguments)?).and_then(|answer| match answer {
             $crate::operator::report::Answer::$name(contents) => Ok(contents),
             _ => Err(anyhow::anyhow!("the node answered another question; does it run another version of Baton?")),
         })
@@ -54,7 +54,7 @@ pub fn upgrade(run_dir: &Path) -> Result<Status> {
     exchange(run_dir, &Question::Upgrade, UPGRADE_TIMEOUT)?;
     let start = Instant::now();
     while start.elapsed() < UPGRADE_TIMEOUT {
-        if let Ok(status) = ask!(Line { run_dir, node: None }, Status) {
+        if let Ok(status) = ask!(ControlClient { run_dir, node: None }, Status) {
             return Ok(*status);
         }
         std::thread::sleep(UPGRADE_POLL);

@@ -9,8 +9,8 @@ use super::Daemon;
 use crate::{
     config::{Attach, Network, Roles},
     os::host::{
-        own::{self, Membership},
         system::now,
+        veth::{self, Membership},
     },
 };
 
@@ -27,7 +27,7 @@ pub struct Own {
 /// Those of the port behind which the host sits.
 pub fn roles() -> Roles {
     Roles {
-        interface: own::PEER.into(),
+        interface: veth::PEER.into(),
         access: Some(Some(Handoff::Association)),
         attach: Attach::Tc,
         ..Roles::default()
@@ -52,18 +52,18 @@ impl Daemon<'_> {
         }
         self.own.has_failed = true;
         // A pair that is not attached is on no record, so nothing else would remove it.
-        if let Some(peer) = self.host.interface(own::NAME).and(self.host.interface(own::PEER)) {
-            let _ = own::remove(self.netlink, peer.index).await.inspect_err(|error| warn!("{error:#}"));
+        if let Some(peer) = self.host.interface(veth::NAME).and(self.host.interface(veth::PEER)) {
+            let _ = veth::remove(self.netlink, peer.index).await.inspect_err(|error| warn!("{error:#}"));
         }
         None
     }
 
     async fn prepare_own(&mut self) -> Result<Option<PortId>> {
         let mac = self.node.id().mac();
-        if !own::is_prepared(&self.host.interfaces, mac) {
-            let ends = own::prepare(self.netlink, mac).await?;
+        if !veth::is_prepared(&self.host.interfaces, mac) {
+            let ends = veth::prepare(self.netlink, mac).await?;
             // The snapshot that shows them is still to come, and the pair must be on record for `baton unload` by then.
-            self.host.interfaces.retain(|interface| ![own::NAME, own::PEER].contains(&interface.name.as_str()));
+            self.host.interfaces.retain(|interface| ![veth::NAME, veth::PEER].contains(&interface.name.as_str()));
             self.host.interfaces.extend(ends);
         }
         self.attach(&roles()).await

@@ -19,7 +19,7 @@ use tokio::{
 use tracing::{info, warn};
 
 use crate::operator::{
-    diagnostics::{Desk, FlowListing, Job},
+    diagnostics::{ControlHandle, FlowListing, Request},
     monitor,
     report::{self, Answer, Question, VERSION},
 };
@@ -31,12 +31,10 @@ const PEER_TIMEOUT: Duration = Duration::from_secs(5);
 /// After a failure to accept, such as for lack of file descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-pub type Request = Job;
-
 /// Outlasts a rebuild of the maps, and so does the monitor that it starts.
 pub struct Listener {
     pub requests: mpsc::Receiver<Request>,
-    pub desk: Desk,
+    pub control: ControlHandle,
     path: PathBuf,
     _tasks: JoinSet<()>,
 }
@@ -51,11 +49,11 @@ impl Listener {
             .with_context(|| format!("cannot create {}; check node.run_dir", path.display()))?;
         // Asked now, since the link leads to the old file once a new one is installed.
         let program = std::env::current_exe().unwrap_or_default();
-        let (desk, requests) = Desk::new();
+        let (control, requests) = ControlHandle::new();
         let mut tasks = JoinSet::new();
-        tasks.spawn(monitor::run(desk.clone()));
-        tasks.spawn(accept(listener, desk.clone(), program));
-        Ok(Self { requests, desk, path, _tasks: tasks })
+        tasks.spawn(monitor::run(control.clone()));
+        tasks.spawn(accept(listener, control.clone(), program));
+        Ok(Self { requests, control, path, _tasks: tasks })
     }
 }
 
@@ -65,38 +63,38 @@ impl Drop for Listener {
     }
 }
 
-async fn accept(listener: UnixListener, desk: Desk, program: PathBuf) {
+async fn accept(listener: UnixListener, control: ControlHandle, program: PathBuf) {
     let mut connections = JoinSet::new();
     loop {
         tokio::select! {
             Some(_) = connections.join_next() => {}
             accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
-                Ok((stream, _)) => drop(connections.spawn(converse(stream, desk.clone(), program.clone()))),
+                Ok((stream, _)) => drop(connections.spawn(converse(stream, control.clone(), program.clone()))),
                 Err(_) => time::sleep(ACCEPT_PAUSE).await,
             },
         }
     }
 }
 
-async fn converse(mut stream: UnixStream, desk: Desk, program: PathBuf) {
-    if let Err(error) = respond(&mut stream, &desk, &program).await {
+async fn converse(mut stream: UnixStream, control: ControlHandle, program: PathBuf) {
+    if let Err(error) = respond(&mut stream, &control, &program).await {
         let _ = send(&mut stream, &Answer::Refused(format!("{error:#}"))).await;
     }
 }
 
-async fn respond(stream: &mut UnixStream, desk: &Desk, program: &Path) -> Result<()> {
+async fn respond(stream: &mut UnixStream, control: &ControlHandle, program: &Path) -> Result<()> {
     let mut line = String::new();
     time::timeout(PEER_TIMEOUT, BufReader::new((&mut *stream).take(MAX_QUESTION_BYTES)).read_line(&mut line)).await??;
     match serde_json::from_str(&line) {
         Ok((VERSION, Question::Upgrade)) => upgrade(program).await.inspect_err(|error| warn!("{error:#}")),
         Ok((VERSION, Question::Flows { client, owner })) => {
-            let mut listing = desk.with(|it| FlowListing::new(it, client, owner)).await??;
+            let mut listing = control.with(|it| FlowListing::new(it, client, owner)).await??;
             while let Some(flows) = listing.next_batch().await {
                 send(stream, &Answer::MoreFlows(flows)).await?;
             }
             send(stream, &Answer::Flows(Vec::new())).await
         }
-        Ok((VERSION, question)) => send(stream, &desk.ask(question).await?).await,
+        Ok((VERSION, question)) => send(stream, &control.ask(question).await?).await,
         _ => bail!("the node runs Baton {}, which does not know this question", env!("CARGO_PKG_VERSION")),
     }
 }

@@ -26,23 +26,23 @@ pub struct Lookup {
     pub asker: Ip,
     pub subject: Subject,
     pub may_search: bool,
-    pub finding: oneshot::Sender<Finding>,
+    pub finding: oneshot::Sender<LookupResult>,
 }
 
-pub enum Finding {
+pub enum LookupResult {
     Certain(Option<Named>),
     /// A search is under way.
     NotYet,
 }
 
-pub struct Answerer {
+pub struct Responder {
     pub asker: Ip,
     pub zone: Option<Arc<Zone>>,
     pub lookups: mpsc::Sender<Lookup>,
     pub resolvers: Arc<[SocketAddr]>,
 }
 
-impl Answerer {
+impl Responder {
     pub async fn answer_datagram(&self, question: Vec<u8>) -> Vec<u8> {
         match self.answer_from_mesh(&question).await {
             Some(answer) => answer,
@@ -85,8 +85,8 @@ impl Answerer {
                 .await
                 .ok()?;
             match found.await.ok()? {
-                Finding::Certain(named) => return named,
-                Finding::NotYet => time::sleep(BETWEEN_LOOKS).await,
+                LookupResult::Certain(named) => return named,
+                LookupResult::NotYet => time::sleep(BETWEEN_LOOKS).await,
             }
         }
         None

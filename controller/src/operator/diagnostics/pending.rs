@@ -11,12 +11,12 @@ use crate::os::host::system::now;
 const MAX_WAITING: usize = 256;
 
 /// `S` is whatever has come of an answer `T` so far.
-pub struct Waiting<T, S> {
+pub struct PendingReplies<T, S> {
     next_token: u64,
     tasks: BTreeMap<(NodeId, u64), (Sender<T>, S)>,
 }
 
-impl<T, S: Default> Waiting<T, S> {
+impl<T, S: Default> PendingReplies<T, S> {
     /// Tokens start at the time, so that no answer to an earlier run is taken.
     pub fn new() -> Self {
         Self { next_token: now().as_nanos(), tasks: BTreeMap::new() }

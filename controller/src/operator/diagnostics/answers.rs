@@ -1,22 +1,16 @@
-//! Where every question is answered, and the one way in which a task gets at the running node.
+//! Answers each question about this node, from the module that knows.
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use baton_proto::{Event, Routing};
-use tokio::{
-    sync::{mpsc, oneshot},
-    time,
-};
+use tokio::time;
 
-use super::{Inside, flows, letter, ping, step};
+use super::{ControlHandle, DaemonView, Output, flows, ping, step};
 use crate::{
     operator::report::{Answer, Question, Topology},
     os::host::system::now,
 };
-
-/// Jobs that can queue for the node's loop. More tasks than this simply wait.
-const MAX_JOBS: usize = 16;
 
 /// The protocols go on observing for half a minute; a spell that was not renewed for this long counts as over.
 const OBSERVATION: Duration = Duration::from_secs(25);
@@ -24,48 +18,18 @@ const RENEWAL: Duration = Duration::from_secs(3);
 /// The time that the mesh gets to describe itself, once a node has begun to observe.
 const DISCOVERY: Duration = Duration::from_secs(1);
 
-pub type Job = Box<dyn FnOnce(&mut Inside) + Send>;
-
-#[derive(Clone)]
-pub struct Desk(mpsc::Sender<Job>);
-
-impl Desk {
-    /// The node's loop runs the jobs that come out of the receiver.
-    pub fn new() -> (Self, mpsc::Receiver<Job>) {
-        let (sender, jobs) = mpsc::channel(MAX_JOBS);
-        (Self(sender), jobs)
-    }
-
-    /// Runs `work` in the node's loop, which does nothing else meanwhile.
-    pub async fn with<T: Send + 'static>(&self, work: impl FnOnce(&mut Inside) -> T + Send + 'static) -> Result<T> {
-        let (reply, replied) = oneshot::channel();
-        self.submit(Box::new(|inside| drop(reply.send(work(inside))))).await;
-        replied.await.ok().context("the node is stopping")
-    }
-
-    async fn submit(&self, job: Job) {
-        let _ = self.0.send(job).await;
-    }
-
+impl ControlHandle {
     pub async fn topology(&self) -> Result<Topology> {
         self.observing(|it| it.topology()).await
     }
 
     /// Runs `work` once the node knows the whole mesh.
-    async fn observing<T: Send + 'static>(&self, work: impl FnOnce(&mut Inside) -> T + Send + 'static) -> Result<T> {
+    async fn observing<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut DaemonView) -> T + Send + 'static,
+    ) -> Result<T> {
         time::sleep(self.with(|it| it.observe()).await?).await;
         self.with(work).await
-    }
-
-    /// Answers a question that may be for another node.
-    pub async fn ask(&self, question: Question) -> Result<Answer> {
-        match question {
-            Question::At(node, question) if node.0 == self.with(|it| it.node.id()).await? => {
-                self.answer(*question).await
-            }
-            Question::At(node, question) => letter::enquire(self, node.0, &question).await,
-            question => self.answer(question).await,
-        }
     }
 
     /// Answers a question about this node. None of them changes a setting, so other nodes may ask them too.
@@ -81,7 +45,7 @@ impl Desk {
     }
 }
 
-impl Inside<'_> {
+impl DaemonView<'_> {
     fn answer(&mut self, question: Question) -> Result<Answer> {
         Ok(match question {
             Question::Status => Answer::Status(Box::new(self.status())),
@@ -92,7 +56,7 @@ impl Inside<'_> {
             Question::Redirects => Answer::Redirects(self.redirects()),
             Question::News(after) => {
                 self.observe();
-                Answer::News(self.insight.journal.read(after, self.node))
+                Answer::News(self.diagnostics.journal.read(after, self.node))
             }
             _ => bail!("only a command on the node itself may ask that"),
         })
@@ -104,11 +68,11 @@ impl Inside<'_> {
             return Duration::ZERO;
         }
         let now = now();
-        let spell = self.insight.observing.filter(|(_, renewed)| now - *renewed < OBSERVATION);
+        let spell = self.diagnostics.observing.filter(|(_, renewed)| now - *renewed < OBSERVATION);
         let began = spell.map_or(now, |(began, _)| began);
         if spell.is_none_or(|(_, renewed)| now - renewed >= RENEWAL) {
-            self.node.handle(now, Event::Observe);
-            self.insight.observing = Some((began, now));
+            self.outputs.push(Output::Event(Event::Observe));
+            self.diagnostics.observing = Some((began, now));
         }
         began + DISCOVERY - now
     }

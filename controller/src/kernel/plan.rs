@@ -4,9 +4,9 @@ use anyhow::{Result, bail, ensure};
 use baton_proto::{Handoff, Medium};
 use baton_schema::Mac;
 
+use super::attach::Hooks;
 use crate::{
     config::{Attach, Config, Roles, values},
-    kernel::attach::Hooks,
     os::host::{
         interfaces::{Hardware, Interface},
         watcher::Snapshot,
