@@ -94,8 +94,8 @@ impl Context {
     }
 
     /// Sends a message to any node, which may be this one. It may be lost.
-    pub fn send(&mut self, to: NodeId, message: Unicast) {
-        self.outputs.outbox.push((to, message));
+    pub fn send(&mut self, to: NodeId, message: impl Into<Unicast>) {
+        self.outputs.outbox.push((to, message.into()));
     }
 
     pub fn take_actions(&mut self) -> Vec<Action> {

@@ -79,7 +79,8 @@ impl Exits {
 /// Has a gateway greet the others across its uplink.
 pub(super) fn link_up_with(cx: &mut RoutingContext<'_>, gateways: impl Iterator<Item = (NodeId, GatewayRecord)>) {
     let me = cx.me;
-    let mut wires: Vec<_> = gateways.filter(|(node, _)| *node != me).map(|(node, it)| (node, it.wires)).collect();
+    let mut wires: Vec<_> =
+        gateways.filter(|(node, _)| *node != me).map(|(node, it)| (node, it.tunnel_endpoints)).collect();
     // Both ends of a pair rank each other alike by this distance, and it does not change once they are linked.
     wires.sort_by_key(|(node, _)| node.0 ^ me.0);
     wires.truncate(MAX_WIRES);

@@ -101,7 +101,7 @@ impl Uplinks {
             _ => Health::Down,
         });
         let wires = self.configured().0.map(|uplink| Some(SocketAddr::new(uplink?.address.into(), UDP_PORT)));
-        Some(GatewayRecord { health: PerFamily(health), wires: PerFamily(wires) })
+        Some(GatewayRecord { health: PerFamily(health), tunnel_endpoints: PerFamily(wires) })
     }
 }
 

@@ -12,4 +12,4 @@ mod replay;
 mod transmitter;
 
 pub(crate) use database::{Database, Merged};
-pub(crate) use neighbours::{Arrival, Neighbours};
+pub(crate) use neighbours::{Neighbours, Received};

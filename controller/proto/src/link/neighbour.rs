@@ -135,7 +135,7 @@ impl Link {
 
     /// Whether records can be flooded over it.
     pub fn is_talking(&self) -> bool {
-        self.cost.is_some_and(|cost| cost != Cost::SHUNNED)
+        self.cost.is_some_and(|cost| cost != Cost::MAX_METRIC)
     }
 
     /// The cost to advertise: the present one, unless the measured one has moved well away from it.
@@ -143,7 +143,7 @@ impl Link {
         let etx = self.quality.etx();
         let measured = match self.medium {
             _ if !self.liveness.up || self.session.routing != routing => return None,
-            _ if f32::from(self.silent_intervals) >= SHUN_AFTER * etx => return Some(Cost::SHUNNED),
+            _ if f32::from(self.silent_intervals) >= SHUN_AFTER * etx => return Some(Cost::MAX_METRIC),
             Some(Medium::Wireless) => {
                 self.quality.bit_rate_kbps.map_or(Cost::wireless(etx), |rate| Cost::wireless_at(etx, rate))
             }

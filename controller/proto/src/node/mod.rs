@@ -29,8 +29,8 @@ use crate::{
         ownership::{self, Ownership},
         uplink::Uplinks,
     },
-    link::{Arrival, Database, Neighbours},
-    wire::{self, Routed, Unicast},
+    link::{Database, Neighbours, Received},
+    wire::{OperatorMessage, Routed, Unicast},
 };
 
 /// Between sweeps for expired records.
@@ -172,7 +172,7 @@ impl Node {
             Event::Seek(subject) => self.seek(subject),
             Event::HostPort(port) => self.host.on_port(base, &mut self.directory, port),
             Event::Post { bytes, .. } if bytes.len() > MAX_OPERATOR_BYTES => base.count_drop(Reason::TooBig),
-            Event::Post { to, bytes } => base.send(to, Unicast::Operator(bytes.to_vec())),
+            Event::Post { to, bytes } => base.send(to, OperatorMessage::Data(bytes.to_vec())),
             Event::Observe => self.router.observe(base),
             Event::Miss(missing) => self.on_miss(missing),
             Event::RouteActivity { node, used } => self.with_router(|it, cx| it.on_activity(cx, node, used)),
@@ -240,7 +240,7 @@ impl Node {
             if to == from {
                 self.on_unicast(from, unicast);
             } else {
-                let routed = Routed { from, to, hop_limit: HOP_LIMIT, unicast: wire::encode(&unicast) };
+                let routed = Routed { from, to, hop_limit: HOP_LIMIT, payload: unicast.encode() };
                 self.with_router(|router, cx| router.send(cx, routed));
             }
         }
@@ -264,35 +264,32 @@ impl Node {
         self.ownership.deadline().max(self.router.incomplete_until().unwrap_or_default())
     }
 
-    fn on_arrivals(&mut self, mut arrivals: Vec<Arrival>) {
+    fn on_arrivals(&mut self, mut arrivals: Vec<Received>) {
         // Records go first: an edit that a unicast message causes must start from the newest.
-        arrivals.sort_by_key(|arrival| !matches!(arrival, Arrival::Record(_)));
+        arrivals.sort_by_key(|arrival| !matches!(arrival, Received::Record(_)));
         for arrival in arrivals {
             match arrival {
-                Arrival::Record(key) => self.learn(key),
-                Arrival::Twin => self.take_new_identity(),
-                Arrival::Unicast(from, unicast) => self.on_unicast(from, unicast),
-                Arrival::Routed(routed) => self.with_router(|router, cx| router.send(cx, routed)),
-                Arrival::Route(from, message) => self.with_router(|it, cx| it.on_message(cx, from, message)),
+                Received::Record(key) => self.learn(key),
+                Received::DuplicateId => self.take_new_identity(),
+                Received::Unicast(from, unicast) => self.on_unicast(from, unicast),
+                Received::Routed(routed) => self.with_router(|router, cx| router.send(cx, routed)),
+                Received::Route(from, message) => self.with_router(|it, cx| it.on_message(cx, from, message)),
             }
         }
     }
 
     fn on_unicast(&mut self, from: NodeId, unicast: Unicast) {
-        use Unicast::*;
         match unicast {
-            Divert(_) | Listing(_) | Listed { .. } | Follow { .. } | Enrol { .. } | Enrolled { .. } | Gather(_) => {
-                self.with_courier(|courier, cx| courier.on_unicast(cx, from, unicast));
+            Unicast::Directory(message) => {
+                self.with_courier(|courier, cx| courier.on_unicast(cx, from, message));
                 self.review_pending();
             }
+            // A graceful restart needs the directory, and leaves the other protocols idle.
             _ if self.cx.restarting => {}
-            Candidate { .. } | Report(_) | LeaveRequest { .. } | LeaveAck { .. } | Approach { .. } | Seek(_) => {
-                self.with_handoffs(|handoffs, cx| handoffs.on_unicast(cx, from, unicast));
-            }
-            Operator(bytes) => self.cx.act(Action::Deliver { from, bytes }),
-            Ask { .. } | Busy { .. } | Owned { .. } | Handover(_) | Yield(_) | Backup { .. } | BackupAck { .. } => {
-                self.with_ownership(|ownership, cx| ownership.on_unicast(cx, from, unicast));
-            }
+            Unicast::Handoff(message) => self.with_handoffs(|it, cx| it.on_unicast(cx, from, message)),
+            Unicast::Ownership(message) => self.with_ownership(|it, cx| it.on_unicast(cx, from, message)),
+            Unicast::Backup(message) => self.with_ownership(|it, cx| it.on_backup(cx, from, message)),
+            Unicast::Operator(OperatorMessage::Data(bytes)) => self.cx.act(Action::Deliver { from, bytes }),
         }
     }
 

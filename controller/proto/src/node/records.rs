@@ -30,7 +30,7 @@ impl Node {
         let adjacencies = self.neighbours.adjacencies();
         let record = NodeRecord {
             instance: self.neighbours.instance(),
-            outbid: None,
+            superseded: None,
             name: self.cx.config.name.clone().into(),
             prefixes: self.prefixes(),
             mtu: self.neighbours.client_mtu(&self.cx),

@@ -26,7 +26,7 @@ const SLOWEST_KBPS: f32 = 1_000.0;
 
 impl Cost {
     /// Dearer than any path without it: for the links of a node whose controller is dead or stopping.
-    pub const SHUNNED: Self = Self(u32::MAX);
+    pub const MAX_METRIC: Self = Self(u32::MAX);
 
     pub fn wireless(etx: f32) -> Self {
         Self(((etx * STEPS_PER_TRANSMISSION).round() as u32) << WIRE_BITS)
@@ -63,7 +63,7 @@ impl Cost {
     }
 
     pub fn view(ends: [NodeId; 2], weight: u64) -> LinkView {
-        let shunned = Self::SHUNNED.weight();
+        let shunned = Self::MAX_METRIC.weight();
         LinkView { ends, etx: Self::transmissions(weight % shunned), shunned: weight >= shunned }
     }
 

@@ -9,13 +9,18 @@ mod envelope;
 mod message;
 mod record;
 mod route;
+mod unicast;
 
 pub(crate) use cost::Cost;
 pub(crate) use envelope::{Envelope, MAX_PAYLOAD_BYTES, Rejected, open, seal};
-pub(crate) use message::{Approach, Hello, Message, Page, Report, Routed, Summary, Unicast, messages};
+pub(crate) use message::{Hello, Message, Routed, Summary, messages};
 pub(crate) use record::{Adjacency, ClientRecord, GatewayRecord, Health, Key, Name, NodeRecord, Record};
 pub(crate) use route::{Advert, Group, Purpose, Query, Role, RouteMessage};
 use serde::{Deserialize, Serialize};
+pub(crate) use unicast::{
+    Approach, BackupMessage, DirectoryMessage, FlowPage, HandoffMessage, OperatorMessage, OwnershipMessage, Report,
+    Unicast,
+};
 
 pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
     append(value, Vec::new())

@@ -61,7 +61,7 @@ impl Key {
 pub(crate) struct NodeRecord {
     pub instance: u64,
     /// The last instance whose record this one had to overtake: an earlier run, or a twin.
-    pub outbid: Option<u64>,
+    pub superseded: Option<u64>,
     pub name: Name,
     /// A checksum of the clients' prefixes, on which all nodes must agree.
     pub prefixes: u32,
@@ -91,7 +91,7 @@ pub(crate) struct Adjacency {
 pub(crate) struct GatewayRecord {
     pub health: PerFamily<Health>,
     /// Where other gateways can link up with it.
-    pub wires: PerFamily<Option<SocketAddr>>,
+    pub tunnel_endpoints: PerFamily<Option<SocketAddr>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

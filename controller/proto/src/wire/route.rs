@@ -17,9 +17,9 @@ pub(crate) enum RouteMessage {
     /// The sender has searched in vain for a node that it last heard with this sequence number.
     Error { node: NodeId, sequence: u64 },
     /// The link is new to the sender, which may therefore have missed announcements.
-    Greeting,
+    LinkUp,
     /// Goes along the route to `to`, and asks it to announce itself.
-    Summons { to: NodeId, hop_limit: u8 },
+    AnnounceRequest { to: NodeId, hop_limit: u8 },
     /// The sender is stopping: find routes around it.
     Leaving,
     /// Under geographic routing, which has messages of its own.
@@ -44,7 +44,7 @@ pub(crate) enum Purpose {
     Node(NodeId),
     Client(Query),
     /// An announcement, to be answered by the nodes that send to this gateway.
-    RollCall,
+    Poll,
 }
 
 /// A question about the client with this MAC, and about the one with this address.

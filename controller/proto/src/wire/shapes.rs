@@ -19,9 +19,20 @@ static SAMPLES: [[u8; 256]; 32] = {
 /// A struct has no tag, so `variants` is 1 for it.
 #[track_caller]
 pub(crate) fn assert_kept<T: Deserialize<'static> + Debug>(name: &str, variants: usize) {
-    let describe = |sample: &'static [u8; 256]| match postcard::take_from_bytes::<T>(sample) {
-        Ok((value, rest)) => format!("{name} {}, {} bytes: {value:?}", sample[0], sample.len() - rest.len()),
-        Err(_) => format!("{name} {}: no such variant", sample[0]),
+    let take = |sample| postcard::take_from_bytes::<T>(sample).ok().map(|(value, rest)| (value, rest.len()));
+    assert_kept_by(name, variants, take);
+}
+
+/// `take` decodes a value, and says how many bytes it left.
+#[track_caller]
+pub(super) fn assert_kept_by<T: Debug>(
+    name: &str,
+    variants: usize,
+    take: impl Fn(&'static [u8]) -> Option<(T, usize)>,
+) {
+    let describe = |sample: &'static [u8; 256]| match take(sample) {
+        Some((value, rest)) => format!("{name} {}, {} bytes: {value:?}", sample[0], sample.len() - rest),
+        None => format!("{name} {}: no such variant", sample[0]),
     };
     let samples = if variants == 1 { &SAMPLES[1..2] } else { &SAMPLES[..=variants] };
     let found: Vec<String> = samples.iter().map(describe).collect();

@@ -23,16 +23,16 @@ fn widest_flow() -> FlowKey {
 fn node_record(links: usize) -> NodeRecord {
     NodeRecord {
         instance: u64::MAX,
-        outbid: Some(u64::MAX),
+        superseded: Some(u64::MAX),
         name: "n".repeat(200).into(),
         prefixes: u32::MAX,
         mtu: 1440,
         leaving: false,
         gateway: Some(GatewayRecord {
             health: PerFamily([Health::Doubtful, Health::Down]),
-            wires: PerFamily(["198.51.100.7:65535", "[2001:db8::7]:65535"].map(|wire| wire.parse().ok())),
+            tunnel_endpoints: PerFamily(["198.51.100.7:65535", "[2001:db8::7]:65535"].map(|wire| wire.parse().ok())),
         }),
-        links: vec![Adjacency { peer: NodeId(u32::MAX), cost: Cost::SHUNNED }; links],
+        links: vec![Adjacency { peer: NodeId(u32::MAX), cost: Cost::MAX_METRIC }; links],
         beacons: false,
     }
 }
@@ -87,12 +87,17 @@ fn version_1_stays_as_it_is() {
         "ffffffffffffffffff0101ffffffffffffffffff0104726f6f66ffffffff0fa00b000101020100c6336407ffff03010120010db8000000000000000000000007ffff0301ffffffff0fffffffff0f00"
     );
 
-    let ask = encode(&Unicast::Ask { client: Ip::v4([10, 224, 3, 4]), round: 5, after: Some(widest_flow()) });
+    let ask = Unicast::from(OwnershipMessage::Query {
+        client: Ip::v4([10, 224, 3, 4]),
+        round: 5,
+        after: Some(widest_flow()),
+    })
+    .encode();
     assert_eq!(
-        hex(&Message::Routed(Routed { from: NodeId(1), to: NodeId(2), hop_limit: 96, unicast: ask }).framed()),
+        hex(&Message::Routed(Routed { from: NodeId(1), to: NodeId(2), hop_limit: 96, payload: ask }).framed()),
         "0036080102603104010ae00304050102ffffffffffffffffffffffffffffffff02ffffffffffffffffffffffffffffffffffff03ffff03ff"
     );
-    assert_eq!(hex(&encode(&Unicast::Divert(vec![1]))), "0c0101");
+    assert_eq!(hex(&Unicast::from(DirectoryMessage::Divert(vec![1])).encode()), "0c0101");
 
     let purpose = Purpose::Client(Query { mac: Some(MAC), address: Some(Ip::v4([10, 224, 3, 4])), probe: true });
     let request = encode(&Message::Route(RouteMessage::Request { reach: 4, purpose, advert: advert(0) }));
@@ -105,7 +110,7 @@ fn version_1_stays_as_it_is() {
 #[test]
 fn every_variant_keeps_its_shape() {
     shapes::assert_kept::<Message<'_>>("Message", 11);
-    shapes::assert_kept::<Unicast>("Unicast", 21);
+    shapes::assert_kept_by("Unicast", 21, Unicast::take);
     shapes::assert_kept::<RouteMessage>("RouteMessage", 8);
     shapes::assert_kept::<Purpose>("Purpose", 4);
     shapes::assert_kept::<Role>("Role", 3);
@@ -122,16 +127,16 @@ fn later_types_and_fields_are_skipped() {
 
 #[test]
 fn the_largest_messages_fit_a_packet() {
-    let (node, flows) = (NodeId(u32::MAX), vec![widest_flow(); Page::MAX_FLOWS]);
-    let page = Page { client: Ip([255; 16]), after: Some(widest_flow()), flows, more: true };
-    let unicast = encode(&Unicast::Owned { round: u32::MAX, page });
+    let (node, flows) = (NodeId(u32::MAX), vec![widest_flow(); FlowPage::MAX_FLOWS]);
+    let page = FlowPage { client: Ip([255; 16]), after: Some(widest_flow()), flows, more: true };
+    let unicast = Unicast::from(OwnershipMessage::Reply { round: u32::MAX, page }).encode();
     let body = encode(&node_record(NodeRecord::MAX_LINKS));
     let record = Record { key: Key::node(node), version: u64::MAX, author: node, lifetime_s: u32::MAX, body: &body };
     assert!(body.len() <= Record::MAX_BODY_BYTES);
-    let routed = |unicast| Message::Routed(Routed { from: node, to: node, hop_limit: 255, unicast });
+    let routed = |payload| Message::Routed(Routed { from: node, to: node, hop_limit: 255, payload });
     for message in [
         routed(unicast),
-        routed(encode(&Unicast::Operator(vec![0; MAX_OPERATOR_BYTES]))),
+        routed(Unicast::from(OperatorMessage::Data(vec![0; MAX_OPERATOR_BYTES])).encode()),
         Message::Route(RouteMessage::Reply { to: node, asked: true, advert: advert(Advert::MAX_LINKS) }),
         Message::Records { batch: u32::MAX, records: vec![record] },
     ] {
@@ -179,7 +184,8 @@ proptest! {
         }
         let bytes = [&[kind][..], &rest].concat();
         prop_assert!(round_trip::<Message<'_>>(&bytes, &mut Vec::new()));
-        prop_assert!(round_trip::<Unicast>(&bytes, &mut Vec::new()));
+        let again = Unicast::decode(&bytes).map(|it| it.encode());
+        prop_assert_eq!(again.as_deref().and_then(Unicast::decode).map(|it| it.encode()), again);
         prop_assert!(round_trip::<NodeRecord>(&bytes, &mut Vec::new()));
         prop_assert!(round_trip::<ClientRecord>(&bytes, &mut Vec::new()));
         prop_assert!(messages(&bytes).count() <= bytes.len() / 3);

@@ -18,7 +18,7 @@ use steered::Steered;
 
 use crate::{
     AdoptedClient, ClientMessage, ClientReply, Handoff, Instant, PortId, StationEvent, Why, clients::addressing::slaac,
-    wire::Unicast,
+    wire::HandoffMessage,
 };
 
 #[derive(Default)]
@@ -74,11 +74,14 @@ impl Handoffs {
         }
     }
 
-    pub fn on_unicast(&mut self, cx: &mut HandoffContext<'_>, from: NodeId, unicast: Unicast) {
-        match unicast {
-            Unicast::Approach { mac, approach } => self.association.on_approach(cx, from, mac, approach),
-            Unicast::Seek(query) => cx.probe_for(query),
-            unicast => self.steered.on_unicast(cx, from, unicast),
+    pub fn on_unicast(&mut self, cx: &mut HandoffContext<'_>, from: NodeId, message: HandoffMessage) {
+        match message {
+            HandoffMessage::Approach { mac, approach } => self.association.on_approach(cx, from, mac, approach),
+            HandoffMessage::ProbeRequest(query) => cx.probe_for(query),
+            HandoffMessage::Candidate { .. }
+            | HandoffMessage::Report(_)
+            | HandoffMessage::LeaveRequest { .. }
+            | HandoffMessage::LeaveAck { .. } => self.steered.on_unicast(cx, from, message),
         }
     }
 

@@ -12,7 +12,7 @@ use crate::{
     context::Context,
     fabric::{self, News, Router},
     link::Database,
-    wire::{self, Group, Key, Query, Unicast},
+    wire::{self, DirectoryMessage, Group, Key, Query},
 };
 
 /// Taking a client over moves its record's version on by this much, and any other change by one. So the newer
@@ -40,7 +40,7 @@ pub(crate) trait Courier {
     /// `known` is the serving set that the other nodes still know.
     fn publish(&mut self, cx: &mut DirectoryContext<'_>, mac: Mac, known: [NodeId; SERVING_SET]);
 
-    fn on_unicast(&mut self, cx: &mut DirectoryContext<'_>, from: NodeId, unicast: Unicast);
+    fn on_unicast(&mut self, cx: &mut DirectoryContext<'_>, from: NodeId, message: DirectoryMessage);
 
     /// A packet waits for the client that has this address.
     fn on_miss(&mut self, cx: &mut DirectoryContext<'_>, address: Ip);

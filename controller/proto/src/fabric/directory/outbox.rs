@@ -10,7 +10,7 @@ use crate::{
     context::{Context, Timers},
     fabric::DirectoryContext,
     link::Database,
-    wire::{self, Key, Unicast},
+    wire::{self, DirectoryMessage, Key},
 };
 
 /// The first wait for an acknowledgement. It doubles this many times.
@@ -62,9 +62,9 @@ impl Outbox {
                 || cx.router.record(to).is_some_and(|it| it.gateway.is_some()) && cx.router.reaches(to);
             let unicast = match item {
                 _ if !is_registrar && (tries >= TRIES || tries > 0 && !cx.router.reaches(to)) => None,
-                Item::Enrolment { is_first } => Some(Unicast::Enrol { is_first }),
+                Item::Enrolment { is_first } => Some(DirectoryMessage::Register { is_first }),
                 Item::Listing(mac) => {
-                    store.get(base.now, Key::client(mac)).map(|it| Unicast::Listing(wire::encode(&it)))
+                    store.get(base.now, Key::client(mac)).map(|it| DirectoryMessage::Record(wire::encode(&it)))
                 }
             };
             if let Some(unicast) = unicast {

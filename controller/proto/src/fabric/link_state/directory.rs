@@ -10,7 +10,7 @@ use crate::{
     api::time::millis,
     context::Timers,
     link::Merged,
-    wire::{self, Key, Query, Record, Unicast},
+    wire::{self, DirectoryMessage, HandoffMessage, Key, Query, Record},
 };
 
 /// The wait after each call on the nodes with `beacon` handoff to probe for a silent client.
@@ -34,8 +34,17 @@ impl Courier for Flooded {
     }
 
     /// This node is a crossover. It passes the record on towards the source, as it does any other.
-    fn on_unicast(&mut self, cx: &mut DirectoryContext<'_>, _: NodeId, unicast: Unicast) {
-        let Unicast::Divert(record) = unicast else { return };
+    fn on_unicast(&mut self, cx: &mut DirectoryContext<'_>, _: NodeId, message: DirectoryMessage) {
+        let record = match message {
+            DirectoryMessage::Divert(record) => record,
+            // These belong to the backends that do not flood.
+            DirectoryMessage::Record(_)
+            | DirectoryMessage::RecordAck { .. }
+            | DirectoryMessage::Subscribe { .. }
+            | DirectoryMessage::Register { .. }
+            | DirectoryMessage::RegisterAck { .. }
+            | DirectoryMessage::GroupQuery(_) => return,
+        };
         let Some(record) = wire::decode::<Record<'_>>(&record) else { return };
         let Some(mac) = record.key.as_client() else { return };
         if cx.routing.database.merge(cx.now, &cx.routing.base.config, record) == Merged::Newer {
@@ -65,7 +74,7 @@ impl Courier for Flooded {
             let query = Query { mac: base.tables.addresses.get(&address), address: Some(address), probe: true };
             let nodes = cx.router.paths().into_iter().map(|(node, _)| node).chain([base.me]);
             for node in nodes.filter(|node| cx.router.record(*node).is_some_and(|record| record.beacons)) {
-                base.send(node, Unicast::Seek(query));
+                base.send(node, HandoffMessage::ProbeRequest(query));
             }
         }
     }
@@ -91,6 +100,6 @@ fn tell_crossovers(cx: &mut DirectoryContext<'_>, mac: Mac, old: NodeId, new: No
     }
     let Some(stored) = cx.routing.database.get(cx.now, Key::client(mac)) else { return };
     for node in crossovers.into_iter().filter(|node| *node != me) {
-        cx.routing.base.send(node, Unicast::Divert(wire::encode(&stored)));
+        cx.routing.base.send(node, DirectoryMessage::Divert(wire::encode(&stored)));
     }
 }

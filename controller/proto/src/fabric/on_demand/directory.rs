@@ -16,7 +16,7 @@ use crate::{
     api::time::seconds,
     fabric::News,
     link::{Database, Merged},
-    wire::{self, Group, Key, Query, Record, Unicast},
+    wire::{self, DirectoryMessage, Group, Key, Query, Record},
 };
 
 /// Between looks at which copies are still of use. Each of those is then followed anew.
@@ -52,34 +52,37 @@ impl Courier for Sought {
         self.on_change(cx, mac, readers, true);
     }
 
-    fn on_unicast(&mut self, cx: &mut DirectoryContext<'_>, from: NodeId, unicast: Unicast) {
+    fn on_unicast(&mut self, cx: &mut DirectoryContext<'_>, from: NodeId, message: DirectoryMessage) {
         let now = cx.now;
-        match unicast {
-            Unicast::Listing(record) => wire::decode(&record).into_iter().for_each(|it| self.merge(cx, from, it)),
-            Unicast::Listed { mac, version } if Some(version) >= self.version(cx, mac) => {
+        match message {
+            DirectoryMessage::Record(record) => {
+                wire::decode(&record).into_iter().for_each(|it| self.merge(cx, from, it))
+            }
+            DirectoryMessage::RecordAck { mac, version } if Some(version) >= self.version(cx, mac) => {
                 self.outbox.remove(from, Item::Listing(mac));
             }
-            Unicast::Follow { mac, version } => {
+            DirectoryMessage::Subscribe { mac, version } => {
                 self.interests.note(now, Clue::Mac(mac), from, COPY_LASTS);
                 if self.version(cx, mac).is_some_and(|ours| ours != version) {
                     self.outbox.add(cx.routing.base, from, Item::Listing(mac));
                 }
             }
-            Unicast::Enrol { is_first } => {
+            DirectoryMessage::Register { is_first } => {
                 for mac in self.kept_by(cx, from).into_iter().filter(|_| is_first) {
                     self.outbox.add(cx.routing.base, from, Item::Listing(mac));
                 }
                 // The records go first, so that a restarted node does not go on without them.
                 self.outbox.send_due(cx, &self.store);
-                cx.routing.base.send(from, Unicast::Enrolled { is_first });
+                cx.routing.base.send(from, DirectoryMessage::RegisterAck { is_first });
             }
-            Unicast::Gather(group) => {
+            DirectoryMessage::GroupQuery(group) => {
                 for mac in members(cx, group) {
                     self.outbox.add(cx.routing.base, from, Item::Listing(mac));
                 }
             }
-            Unicast::Enrolled { is_first } => self.outbox.remove(from, Item::Enrolment { is_first }),
-            _ => {}
+            DirectoryMessage::RegisterAck { is_first } => self.outbox.remove(from, Item::Enrolment { is_first }),
+            // An acknowledgement of an older version, and a message of the flooded backend.
+            DirectoryMessage::RecordAck { .. } | DirectoryMessage::Divert(_) => {}
         }
     }
 
@@ -122,7 +125,7 @@ impl Courier for Sought {
     fn seek(&mut self, cx: &mut DirectoryContext<'_>, group: Group) {
         self.wanted.extend(members(cx, group).into_iter().map(|mac| (mac, cx.now)));
         if let Some((registrar, _)) = self.registrars.first().filter(|_| !self.is_registrar(cx.me)) {
-            cx.routing.base.send(*registrar, Unicast::Gather(group));
+            cx.routing.base.send(*registrar, DirectoryMessage::GroupQuery(group));
         }
     }
 
@@ -148,7 +151,7 @@ impl Sought {
         let (me, followed) = (cx.me, self.followed(cx, mac));
         let members = cx.directory.get(mac).into_iter().flat_map(|old| old.members());
         let displaced: Vec<NodeId> = members.chain(followed).collect();
-        cx.routing.base.send(from, Unicast::Listed { mac, version: record.version });
+        cx.routing.base.send(from, DirectoryMessage::RecordAck { mac, version: record.version });
         match self.store.merge(cx.now, &cx.config, record) {
             Merged::Same => return,
             Merged::Older => return self.outbox.add(cx.routing.base, from, Item::Listing(mac)),
@@ -228,7 +231,7 @@ impl Sought {
     fn follow(&self, cx: &mut DirectoryContext<'_>, mac: Mac) {
         let leader = self.followed(cx, mac).filter(|node| !self.keeps(cx, mac) && cx.router.reaches(*node));
         if let Some((leader, version)) = leader.zip(self.version(cx, mac)) {
-            cx.routing.base.send(leader, Unicast::Follow { mac, version });
+            cx.routing.base.send(leader, DirectoryMessage::Subscribe { mac, version });
         }
     }
 

@@ -13,7 +13,7 @@ use crate::{
     Instant,
     api::time::millis,
     context::Context,
-    wire::{Health, Page, Unicast},
+    wire::{BackupMessage, FlowPage, Health},
 };
 
 const RESEND: Duration = millis(250);
@@ -30,7 +30,7 @@ pub(super) struct Backup {
     serial: u32,
     /// True for opened, false for closed.
     unsent: BTreeMap<FlowKey, bool>,
-    unacknowledged: Option<(Unicast, Instant)>,
+    unacknowledged: Option<(BackupMessage, Instant)>,
     peers: BTreeMap<NodeId, BackedUpPeer>,
 }
 
@@ -65,9 +65,9 @@ impl Backup {
         }
     }
 
-    pub fn on_unicast(&mut self, cx: &mut Context, from: NodeId, unicast: Unicast) {
-        match unicast {
-            Unicast::Backup { epoch, serial, opened, closed } => {
+    pub fn on_unicast(&mut self, cx: &mut Context, from: NodeId, message: BackupMessage) {
+        match message {
+            BackupMessage::Update { epoch, serial, opened, closed } => {
                 let kept: usize = self.peers.values().map(|peer| peer.connections.len()).sum();
                 let peer = self.peers.entry(from).or_default();
                 if peer.epoch != epoch {
@@ -78,12 +78,12 @@ impl Backup {
                     closed.iter().for_each(|flow| _ = peer.connections.remove(flow));
                     peer.connections.extend(opened.into_iter().take(MAX_CONNECTIONS.saturating_sub(kept)));
                 }
-                cx.send(from, Unicast::BackupAck { epoch, serial });
+                cx.send(from, BackupMessage::Ack { epoch, serial });
             }
-            Unicast::BackupAck { epoch, serial } if (epoch, serial) == (self.epoch, self.serial) => {
+            BackupMessage::Ack { epoch, serial } if (epoch, serial) == (self.epoch, self.serial) => {
                 self.unacknowledged = None
             }
-            _ => {}
+            BackupMessage::Ack { .. } => {}
         }
     }
 
@@ -91,11 +91,11 @@ impl Backup {
         let Some((backup, _)) = self.chosen.filter(|_| self.deadline() <= cx.now) else { return };
         let (unicast, due) = self.unacknowledged.get_or_insert_with(|| {
             let (mut opened, mut closed) = (Vec::new(), Vec::new());
-            for (flow, open) in std::iter::from_fn(|| self.unsent.pop_first()).take(Page::MAX_FLOWS) {
+            for (flow, open) in std::iter::from_fn(|| self.unsent.pop_first()).take(FlowPage::MAX_FLOWS) {
                 if open { &mut opened } else { &mut closed }.push(flow);
             }
             self.serial = self.serial.wrapping_add(1);
-            (Unicast::Backup { epoch: self.epoch, serial: self.serial, opened, closed }, cx.now)
+            (BackupMessage::Update { epoch: self.epoch, serial: self.serial, opened, closed }, cx.now)
         });
         *due = cx.now + RESEND;
         cx.send(backup, unicast.clone());

@@ -29,7 +29,7 @@ use crate::{
     Action, Instant,
     api::time::{millis, seconds},
     context::{Context, TableWriter, Timers},
-    wire::{Page, Unicast},
+    wire::{BackupMessage, FlowPage, OwnershipMessage},
 };
 
 /// A home asks again this often while it redirects, to drop the redirects of flows that have ended.
@@ -169,7 +169,7 @@ impl Ownership {
                 }
             }
             Some(gateway) if self.owned.mark_told(client, gateway) => {
-                cx.base.send(gateway, Unicast::Handover(self.owned.page(client, None)));
+                cx.base.send(gateway, OwnershipMessage::Handover(self.owned.page(client, None)));
             }
             // Cut off from the client, this gateway will not be asked, and what it knows goes out of date unseen.
             None if self.homed.contains_key(&client) => self.timers.hasten(client, cx.now + LINGER),
@@ -198,21 +198,23 @@ impl Ownership {
         self.give_up_flows(cx, family);
     }
 
-    pub fn on_unicast(&mut self, cx: &mut OwnershipContext<'_>, from: NodeId, unicast: Unicast) {
-        match unicast {
-            Unicast::Ask { client, round, after } => self.on_ask(cx, from, client, round, after),
-            Unicast::Busy { client, round } => {
+    pub fn on_unicast(&mut self, cx: &mut OwnershipContext<'_>, from: NodeId, message: OwnershipMessage) {
+        match message {
+            OwnershipMessage::Query { client, round, after } => self.on_ask(cx, from, client, round, after),
+            OwnershipMessage::Busy { client, round } => {
                 let running = self.homed.get_mut(&client).and_then(|state| state.round.as_mut());
                 running.into_iter().for_each(|running| running.on_busy(cx.base, round));
             }
-            Unicast::Owned { round, page } => {
+            OwnershipMessage::Reply { round, page } => {
                 let client = page.client;
                 if let Some(running) = self.homed.get_mut(&client).and_then(|state| state.round.as_mut()) {
                     running.on_page(cx.base, from, round, page);
                     self.advance(cx, client);
                 }
             }
-            Unicast::Handover(Page { client, flows, .. }) if cx.tables.addresses.get(&client).is_some() => {
+            OwnershipMessage::Handover(FlowPage { client, flows, .. })
+                if cx.tables.addresses.get(&client).is_some() =>
+            {
                 let state = self.homed.entry(client).or_default();
                 state.stale = true;
                 // A home has asked already, and its answers are newer.
@@ -224,12 +226,16 @@ impl Ownership {
                 }
                 self.timers.hasten(client, cx.now + LINGER);
             }
-            Unicast::Yield(flows) => {
+            OwnershipMessage::Handover(_) => {}
+            OwnershipMessage::Release(flows) => {
                 flows.into_iter().for_each(|flow| self.yield_to(cx.base, from, flow));
                 cx.base.act(Action::SyncFlows);
             }
-            unicast => self.backup.on_unicast(cx.base, from, unicast),
         }
+    }
+
+    pub fn on_backup(&mut self, cx: &mut OwnershipContext<'_>, from: NodeId, message: BackupMessage) {
+        self.backup.on_unicast(cx.base, from, message);
     }
 
     pub fn on_synced(&mut self, cx: &mut Context) {
@@ -241,7 +247,7 @@ impl Ownership {
             self.timers.hasten(flow.client, cx.now + LINGER);
         }
         for (asker, client, round, after) in self.queries.drain(..) {
-            cx.send(asker, Unicast::Owned { round, page: self.owned.page(client, after) });
+            cx.send(asker, OwnershipMessage::Reply { round, page: self.owned.page(client, after) });
         }
     }
 
@@ -265,7 +271,7 @@ impl Ownership {
         let base = &mut *cx.base;
         if let Some(state) = self.homed.get_mut(&client) {
             if state.round.is_some() && base.me < asker {
-                return base.send(asker, Unicast::Busy { client, round });
+                return base.send(asker, OwnershipMessage::Busy { client, round });
             }
             let is_displaced = std::mem::take(&mut state.unasked) || state.round.is_some();
             if let Some(overruled) = state.round.take() {
@@ -302,7 +308,7 @@ impl Ownership {
                 }
                 // Gateways that have only just met may both be the home. The true one is told until it asks.
                 if let Some(home) = cx.gateway_of(client).filter(|_| state.unasked && self.owned.count(client) > 0) {
-                    cx.base.send(home, Unicast::Handover(self.owned.page(client, None)));
+                    cx.base.send(home, OwnershipMessage::Handover(self.owned.page(client, None)));
                     return self.timers.set(client, now + RETRY);
                 }
                 self.homed.remove(&client);
@@ -357,7 +363,9 @@ impl Ownership {
         let mut losers = outcome.losers;
         losers.values_mut().for_each(|flows| flows.retain(|flow| is_confirmed || is_fresh(flow)));
         for (loser, flows) in losers {
-            flows.chunks(Page::MAX_FLOWS).for_each(|flows| base.send(loser, Unicast::Yield(flows.to_vec())));
+            flows
+                .chunks(FlowPage::MAX_FLOWS)
+                .for_each(|flows| base.send(loser, OwnershipMessage::Release(flows.to_vec())));
         }
     }
 

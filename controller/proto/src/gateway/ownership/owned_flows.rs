@@ -7,7 +7,7 @@ use std::{
 
 use baton_schema::{FlowKey, Ip, NodeId};
 
-use crate::wire::Page;
+use crate::wire::FlowPage;
 
 #[derive(Debug, Default)]
 pub(super) struct OwnedFlows {
@@ -53,11 +53,11 @@ impl OwnedFlows {
     }
 
     /// A client's flows after a given one. Connectionless flows have no owner, and are left out.
-    pub fn page(&self, client: Ip, after: Option<FlowKey>) -> Page {
+    pub fn page(&self, client: Ip, after: Option<FlowKey>) -> FlowPage {
         let range = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
         let all = self.clients.get(&client).into_iter().flat_map(|entry| entry.flows.range(range));
         let mut owned = all.copied().filter(|flow| !flow.is_connectionless());
-        let flows = owned.by_ref().take(Page::MAX_FLOWS).collect();
-        Page { client, after, flows, more: owned.next().is_some() }
+        let flows = owned.by_ref().take(FlowPage::MAX_FLOWS).collect();
+        FlowPage { client, after, flows, more: owned.next().is_some() }
     }
 }

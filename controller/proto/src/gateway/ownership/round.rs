@@ -9,7 +9,7 @@ use crate::{
     Instant,
     api::time::millis,
     context::Context,
-    wire::{Page, Unicast},
+    wire::{FlowPage, OwnershipMessage},
 };
 
 /// The first wait for an answer. It grows by half each time, for long tunnels.
@@ -70,7 +70,7 @@ impl Round {
         if self.ask_at <= now {
             (self.ask_at, self.interval) = (now + self.interval, SLOWEST.min(self.interval * 3 / 2));
             for (gateway, after) in &self.awaited {
-                cx.base.send(*gateway, Unicast::Ask { client: self.client, round: self.id, after: *after });
+                cx.base.send(*gateway, OwnershipMessage::Query { client: self.client, round: self.id, after: *after });
             }
         }
         Some(self.ask_at)
@@ -82,7 +82,7 @@ impl Round {
         }
     }
 
-    pub fn on_page(&mut self, cx: &mut Context, from: NodeId, round: u32, page: Page) {
+    pub fn on_page(&mut self, cx: &mut Context, from: NodeId, round: u32, page: FlowPage) {
         if round != self.id || self.awaited.get(&from) != Some(&page.after) {
             return;
         }
@@ -93,7 +93,7 @@ impl Round {
         }
         if page.more && last > page.after && self.claims.len() < MAX_FLOWS {
             self.awaited.insert(from, last);
-            cx.send(from, Unicast::Ask { client: self.client, round, after: last });
+            cx.send(from, OwnershipMessage::Query { client: self.client, round, after: last });
         } else {
             self.awaited.remove(&from);
             self.answered.push(from);

@@ -14,7 +14,7 @@ use baton_schema::{
     overlay::{self, OVERHEAD},
 };
 use handshake::Handshakes;
-pub(crate) use receive::Arrival;
+pub(crate) use receive::Received;
 
 use super::{Database, discovery::Discovery, liveness::BUSY_POLL, neighbour::Link, transmitter::Transmitter};
 use crate::{
@@ -128,7 +128,7 @@ impl Neighbours {
     }
 
     /// Tests the links to a node that another has lost. Otherwise traffic would find each dead link in turn.
-    pub fn doubt(&mut self, now: Instant, peer: NodeId) {
+    pub fn verify_links_to(&mut self, now: Instant, peer: NodeId) {
         self.links.values_mut().filter(|link| link.peer == peer).for_each(|link| link.liveness.doubt(now));
     }
 
@@ -139,11 +139,11 @@ impl Neighbours {
     /// Sends a message that somebody waits for, so that the link counts as in use.
     pub fn send(&mut self, now: Instant, link: LinkKey, message: &Message<'_>) {
         self.links.get_mut(&link).into_iter().for_each(|link| link.liveness.doubt(now));
-        self.mention(link, message);
+        self.send_background(link, message);
     }
 
     /// Sends a message that nobody waits for.
-    pub fn mention(&mut self, link: LinkKey, message: &Message<'_>) {
+    pub fn send_background(&mut self, link: LinkKey, message: &Message<'_>) {
         if let Some(link) = self.links.get(&link) {
             self.transmitter.send(link.endpoint, link.peer, message);
         }
@@ -151,7 +151,7 @@ impl Neighbours {
 
     /// Sends to each neighbour by unicast, which radios retry, and only over links that work both ways. Where two
     /// neighbours have the id of the exception, both get it, so that the twins hear of each other.
-    pub fn spread(&mut self, except: Option<NodeId>, message: RouteMessage) {
+    pub fn broadcast(&mut self, except: Option<NodeId>, message: RouteMessage) {
         let links = || self.links.values().filter(|link| link.cost.is_some());
         let mut runs = links().filter(|link| Some(link.peer) == except).map(|link| link.session.instance);
         let are_twins = runs.next().is_some_and(|first| runs.any(|other| other != first));
@@ -224,7 +224,7 @@ impl Neighbours {
     }
 
     /// Whether there is a working link to `peer`, over which it lacks nothing.
-    pub fn is_in_step_with(&self, peer: NodeId) -> bool {
+    pub fn is_synchronized_with(&self, peer: NodeId) -> bool {
         self.links.values().any(|link| link.peer == peer && link.is_talking() && link.flooding.is_idle())
     }
 

@@ -26,7 +26,7 @@ const OVERLAP: Duration = seconds(2);
 
 /// What a packet brought that is not the overlay's own business.
 #[derive(Debug)]
-pub(crate) enum Arrival {
+pub(crate) enum Received {
     /// The database has a newer record.
     Record(Key),
     Unicast(NodeId, Unicast),
@@ -35,7 +35,7 @@ pub(crate) enum Arrival {
     /// From this neighbour.
     Route(NodeId, RouteMessage),
     /// Another node has this node's identity, and keeps it.
-    Twin,
+    DuplicateId,
 }
 
 impl Neighbours {
@@ -47,7 +47,7 @@ impl Neighbours {
         from: Endpoint,
         bytes: &[u8],
         waited: Duration,
-    ) -> Vec<Arrival> {
+    ) -> Vec<Received> {
         let mut arrivals = Vec::new();
         let Some(near) = self.attachment(cx, from) else { return arrivals };
         let Some((envelope, payload)) = open(cx, from, bytes) else { return arrivals };
@@ -71,7 +71,7 @@ impl Neighbours {
                 }
                 Message::Proof { nonce, secret, mtu, name, routing } if self.handshakes.finish(from, peer, nonce) => {
                     if peer == cx.me {
-                        arrivals.extend((self.instance() < envelope.instance).then_some(Arrival::Twin));
+                        arrivals.extend((self.instance() < envelope.instance).then_some(Received::DuplicateId));
                     } else if !trusted {
                         let windows = [envelope.counter; 2].map(ReplayWindow::after);
                         let session = Session {
@@ -119,7 +119,7 @@ impl Neighbours {
         key: LinkKey,
         message: Message<'_>,
         waited: Duration,
-        arrivals: &mut Vec<Arrival>,
+        arrivals: &mut Vec<Received>,
     ) {
         let Some(link) = self.links.get_mut(&key) else { return };
         match message {
@@ -131,7 +131,9 @@ impl Neighbours {
                 }
                 self.warn_twin(cx, key, waited);
             }
-            Message::Twin { instance } => arrivals.extend((instance == self.instance()).then_some(Arrival::Twin)),
+            Message::DuplicateId { instance } => {
+                arrivals.extend((instance == self.instance()).then_some(Received::DuplicateId))
+            }
             _ if link.session.routing != cx.config.routing => {}
             Message::SummaryRequest => {
                 self.transmitter.send(link.endpoint, link.peer, &Message::Summary(database.summary()));
@@ -142,15 +144,15 @@ impl Neighbours {
                 self.transmitter.send(link.endpoint, link.peer, &Message::Ack { batch });
                 arrivals.extend(records.into_iter().filter_map(|record| self.merge(cx, database, key, record)));
             }
-            Message::Routed(Routed { from, to, unicast, .. }) if to == cx.me => match wire::decode(&unicast) {
-                Some(unicast) => arrivals.push(Arrival::Unicast(from, unicast)),
+            Message::Routed(Routed { from, to, payload, .. }) if to == cx.me => match Unicast::decode(&payload) {
+                Some(unicast) => arrivals.push(Received::Unicast(from, unicast)),
                 None => cx.count_drop(Reason::UnknownVersion),
             },
             Message::Routed(Routed { hop_limit: 0, .. }) => cx.count_drop(Reason::HopLimit),
             Message::Routed(routed) => {
-                arrivals.push(Arrival::Routed(Routed { hop_limit: routed.hop_limit - 1, ..routed }))
+                arrivals.push(Received::Routed(Routed { hop_limit: routed.hop_limit - 1, ..routed }))
             }
-            Message::Route(message) => arrivals.push(Arrival::Route(link.peer, message.aged_by(waited))),
+            Message::Route(message) => arrivals.push(Received::Route(link.peer, message.aged_by(waited))),
             Message::Challenge { .. } | Message::Proof { .. } | Message::Goodbye => {}
         }
     }
@@ -162,7 +164,7 @@ impl Neighbours {
             later.instance != first.instance && first.since <= later.since && later.since + OVERLAP < cx.now - waited
         };
         for link in self.links.values().filter(|link| link.peer == *peer && overlaps(&link.session)) {
-            self.transmitter.send(link.endpoint, link.peer, &Message::Twin { instance: link.session.instance });
+            self.transmitter.send(link.endpoint, link.peer, &Message::DuplicateId { instance: link.session.instance });
         }
     }
 
@@ -172,7 +174,7 @@ impl Neighbours {
         database: &mut Database,
         from: LinkKey,
         record: Record<'_>,
-    ) -> Option<Arrival> {
+    ) -> Option<Received> {
         let merged = database.merge(cx.now, &cx.config, record);
         if merged == Merged::Newer {
             self.flood(record.key);
@@ -183,7 +185,7 @@ impl Neighbours {
             Merged::Older => sender.enqueue(record.key),
             Merged::NoRoom => cx.count_drop(Reason::TableFull),
         }
-        (merged == Merged::Newer).then_some(Arrival::Record(record.key))
+        (merged == Merged::Newer).then_some(Received::Record(record.key))
     }
 }
 

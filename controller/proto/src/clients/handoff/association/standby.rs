@@ -10,7 +10,7 @@ use crate::{
     api::time::{millis, seconds},
     clients::handoff::HandoffContext,
     context::Timers,
-    wire::{Approach, Unicast},
+    wire::{Approach, HandoffMessage},
 };
 
 /// How long a node stands by after the last sign. It covers a slow key handshake.
@@ -112,7 +112,7 @@ impl Standby {
         stands_by: bool,
     ) -> Option<&mut Sighting> {
         let leader = cx.directory.leader(mac).filter(|leader| *leader != cx.me && cx.topology.can_send_to(*leader))?;
-        cx.base.send(leader, Unicast::Approach { mac, approach });
+        cx.base.send(leader, HandoffMessage::Approach { mac, approach });
         cx.directory.set_local(cx.base, mac, |local| local.holds = stands_by);
         self.timers.set(mac, cx.now + STANDBY_LASTS);
         let sighting = self.sighted.entry(mac).or_default();

@@ -14,7 +14,7 @@ use crate::{
         addressing::leases,
         handoff::{HandoffContext, presence::CHECK},
     },
-    wire::{Query, Unicast},
+    wire::{HandoffMessage, Query},
 };
 
 /// Between looks at a client that has gone quiet, unless the silence is so short that fewer than `LOOKS` would fit.
@@ -69,7 +69,7 @@ impl Service {
             cx.base.reply(port, mac, ClientReply::Probe { address, for_all: false });
             let query = Query { mac: Some(mac), address: Some(address), probe: true };
             for neighbour in cx.topology.neighbours().into_iter().filter(|_| self.probes > 0) {
-                cx.base.send(neighbour, Unicast::Seek(query));
+                cx.base.send(neighbour, HandoffMessage::ProbeRequest(query));
             }
             self.probes += 1;
         }

@@ -9,7 +9,7 @@ use crate::{
     ClientMessage, ClientReply, DhcpKind, Instant, Routing, Why,
     api::time::{millis, seconds},
     clients::handoff::HandoffContext,
-    wire::{Report, Unicast},
+    wire::{HandoffMessage, Report},
 };
 
 /// A candidate forgets a client that it has not heard for this long, or for three heartbeats if there are no probes.
@@ -289,7 +289,7 @@ impl Candidate {
         self.reported = cx.now;
         let (level, has_gateway) = (client.meter.level(cx.base), cx.has_gateway());
         let Client { mac, answers_all, .. } = *client;
-        cx.base.send(leader, Unicast::Candidate { mac, level, has_gateway, answers_all, urgent });
+        cx.base.send(leader, HandoffMessage::Candidate { mac, level, has_gateway, answers_all, urgent });
     }
 }
 

@@ -15,7 +15,7 @@ use server::Server;
 
 use super::HandoffContext;
 use crate::{
-    ClientMessage, DhcpKind, Handoff, Instant, PortId, Why, api::time::seconds, context::Timers, wire::Unicast,
+    ClientMessage, DhcpKind, Handoff, Instant, PortId, Why, api::time::seconds, context::Timers, wire::HandoffMessage,
 };
 
 /// Clients in range of one node.
@@ -82,24 +82,25 @@ impl Steered {
         self.step(cx, mac);
     }
 
-    pub fn on_unicast(&mut self, cx: &mut HandoffContext<'_>, from: NodeId, unicast: Unicast) {
-        let (Unicast::Candidate { mac, .. }
-        | Unicast::LeaveRequest { mac, .. }
-        | Unicast::LeaveAck { mac, .. }
-        | Unicast::Report(crate::wire::Report { mac, .. })) = unicast
-        else {
-            return;
+    pub fn on_unicast(&mut self, cx: &mut HandoffContext<'_>, from: NodeId, message: HandoffMessage) {
+        let mac = match message {
+            HandoffMessage::Candidate { mac, .. }
+            | HandoffMessage::LeaveRequest { mac, .. }
+            | HandoffMessage::LeaveAck { mac, .. } => mac,
+            HandoffMessage::Report(report) => report.mac,
+            HandoffMessage::Approach { .. } | HandoffMessage::ProbeRequest(_) => return,
         };
         // A node that has lost a client asks its neighbours to look, whether they have heard it or not.
         let first_port = cx.ports.keys().copied().find(|port| cx.mode(*port) == Some(Handoff::Steered));
-        if let Some(port) = first_port.filter(|_| matches!(unicast, Unicast::Report(report) if report.giving_up)) {
+        if let Some(port) = first_port.filter(|_| matches!(message, HandoffMessage::Report(report) if report.giving_up))
+        {
             self.watch(cx, port, mac);
         }
-        match (self.clients.get_mut(&mac), unicast) {
-            (Some((client, Role::Candidate(candidate))), Unicast::Report(report)) => {
+        match (self.clients.get_mut(&mac), message) {
+            (Some((client, Role::Candidate(candidate))), HandoffMessage::Report(report)) => {
                 candidate.on_report(cx, client, from, report);
             }
-            (Some((client, Role::Server(server))), unicast) => server.on_unicast(cx, client, from, unicast),
+            (Some((client, Role::Server(server))), message) => server.on_unicast(cx, client, from, message),
             _ => return,
         }
         self.step(cx, mac);

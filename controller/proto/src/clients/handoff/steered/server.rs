@@ -13,7 +13,7 @@ use crate::{
         HandoffContext,
         presence::{CHECK, Presence},
     },
-    wire::{Report, Unicast},
+    wire::{HandoffMessage, Report},
 };
 
 /// The pace of probes, in multiples of the configured interval: while the client is active or a handoff is in
@@ -119,10 +119,16 @@ impl Server {
         }
     }
 
-    pub fn on_unicast(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client, from: NodeId, unicast: Unicast) {
+    pub fn on_unicast(
+        &mut self,
+        cx: &mut HandoffContext<'_>,
+        client: &mut Client,
+        from: NodeId,
+        message: HandoffMessage,
+    ) {
         let leads = cx.directory.leader(client.mac) == Some(cx.me);
-        match unicast {
-            Unicast::Candidate { level, has_gateway, answers_all, urgent, .. } if leads => {
+        match message {
+            HandoffMessage::Candidate { level, has_gateway, answers_all, urgent, .. } if leads => {
                 client.answers_all |= answers_all;
                 self.rivals.retain(|rival| rival.node != from);
                 // One that may not take the client still gets reports, but must not hold back one that may.
@@ -133,17 +139,22 @@ impl Server {
                 }
                 if urgent {
                     let report = Report { comparable: false, ..self.report(cx, client) };
-                    cx.base.send(from, Unicast::Report(report));
+                    cx.base.send(from, HandoffMessage::Report(report));
                 }
             }
-            Unicast::LeaveRequest { mac, serial } if leads => {
+            HandoffMessage::LeaveRequest { mac, serial } if leads => {
                 cx.steer(client.port, mac);
-                cx.base.send(from, Unicast::LeaveAck { mac, serial });
+                cx.base.send(from, HandoffMessage::LeaveAck { mac, serial });
             }
-            Unicast::LeaveAck { serial, .. } => {
+            HandoffMessage::LeaveAck { serial, .. } => {
                 self.leave.iter_mut().for_each(|leave| leave.granted |= (leave.leader, leave.serial) == (from, serial));
             }
-            _ => {}
+            // The first two are for the leader alone, and the others are not for a serving node.
+            HandoffMessage::Candidate { .. }
+            | HandoffMessage::LeaveRequest { .. }
+            | HandoffMessage::Report(_)
+            | HandoffMessage::Approach { .. }
+            | HandoffMessage::ProbeRequest(_) => {}
         }
     }
 
@@ -178,7 +189,7 @@ impl Server {
         }
         if leave.due <= now {
             leave.due = now + LEAVE_RETRY;
-            cx.base.send(leader, Unicast::LeaveRequest { mac, serial: leave.serial });
+            cx.base.send(leader, HandoffMessage::LeaveRequest { mac, serial: leave.serial });
         }
         Step::Wait(leave.due)
     }
@@ -273,7 +284,7 @@ impl Server {
         readers.extend(cx.topology.neighbours().into_iter().filter(|_| searching));
         readers.sort();
         readers.dedup();
-        readers.into_iter().for_each(|node| cx.base.send(node, Unicast::Report(report)));
+        readers.into_iter().for_each(|node| cx.base.send(node, HandoffMessage::Report(report)));
 
         let probing = !cx.config.steering.probe_interval.is_zero();
         let Some(address) = client.address(cx).filter(|_| probing) else { return };

@@ -5,7 +5,7 @@ use baton_schema::{Mac, NodeId, PerFamily};
 use super::{COPY_LASTS, Located, SWEEP, has_strayed};
 use crate::{
     fabric::directory::{DirectoryContext, outbox::Item},
-    wire::{Key, Unicast},
+    wire::{DirectoryMessage, Key},
 };
 
 impl Located {
@@ -55,7 +55,7 @@ impl Located {
             && cx.router.reaches(base)
             && (!self.is_told(cx, mac) || is_sending_as_gateway(cx, mac))
         {
-            cx.routing.base.send(base, Unicast::Follow { mac, version });
+            cx.routing.base.send(base, DirectoryMessage::Subscribe { mac, version });
         }
     }
 

@@ -24,7 +24,7 @@ use crate::{
     api::time::seconds,
     fabric::{Binding, Delivery, News, Topic},
     link::{Database, Merged},
-    wire::{self, ClientRecord, Group, Key, Query, Record, Unicast},
+    wire::{self, ClientRecord, DirectoryMessage, Group, HandoffMessage, Key, Query, Record},
 };
 
 /// Between looks at which copies are still of use.
@@ -102,24 +102,24 @@ impl Courier for Located {
         self.write(cx, mac, known);
     }
 
-    fn on_unicast(&mut self, cx: &mut DirectoryContext<'_>, from: NodeId, unicast: Unicast) {
-        match unicast {
-            Unicast::Listing(record) => {
+    fn on_unicast(&mut self, cx: &mut DirectoryContext<'_>, from: NodeId, message: DirectoryMessage) {
+        match message {
+            DirectoryMessage::Record(record) => {
                 let Some((record, mac)) =
                     wire::decode::<Record<'_>>(&record).and_then(|it| Some((it, it.key.as_client()?)))
                 else {
                     return;
                 };
-                cx.routing.base.send(from, Unicast::Listed { mac, version: record.version });
+                cx.routing.base.send(from, DirectoryMessage::RecordAck { mac, version: record.version });
                 if self.merge(cx, record) == Merged::Older {
                     self.outbox.add(cx.routing.base, from, Item::Listing(mac));
                 }
                 self.want(cx, mac);
             }
-            Unicast::Listed { mac, version } if Some(version) >= self.version(cx, mac) => {
+            DirectoryMessage::RecordAck { mac, version } if Some(version) >= self.version(cx, mac) => {
                 self.outbox.remove(from, Item::Listing(mac));
             }
-            Unicast::Follow { mac, version } => {
+            DirectoryMessage::Subscribe { mac, version } => {
                 self.correspondents.note(cx.now, Clue::Mac(mac), from, COPY_LASTS);
                 match self.notes.get(&mac) {
                     Some(note) if version < note.base.version => {
@@ -134,14 +134,19 @@ impl Courier for Located {
                         .for_each(|it| it.look_up(cx.routing.base, topic_of(Clue::Mac(mac)))),
                 }
             }
-            _ => {}
+            // An acknowledgement of an older version, and the messages of the other backends.
+            DirectoryMessage::RecordAck { .. }
+            | DirectoryMessage::Divert(_)
+            | DirectoryMessage::Register { .. }
+            | DirectoryMessage::RegisterAck { .. }
+            | DirectoryMessage::GroupQuery(_) => {}
         }
     }
 
     fn on_miss(&mut self, cx: &mut DirectoryContext<'_>, address: Ip) {
         // A client with `beacon` handoff that has fallen silent is most likely where it last spoke.
         if let Some(mac) = Clue::Address(address).client(cx).filter(|mac| cx.directory.leader(*mac).is_none()) {
-            let seek = Unicast::Seek(Query { mac: Some(mac), address: Some(address), probe: true });
+            let seek = HandoffMessage::ProbeRequest(Query { mac: Some(mac), address: Some(address), probe: true });
             self.notes.get(&mac).into_iter().for_each(|note| cx.routing.base.send(note.base.node, seek.clone()));
             self.want(cx, mac);
         }

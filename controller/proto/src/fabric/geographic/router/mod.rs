@@ -232,7 +232,11 @@ impl Geographic {
         self.geography.transmit(now, |neighbour, parcel, is_repeat| {
             let (Some(link), message) = (self.first_hops.get(&neighbour), wrap(&parcel)) else { return };
             // Only a missing acknowledgement is a reason to test the link.
-            if is_repeat { cx.neighbours.send(now, *link, &message) } else { cx.neighbours.mention(*link, &message) }
+            if is_repeat {
+                cx.neighbours.send(now, *link, &message)
+            } else {
+                cx.neighbours.send_background(*link, &message)
+            }
         });
     }
 }
@@ -326,7 +330,7 @@ impl Router for Geographic {
         let RouteMessage::Geographic(bytes) = message else { return };
         let answer = wire::decode(&bytes).and_then(|parcel| self.geography.receive(cx.base, neighbour, parcel));
         if let Some((answer, link)) = answer.zip(self.first_hops.get(&neighbour)) {
-            cx.neighbours.mention(*link, &wrap(&answer));
+            cx.neighbours.send_background(*link, &wrap(&answer));
         }
         self.due = cx.now;
     }

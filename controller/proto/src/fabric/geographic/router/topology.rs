@@ -73,7 +73,7 @@ impl Topology for Geographic {
     }
 
     fn can_send_to(&self, node: NodeId) -> bool {
-        self.reaches(node) && self.path(node).is_none_or(|path| path.weight < Cost::SHUNNED.weight())
+        self.reaches(node) && self.path(node).is_none_or(|path| path.weight < Cost::MAX_METRIC.weight())
     }
 
     fn name_of(&self, node: NodeId) -> String {

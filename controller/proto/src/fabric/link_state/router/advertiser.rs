@@ -32,7 +32,7 @@ impl Advertiser {
     /// turn. The newcomer is the first to outbid, so it is the first to know, and it yields.
     pub fn is_twin(&mut self, instance: u64, theirs: &NodeRecord) -> bool {
         self.stale = true;
-        let twin = theirs.outbid == Some(instance) && self.outbid == Some(theirs.instance);
+        let twin = theirs.superseded == Some(instance) && self.outbid == Some(theirs.instance);
         self.outbid = Some(theirs.instance);
         twin
     }

@@ -29,7 +29,7 @@ impl Graph {
                 let peer = *index.get(&link.peer)?;
                 let back = records[peer].links.iter().find(|back| back.peer == *id)?;
                 let leaving = record.leaving || records[peer].leaving;
-                let shun = if leaving { Cost::SHUNNED.weight() } else { 0 };
+                let shun = if leaving { Cost::MAX_METRIC.weight() } else { 0 };
                 Some((peer, link.cost.max(back.cost).weight() + shun))
             }));
             starts.push(edges.len());

@@ -29,7 +29,7 @@ pub(crate) struct LinkState {
 
 impl LinkState {
     fn set_own(&mut self, me: NodeId, record: NodeRecord) {
-        let record = NodeRecord { outbid: self.advertiser.outbid, ..record };
+        let record = NodeRecord { superseded: self.advertiser.outbid, ..record };
         if self.record(me) != Some(&record) {
             self.advertiser.mark_stale();
             self.paths.set(me, Some(record));
@@ -86,7 +86,7 @@ impl Router for LinkState {
     /// Whether every link that the mesh remembers this node having is back.
     fn has_relearned(&self, cx: &RoutingContext<'_>) -> bool {
         let old = flooded_record(cx, cx.me);
-        old.is_some_and(|old| old.links.iter().all(|link| cx.neighbours.is_in_step_with(link.peer)))
+        old.is_some_and(|old| old.links.iter().all(|link| cx.neighbours.is_synchronized_with(link.peer)))
     }
 
     fn on_new_identity(&mut self, cx: &mut RoutingContext<'_>, old: NodeId) {
@@ -106,7 +106,7 @@ impl Router for LinkState {
         let own = self.record(cx.me);
         record.iter().for_each(|theirs| check_settings(cx.base, own, theirs));
         for lost in self.paths.set(node, record) {
-            cx.neighbours.doubt(cx.now, lost);
+            cx.neighbours.verify_links_to(cx.now, lost);
         }
         if cx.restarting {
             link_up_with(cx, self.paths.all_gateways());
@@ -148,7 +148,7 @@ impl Topology for LinkState {
     }
 
     fn can_send_to(&self, node: NodeId) -> bool {
-        self.paths.to(node).is_some_and(|path| path.weight < Cost::SHUNNED.weight())
+        self.paths.to(node).is_some_and(|path| path.weight < Cost::MAX_METRIC.weight())
     }
 }
 

@@ -112,7 +112,7 @@ impl Paths {
         }
         // A neighbour is safe if its own way is shorter than the old way through this node. Starting each one ahead by
         // its distance from here, one search finds the safest for every destination.
-        let ahead = Cost::SHUNNED.weight();
+        let ahead = Cost::MAX_METRIC.weight();
         let starts = peers.iter().filter_map(|&peer| Some((peer, ahead.checked_sub(self.paths.get(&peer)?.weight)?)));
         let is_safe = |(node, way): &(NodeId, Path)| {
             self.paths.get(node).is_some_and(|old| is_cut(old) && way.weight < ahead + old.weight)

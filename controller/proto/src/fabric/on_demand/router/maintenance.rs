@@ -48,7 +48,7 @@ impl OnDemand {
 
         let mut has_new_link = false;
         for (_, link) in self.first_hops.iter().filter(|(peer, _)| !old_hops.contains_key(peer)) {
-            cx.neighbours.mention(*link, &Message::Route(RouteMessage::Greeting));
+            cx.neighbours.send_background(*link, &Message::Route(RouteMessage::LinkUp));
             has_new_link = true;
         }
         if has_new_link {
@@ -112,7 +112,7 @@ impl OnDemand {
             self.review_by(cx.now);
         }
         let sequence = self.table.advert(node).map_or(u64::MAX, |advert| advert.sequence);
-        cx.neighbours.spread(None, RouteMessage::Error { node, sequence });
+        cx.neighbours.broadcast(None, RouteMessage::Error { node, sequence });
     }
 
     /// A route to a registrar is repaired at once, and any other when the next packet misses it.

@@ -72,7 +72,7 @@ pub(crate) struct OnDemand {
 
 impl OnDemand {
     fn advert(&mut self, cx: &Context, with_links: bool) -> Option<Advert> {
-        let mut record = NodeRecord { outbid: self.outbid, ..self.own.clone()? };
+        let mut record = NodeRecord { superseded: self.outbid, ..self.own.clone()? };
         record.links.truncate(if with_links { Advert::MAX_LINKS } else { 0 });
         self.sequence = self.sequence.saturating_add(1);
         // A node that is relearning still forwards by its adopted maps.
@@ -83,7 +83,7 @@ impl OnDemand {
 
     fn request(&mut self, cx: &mut RoutingContext<'_>, purpose: Purpose, reach: u8) {
         if let Some(advert) = self.advert(cx.base, false) {
-            cx.neighbours.spread(None, RouteMessage::Request { reach, purpose, advert });
+            cx.neighbours.broadcast(None, RouteMessage::Request { reach, purpose, advert });
         }
     }
 
@@ -154,7 +154,7 @@ impl Router for OnDemand {
                 self.announcer.hurry();
             }
             if record.leaving {
-                cx.neighbours.spread(None, RouteMessage::Leaving);
+                cx.neighbours.broadcast(None, RouteMessage::Leaving);
             }
         }
         self.on_links(cx, &old_hops, &old.map(|old| old.links).unwrap_or_default(), &record.links);
@@ -187,7 +187,7 @@ impl Router for OnDemand {
             self.review(cx);
         }
         if self.announcer.poll(cx.base) {
-            let purpose = if self.roll_calls > 0 { Purpose::RollCall } else { Purpose::Announce };
+            let purpose = if self.roll_calls > 0 { Purpose::Poll } else { Purpose::Announce };
             self.roll_calls = self.roll_calls.saturating_sub(1);
             self.request(cx, purpose, HOP_LIMIT);
         }

@@ -82,10 +82,10 @@ impl OnDemand {
                 }
             }
             RouteMessage::Geographic(_) => {}
-            RouteMessage::Greeting => self.summon_all(cx),
-            RouteMessage::Summons { to, .. } if to == me => self.on_summons(cx.base),
-            RouteMessage::Summons { hop_limit: 0, .. } => cx.base.count_drop(Reason::HopLimit),
-            RouteMessage::Summons { to, hop_limit } => self.summon(cx, to, hop_limit - 1),
+            RouteMessage::LinkUp => self.summon_all(cx),
+            RouteMessage::AnnounceRequest { to, .. } if to == me => self.on_summons(cx.base),
+            RouteMessage::AnnounceRequest { hop_limit: 0, .. } => cx.base.count_drop(Reason::HopLimit),
+            RouteMessage::AnnounceRequest { to, hop_limit } => self.summon(cx, to, hop_limit - 1),
             RouteMessage::Leaving => self.suspect_routes_via(cx.base, neighbour),
             RouteMessage::Outdated { to, sequence, .. } if to == me => self.overtake(sequence),
             RouteMessage::Outdated { to, sequence, hop_limit } => {
@@ -98,7 +98,7 @@ impl OnDemand {
 
     fn tell_outdated(&self, cx: &mut RoutingContext<'_>, via: NodeId, to: NodeId, sequence: u64, hop_limit: u8) {
         if let Some(link) = self.first_hops.get(&via) {
-            cx.neighbours.mention(*link, &Message::Route(RouteMessage::Outdated { to, sequence, hop_limit }));
+            cx.neighbours.send_background(*link, &Message::Route(RouteMessage::Outdated { to, sequence, hop_limit }));
         }
     }
 
@@ -119,7 +119,7 @@ impl OnDemand {
     }
 
     fn summon(&mut self, cx: &mut RoutingContext<'_>, to: NodeId, hop_limit: u8) {
-        self.forward(cx, to, Message::Route(RouteMessage::Summons { to, hop_limit }));
+        self.forward(cx, to, Message::Route(RouteMessage::AnnounceRequest { to, hop_limit }));
     }
 
     /// Adds the last hop to an advert, if it came over a working link and is about another node.
@@ -143,7 +143,7 @@ impl OnDemand {
     /// The advert is of an earlier run, or of a twin. Only a live twin can name this very run, and then this one yields.
     fn on_namesake(&mut self, instance: u64, theirs: &Advert) {
         let is_mutual = self.outbid == Some(theirs.record.instance);
-        if theirs.record.outbid == Some(instance) && (!is_mutual || instance < theirs.record.instance) {
+        if theirs.record.superseded == Some(instance) && (!is_mutual || instance < theirs.record.instance) {
             if !self.news.contains(&News::Twin) {
                 self.news.push_back(News::Twin);
             }
@@ -175,21 +175,21 @@ impl OnDemand {
                 return self.reply(cx, origin, true);
             }
             // The answer makes the way back follow the way out.
-            Purpose::Announce | Purpose::RollCall => {
-                let is_called = purpose == Purpose::RollCall && self.exits.nearest.0.contains(&Some(origin));
+            Purpose::Announce | Purpose::Poll => {
+                let is_called = purpose == Purpose::Poll && self.exits.nearest.0.contains(&Some(origin));
                 if is_called || advert.role == Role::Observer || self.carries_to(cx.base, origin) {
                     self.reply(cx, origin, true);
                 }
             }
             // If the link to it is dead too, better to know that before a packet needs it.
-            Purpose::Node(node) => cx.neighbours.doubt(cx.now, node),
+            Purpose::Node(node) => cx.neighbours.verify_links_to(cx.now, node),
             Purpose::Client(query) => {
                 let query = Query { probe: query.probe && copy == Copy::First, ..query };
                 self.news.push_back(News::Asked { by: origin, query });
             }
         }
         if advert.hops < reach && !cx.leaving {
-            cx.neighbours.spread(Some(neighbour), RouteMessage::Request { reach, purpose, advert });
+            cx.neighbours.broadcast(Some(neighbour), RouteMessage::Request { reach, purpose, advert });
         }
     }
 

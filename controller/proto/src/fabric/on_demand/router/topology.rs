@@ -59,8 +59,8 @@ impl Topology for OnDemand {
     fn can_send_to(&self, node: NodeId) -> bool {
         let is_shunned = self.table.route(node).zip(self.table.advert(node)).is_some_and(|(route, advert)| {
             let mut links = self.own.iter().flat_map(|own| &own.links);
-            links.any(|link| link.peer == route.via && link.cost == Cost::SHUNNED)
-                || advert.weight >= Cost::SHUNNED.weight()
+            links.any(|link| link.peer == route.via && link.cost == Cost::MAX_METRIC)
+                || advert.weight >= Cost::MAX_METRIC.weight()
         });
         self.reaches(node) && !is_shunned
     }
