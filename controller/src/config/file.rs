@@ -1,64 +1,75 @@
-//! The keys of the config file, with their ranges.
+//! The config file as a whole: from its text to the settings, and back.
 
-use std::{path::Path, time::Duration};
-
-use anyhow::{Result, ensure};
-use baton_schema::{Family, limits};
-
-use super::{
-    Config, Roles,
-    fields::{Field, parse_document},
-    values::{self, ATTACHES, HANDOFFS, MEDIA, ROUTINGS, choice},
+use std::{
+    fmt::{self, Display, Formatter},
+    path::Path,
 };
 
-#[rustfmt::skip]
-pub const KEYS: &[&str] = &[
-    "node", "node.name", "node.key_file", "node.state_dir", "node.run_dir", "node.pin_dir",
-    "node.internet", "node.position",
-    "mesh", "mesh.routing", "mesh.domain", "mesh.neighbourhood", "mesh.range_m",
-    "clients", "clients.ipv4", "clients.ipv6", "clients.dns", "clients.lease_s", "clients.absent_s",
-    "steering", "steering.heartbeat_s", "steering.probe_interval_ms", "steering.half_life_ms",
-    "steering.threshold_percent", "steering.confidence", "steering.ask_to_move",
-    "beacon", "beacon.interval_ms", "beacon.silence_ms",
-    "backbone", "backbone.interface", "backbone.kind", "backbone.attach",
-    "access", "access.interface", "access.handoff", "access.attach", "access.hostapd_socket",
-    "access.community", "access.community_from_keyid",
-    "uplink", "uplink.interface", "uplink.attach", "uplink.peers", "uplink.probe", "uplink.connectionless_ports",
-    "uplink.nat_ports", "uplink.allow_private", "uplink.owner_timeout_s", "uplink.ipv6", "uplink.routes_prefix",
-    "limits", "limits.nodes", "limits.clients", "limits.flows", "limits.flows_per_client",
-    "monitor", "monitor.listen",
-];
+use anyhow::{Result, ensure};
+use baton_schema::limits;
+use serde::Deserialize;
 
-/// Of each family: as many as glibc and Android use.
-const MAX_NAME_SERVERS: usize = 3;
-const MAX_PEERS: usize = 64;
-const MAX_PROBES: usize = 8;
+use super::{
+    document::Document,
+    keys::{self, Access, Backbone, Beacon, Clients, Limits, Mesh, Monitor, Node, Steering, Uplink},
+    settings::{Config, Roles},
+    syntax::Key,
+    table::{Many, One, Table},
+};
+
+const MAX_INTERFACES: usize = limits::PORTS as usize;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct File {
+    node: Key<One<Node>>,
+    mesh: Key<One<Mesh>>,
+    clients: Key<One<Clients>>,
+    steering: Key<One<Steering>>,
+    beacon: Key<One<Beacon>>,
+    backbone: Key<Many<Backbone, MAX_INTERFACES>>,
+    access: Key<Many<Access, MAX_INTERFACES>>,
+    uplink: Key<One<Uplink>>,
+    monitor: Key<One<Monitor>>,
+    limits: Key<One<Limits>>,
+}
 
 /// Relative paths start at `folder`.
 pub fn parse(text: &str, folder: &Path) -> Result<Config> {
-    let document = parse_document(text)?;
+    let document = Document::parse(text)?;
+    let file: File = document.deserialize(&keys::all().collect::<Vec<_>>())?;
+
     let mut config = Config::default();
-    for section in Field::root(text, &document).fields(KEYS)? {
-        let is_repeatable = matches!(section.path.as_str(), "backbone" | "access");
-        let tables = if is_repeatable { section.items(limits::PORTS as usize)? } else { vec![section] };
-        for table in tables {
-            let mut roles = Roles {
-                backbone: (table.path == "backbone").then_some(None),
-                access: (table.path == "access").then_some(None),
-                uplink: table.path == "uplink",
-                ..Roles::default()
-            };
-            for field in table.fields(KEYS)? {
-                set(&mut config, &mut roles, &field, folder)?;
-            }
-            if is_repeatable || roles.uplink {
-                if roles.interface.is_empty() {
-                    return Err(table.error("it names no interface; add a line such as: interface = \"eth0\""));
-                }
-                config.add(roles).map_err(|error| table.error(error))?;
-            }
-        }
-    }
+    file.node.or_empty().apply(&mut config, folder);
+    file.mesh.or_empty().apply(&mut config, folder);
+    file.clients.or_empty().apply(&mut config, folder);
+    file.steering.or_empty().apply(&mut config, folder);
+    file.beacon.or_empty().apply(&mut config, folder);
+    file.monitor.or_empty().apply(&mut config, folder);
+    file.limits.or_empty().apply(&mut config, folder);
+
+    let backbones = file.backbone.or_empty().into_iter().map(|table| {
+        let mut roles = Roles { backbone: Some(None), ..Roles::default() };
+        table.apply(&mut roles, folder);
+        roles
+    });
+    let accesses = file.access.or_empty().into_iter().map(|table| {
+        let mut roles = Roles { access: Some(None), ..Roles::default() };
+        table.apply(&mut roles, folder);
+        roles
+    });
+    let uplink = file.uplink.0.map(|table| {
+        let mut roles = Roles { uplink: true, ..Roles::default() };
+        table.apply(&mut roles, &mut config.uplink, folder);
+        roles
+    });
+    let interfaces = [
+        (Backbone::NAME, backbones.collect()),
+        (Access::NAME, accesses.collect()),
+        (Uplink::NAME, Vec::from_iter(uplink)),
+    ];
+    add_interfaces(&mut config, &document, interfaces)?;
+
     ensure!(
         config.allowed_networks().len() <= limits::ALLOWED_PREFIXES,
         "uplink.allow_private and clients.dns have more than {} entries together; merge some networks",
@@ -67,92 +78,77 @@ pub fn parse(text: &str, folder: &Path) -> Result<Config> {
     Ok(config)
 }
 
-fn set(config: &mut Config, roles: &mut Roles, field: &Field<'_>, folder: &Path) -> Result<()> {
-    let path = || {
-        field.text(|text| {
-            ensure!(!text.is_empty() && !text.contains(char::is_control), "{text:?} is not a path");
-            ensure!(!text.starts_with('~'), "only a shell knows what ~ means; write the whole path");
-            Ok(folder.join(text))
-        })
-    };
-    let seconds = |range| field.integer(range).map(|count| Duration::from_secs(count.into()));
-    let millis = |range| field.integer(range).map(|count| Duration::from_millis(count.into()));
-    let (steering, uplink) = (&mut config.steering, &mut config.uplink);
-    match field.path.as_str() {
-        "node.name" => config.name = field.text(values::node_name)?,
-        "node.key_file" => config.key_file = path()?,
-        "node.state_dir" => config.state_dir = path()?,
-        "node.run_dir" => config.run_dir = path()?,
-        "node.pin_dir" => config.pin_dir = path()?,
-        "node.internet" => config.internet = field.boolean()?,
-        "node.position" => {
-            let [latitude, longitude] = &field.items(usize::MAX)?[..] else {
-                return Err(field.error("write the latitude and the longitude in degrees, such as [45.1934, 5.7685]"));
-            };
-            config.position = Some([latitude.number(-85.0..=85.0)?, longitude.number(-180.0..=180.0)?]);
-        }
-
-        "mesh.routing" => config.routing = field.text(|text| choice(text, ROUTINGS))?,
-        "mesh.neighbourhood" => config.neighbourhood = field.integer(1..=8)? as u8,
-        "mesh.range_m" => config.range_m = field.integer(1..=50_000)? as u16,
-        "mesh.domain" => config.domain = field.text(values::domain)?,
-
-        "clients.ipv4" => config.prefix = field.text(values::client_prefix)?,
-        "clients.ipv6" => config.ipv6 = field.text(values::ipv6)?,
-        "clients.dns" => {
-            config.dns = field.list(2 * MAX_NAME_SERVERS, |item| item.text(values::address))?;
-            let count = |family| config.dns.iter().filter(|server| server.family() == family).count();
-            if let Some(family) = Family::ALL.into_iter().find(|family| count(*family) > MAX_NAME_SERVERS) {
-                return Err(field.error(format!("it has too many {family} addresses; the limit is {MAX_NAME_SERVERS}")));
+/// Goes by the file's order, so that a clash is blamed on the later table.
+fn add_interfaces(config: &mut Config, document: &Document<'_>, mut tables: [(&str, Vec<Roles>); 3]) -> Result<()> {
+    tables.sort_by_key(|(name, _)| document.offsets(name));
+    for (name, interfaces) in tables {
+        for (roles, offset) in interfaces.into_iter().zip(document.offsets(name)) {
+            if roles.interface.is_empty() {
+                return Err(document.error(
+                    offset,
+                    name,
+                    "it names no interface; add a line such as: interface = \"eth0\"",
+                ));
             }
+            config.add(roles).map_err(|error| document.error(offset, name, error))?;
         }
-        "clients.lease_s" => config.lease = seconds(20..=604_800)?,
-        "clients.absent_s" => config.absent_after = seconds(1..=86_400)?,
-
-        "steering.heartbeat_s" => steering.heartbeat = seconds(2..=3_600)?,
-        "steering.probe_interval_ms" => steering.probe_interval = millis(0..=60_000)?,
-        "steering.half_life_ms" => steering.half_life = millis(100..=600_000)?,
-        "steering.threshold_percent" => steering.threshold_percent = field.integer(0..=100)? as u8,
-        "steering.confidence" => steering.confidence = field.number(0.0..=10.0)? as f32,
-        "steering.ask_to_move" => config.ask_to_move = field.boolean()?,
-
-        "beacon.interval_ms" => config.beacon.interval = millis(50..=60_000)?,
-        "beacon.silence_ms" => config.beacon.silence = millis(100..=600_000)?,
-
-        "backbone.interface" | "access.interface" | "uplink.interface" => {
-            roles.interface = field.text(values::interface)?;
-        }
-        "backbone.attach" | "access.attach" | "uplink.attach" => {
-            roles.attach = field.text(|text| choice(text, ATTACHES))?;
-        }
-        "backbone.kind" => roles.backbone = Some(Some(field.text(|text| choice(text, MEDIA))?)),
-        "access.hostapd_socket" => roles.hostapd_socket = Some(path()?),
-        "access.community" => roles.community = Some(field.text(|text| Ok(text.parse()?))?),
-        "access.community_from_keyid" => roles.community_from_keyid = field.boolean()?,
-        "access.handoff" => roles.access = Some(Some(field.text(|text| choice(text, HANDOFFS))?)),
-
-        "uplink.peers" => uplink.peers = field.list(MAX_PEERS, |item| item.text(values::peer))?,
-        "uplink.probe" => uplink.probes = field.list(MAX_PROBES, |item| item.text(values::endpoint))?,
-        "uplink.connectionless_ports" => {
-            uplink.connectionless_ports =
-                field.list(limits::CONNECTIONLESS_PORTS, |item| Ok(item.integer(1..=65_535)? as u16))?;
-        }
-        "uplink.nat_ports" => uplink.nat_ports = field.text(values::nat_ports)?,
-        "uplink.allow_private" => {
-            uplink.allow_private = field.list(limits::ALLOWED_PREFIXES, |item| item.text(values::allowed_network))?;
-        }
-        "uplink.owner_timeout_s" => uplink.owner_timeout = seconds(1..=3_600)?,
-        "uplink.ipv6" => uplink.ipv6 = field.boolean()?,
-        "uplink.routes_prefix" => uplink.routes_prefix = field.boolean()?,
-
-        "monitor.listen" => config.monitor = field.text(values::listener)?,
-
-        "limits.nodes" => config.limits.nodes = field.integer(2..=65_536)?,
-        "limits.clients" => config.limits.clients = field.integer(1..=1_000_000)?,
-        "limits.flows" => config.limits.flows = field.integer(2..=16_000_000)?,
-        "limits.flows_per_client" => config.limits.flows_per_client = field.integer(1..=16_000_000)?,
-
-        _ => return Err(field.error("this version does not know it")),
     }
     Ok(())
+}
+
+impl Config {
+    /// A key that `new` changes, and that a running node cannot change.
+    pub fn needs_restart(&self, new: &Self) -> Option<&'static str> {
+        let of_interface = |old: &Roles| {
+            let roles = new.interfaces.iter().find(|roles| roles.interface == old.interface)?;
+            (Backbone::of(old).needs_restart(&Backbone::of(roles)))
+                .or(Access::of(old).needs_restart(&Access::of(roles)))
+                .or(Uplink::of(old, &self.uplink).needs_restart(&Uplink::of(roles, &new.uplink)))
+        };
+        (Node::of(self).needs_restart(&Node::of(new)))
+            .or(Clients::of(self).needs_restart(&Clients::of(new)))
+            .or(Mesh::of(self).needs_restart(&Mesh::of(new)))
+            .or(Steering::of(self).needs_restart(&Steering::of(new)))
+            .or(Beacon::of(self).needs_restart(&Beacon::of(new)))
+            .or(Monitor::of(self).needs_restart(&Monitor::of(new)))
+            .or(Limits::of(self).needs_restart(&Limits::of(new)))
+            .or_else(|| self.interfaces.iter().find_map(of_interface))
+    }
+}
+
+/// The settings in force, as a config file that gives the same settings again.
+impl Display for Config {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "[node]\n{}", body(Node::of(self))?)?;
+        write!(f, "\n[mesh]\n{}", body(Mesh::of(self))?)?;
+        write!(f, "\n[clients]\n{}", body(Clients::of(self))?)?;
+        write!(f, "\n[steering]\n{}", body(Steering::of(self))?)?;
+        write!(f, "\n[beacon]\n{}", body(Beacon::of(self))?)?;
+        for roles in &self.interfaces {
+            if let Some(kind) = roles.backbone {
+                write!(f, "\n[[backbone]]\n{}", body(Backbone::of(roles))?)?;
+                if kind.is_none() {
+                    writeln!(f, "# kind is detected")?;
+                }
+            }
+            if let Some(handoff) = roles.access {
+                write!(f, "\n[[access]]\n{}", body(Access::of(roles))?)?;
+                if handoff.is_none() {
+                    writeln!(f, "# handoff is detected")?;
+                }
+                if roles.hostapd_socket.is_none() {
+                    writeln!(f, "# hostapd_socket = {:?}", roles.hostapd_socket())?;
+                }
+            }
+            if roles.uplink {
+                write!(f, "\n[uplink]\n{}", body(Uplink::of(roles, &self.uplink))?)?;
+            }
+        }
+        write!(f, "\n[monitor]\n{}", body(Monitor::of(self))?)?;
+        write!(f, "\n[limits]\n{}", body(Limits::of(self))?)
+    }
+}
+
+fn body(table: impl Table) -> Result<String, fmt::Error> {
+    toml::to_string(&table).map_err(|_| fmt::Error)
 }

@@ -5,7 +5,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use baton_proto::Keys;
 
-use super::{Config, Ipv6, Roles, file, text, values};
+use super::{
+    file,
+    settings::{Config, Ipv6, Roles},
+    values,
+};
+use crate::os::text;
 
 /// Where the settings come from. Flags add interfaces to those of the file, and override its other keys.
 #[derive(Clone, Debug, Default, clap::Args)]

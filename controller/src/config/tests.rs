@@ -1,8 +1,11 @@
 use std::path::Path;
 
+use anyhow::Result;
+use baton_proto::{Handoff, Keys, Medium, Routing};
+use baton_schema::Family;
 use proptest::prelude::*;
 
-use super::{file::KEYS, *};
+use super::*;
 use crate::mutators::*;
 
 const EXAMPLE: &str = include_str!("../../../deploy/baton.toml");
@@ -181,6 +184,20 @@ fn a_mistake_is_named_with_its_line_and_its_fix() {
         ),
         ("[uplink]\nnat_ports = '2000-9000'", "port 7647 is Baton's own"),
         ("[uplink]\nconnectionless_ports = [1,2,3,4,5,6,7,8,9]", "the limit is 8"),
+        ("node = 5", "line 1: node: expected one [node], but this is of type integer"),
+        ("access = ['wlan0']", "line 1: access: expected one [access], but this is of type string"),
+        ("[node]\nname.first = 'a'", "line 2: node.name: expected a string in quotes, but this is of type table"),
+        ("[node]\nname = ['a']", "line 2: node.name: expected a string in quotes, but this is of type array"),
+        ("[node]\nname = 2026-12-24", "line 2: node.name: expected a string in quotes, but this is of type datetime"),
+        ("[node]\ninternet = 'yes'", "line 2: node.internet: expected true or false, without quotes"),
+        (
+            "\nclients.leas_s = 60",
+            "line 2: unknown key \"clients.leas_s\"; the nearest known key is \"clients.lease_s\"",
+        ),
+        ("'node.name' = 'a'", "line 1: unknown key \"node\\\\.name\""),
+        ("[limits]\nnodes = 99999999999999999999", "line 2: limits.nodes: it must be a whole number from 2 to 65536"),
+        ("[node]\ninternet = 1\n[clients]\nlease_s = 1", "line 2: node.internet"),
+        ("[uplink]\ninterface = 'a'\n[backbone]\ninterface = 'a'", "line 3: backbone: the uplink \"a\" can have no"),
         ("[steering]\nconfidence = nan", "it must be a number from 0 to 10"),
     ] {
         let message = format!("{:#}", parse(text).unwrap_err());
@@ -200,6 +217,28 @@ fn flags_add_interfaces_and_override_the_rest() {
 }
 
 #[test]
+fn a_reload_refuses_the_keys_that_need_a_restart_and_no_other() {
+    let old = parse("").unwrap();
+    for (key, value, needs_restart) in [
+        ("node.state_dir", "'/a'", true),
+        ("node.run_dir", "'/a'", true),
+        ("node.pin_dir", "'/a'", true),
+        ("node.position", "[1, 2]", true),
+        ("clients.ipv4", "'10.7.0.0/16'", true),
+        ("clients.ipv6", "'off'", true),
+        ("mesh.routing", "'on-demand'", true),
+        ("mesh.neighbourhood", "2", true),
+        ("mesh.range_m", "7", true),
+        ("mesh.domain", "'off'", false),
+        ("clients.lease_s", "60", false),
+        ("limits.flows", "60", false),
+    ] {
+        let new = parse(&format!("{key} = {value}")).unwrap();
+        assert_eq!(old.needs_restart(&new), needs_restart.then_some(key));
+    }
+}
+
+#[test]
 fn the_example_shows_the_true_defaults() {
     let is_default = |line: &&str| line.contains(" = ") && !line.contains("for example");
     let uncommented = EXAMPLE.lines().map(|line| line.strip_prefix("# ").filter(is_default).unwrap_or(line));
@@ -208,7 +247,7 @@ fn the_example_shows_the_true_defaults() {
 
 #[test]
 fn the_manual_names_every_key() {
-    for key in KEYS.iter().filter(|key| key.contains('.')) {
+    for key in keys::all().filter(|key| key.contains('.')) {
         assert!(MANUAL.contains(&format!("`{key}`")), "docs/reference/configuration.md lacks {key}");
     }
 }

@@ -1,17 +1,17 @@
 //! The spelling of single values. Each error says what to write instead.
 
 use std::{
-    fmt,
-    net::{IpAddr, Ipv4Addr, SocketAddr},
+    net::{IpAddr, SocketAddr},
     ops::RangeInclusive,
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use baton_proto::{ClientPrefix, Handoff, Ipv6Prefix, MAX_NAME_BYTES, Medium, Routing};
-use baton_schema::{Family, Ip, Prefix, overlay::UDP_PORT};
+use baton_schema::{Family, Ip, overlay::UDP_PORT};
 
-use super::{Attach, Ipv6};
+use super::settings::{Attach, Ipv6};
 use crate::os::host::{tap, veth};
+pub use crate::os::network::Network;
 
 pub const MEDIA: &[(&str, Medium)] = &[("wired", Medium::Wired), ("wireless", Medium::Wireless)];
 pub const HANDOFFS: &[(&str, Handoff)] =
@@ -22,33 +22,6 @@ pub const ATTACHES: &[(&str, Attach)] = &[("auto", Attach::Auto), ("xdp", Attach
 
 /// So that every answer about a name fits 512 bytes.
 const MAX_DOMAIN_BYTES: usize = 100;
-
-/// A network of either family, as people write it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Network {
-    pub address: Ip,
-    pub length: u8,
-}
-
-impl Network {
-    pub fn host(address: Ip) -> Self {
-        Self { address, length: if address.family() == Family::V4 { 32 } else { 128 } }
-    }
-
-    pub fn all(family: Family) -> Self {
-        Self { address: if family == Family::V4 { Ipv4Addr::UNSPECIFIED.into() } else { Ip::NONE }, length: 0 }
-    }
-
-    pub fn as_prefix(self) -> Prefix {
-        Prefix::new(self.address, self.length)
-    }
-}
-
-impl fmt::Display for Network {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", self.address, self.length)
-    }
-}
 
 /// One of `choices`, in any letter case.
 pub fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T> {

@@ -2,7 +2,7 @@
 
 use baton_schema::Family;
 
-use super::{Config, Ipv6};
+use super::settings::{Config, Ipv6};
 use crate::os::host::system;
 
 impl Config {

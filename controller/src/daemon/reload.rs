@@ -1,6 +1,6 @@
 //! SIGHUP: applies new settings whole, or keeps the old ones and says why.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail};
 use baton_proto::{Event, Keys};
 use tracing::{info, warn};
 
@@ -25,20 +25,9 @@ impl Daemon<'_> {
     }
 
     fn vet(&self, new: Config, keys: Keys) -> Result<(Config, Keys)> {
-        let old = &self.config;
-        for (what, is_same) in [
-            ("node.state_dir", new.state_dir == old.state_dir),
-            ("node.run_dir", new.run_dir == old.run_dir),
-            ("node.pin_dir", new.pin_dir == old.pin_dir),
-            ("clients.ipv4", new.prefix == old.prefix),
-            ("the mesh that the key file belongs to", keys.mesh_id == self.keys.mesh_id),
-            ("clients.ipv6", new.ipv6 == old.ipv6),
-            ("mesh.routing", new.routing == old.routing),
-            ("mesh.neighbourhood", new.neighbourhood == old.neighbourhood),
-            ("mesh.range_m", new.range_m == old.range_m),
-            ("node.position", new.position == old.position),
-        ] {
-            ensure!(is_same, "{what} cannot change while the node runs; stop it and start it again");
+        let other_mesh = (keys.mesh_id != self.keys.mesh_id).then_some("the mesh that the key file belongs to");
+        if let Some(what) = other_mesh.or(self.config.needs_restart(&new)) {
+            bail!("{what} cannot change while the node runs; stop it and start it again");
         }
         plan::check(&new, &self.host, keys.gateway_mac())?;
         Ok((new, keys))

@@ -2,6 +2,8 @@
 
 pub mod host;
 pub(crate) mod lock;
+pub mod network;
 pub(crate) mod retry;
 pub mod state;
+pub mod text;
 pub mod wifi;

@@ -12,7 +12,7 @@ use rtnetlink::packet_route::{
 };
 
 use super::netlink::{self, Netlink};
-use crate::config::Network;
+use crate::os::network::Network;
 
 /// An address that can be used beyond its link.
 #[derive(Clone, Copy, Debug)]

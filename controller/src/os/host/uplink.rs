@@ -22,7 +22,7 @@ use super::{
     netlink::{self, Netlink},
     routes::{self, Address, Route},
 };
-use crate::config::Network;
+use crate::os::network::Network;
 
 pub type UplinkRoutes = PerFamily<Result<UplinkRoute, UplinkFault>>;
 
@@ -190,7 +190,11 @@ fn choose<'a>(addresses: impl Iterator<Item = &'a Address>, route: &Route) -> Op
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::values::network;
+
+    fn network(text: &str) -> Option<Network> {
+        let (address, length) = text.split_once('/')?;
+        Some(Network { address: address.parse::<std::net::IpAddr>().ok()?.into(), length: length.parse().ok()? })
+    }
 
     fn address(text: &str, made_at: u32) -> Address {
         let network = Network { length: 64, ..network(text).unwrap() };

@@ -26,7 +26,7 @@ use super::{
     netlink::{self, Netlink},
     routes,
 };
-use crate::config::Network;
+use crate::os::network::Network;
 
 pub const NAME: &str = "baton0";
 /// The other end, which is an access port.

@@ -8,7 +8,7 @@ use baton_schema::NodeId;
 use tracing::warn;
 
 use super::{FORMAT_VERSION, Record, replace_private, to_hex};
-use crate::{config::text, os::host::system::random};
+use crate::os::{host::system::random, text};
 
 const FORMAT: &str = "baton-identity";
 const FILE: &str = "identity";

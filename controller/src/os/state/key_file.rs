@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use baton_proto::Keys;
 
 use super::{FORMAT_VERSION, Record, create_private, replace_private, to_hex};
-use crate::{config::text, os::host::system::random};
+use crate::os::{host::system::random, text};
 
 const FORMAT: &str = "baton-key";
 

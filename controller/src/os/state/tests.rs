@@ -1,7 +1,7 @@
 use proptest::prelude::*;
 
 use super::*;
-use crate::{config::text::decode, mutators::*};
+use crate::{mutators::*, os::text::decode};
 
 fn sample() -> String {
     format!("baton-key 1\nmesh {}\nkey {}\n", "ab".repeat(16), "0f".repeat(32))
