@@ -15,7 +15,27 @@ macro_rules! moved {
 }
 
 moved! {
-    dataplane => kernel {}
+    dataplane => kernel {
+        moved! {
+            kept => kernel::replay_buffer {
+                #[deprecated = "renamed to `ReplayBuffer`"]
+                pub type KeptPackets = ReplayBuffer;
+            }
+        }
+
+        #[deprecated = "use zerocopy's `IntoBytes` and `FromBytes`"]
+        pub mod plain {
+            use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+            pub fn bytes_of<T: IntoBytes + Immutable>(value: &T) -> &[u8] {
+                value.as_bytes()
+            }
+
+            pub fn split<T: FromBytes>(bytes: &[u8]) -> Option<(T, &[u8])> {
+                T::read_from_prefix(bytes).ok()
+            }
+        }
+    }
 
     host => os::host {
         moved! {

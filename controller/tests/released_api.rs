@@ -35,7 +35,7 @@ macro_rules! variants {
             }
             impl Variants for $type {
                 fn name_all(&self) {
-                    $(let _ = matches!(self, Self::$variant { $($($field: _,)*)? .. });)*
+                    $(let _ = matches!(*self, Self::$variant $({ $($field: _,)* .. })?);)*
                 }
             }
         };

@@ -63,7 +63,7 @@ pub fn receive<P: Packet>(packet: &mut P, parcel: &mut Parcel, family: Family) -
         Ok(())
     };
     parcel.memory.links.recall(parcel.era, question, look_up).map_err(refusal)?;
-    parcel.header.flags &= !flag::REPLAYED;
+    parcel.header.flags &= !flag::LAST_ATTEMPT;
     parcel.header.hop_limit = parcel.header.hop_limit.saturating_sub(1);
     open(packet, parcel.afresh())
 }
@@ -79,12 +79,12 @@ fn find_link<P: Packet>(ifindex: u32, header: &Header, receiver: u64) -> Step<&'
 #[inline(always)]
 pub fn open<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
     let (kind, node) = (parcel.header.kind, parcel.settings.node);
-    ensure(matches!(kind, kind::TO_CLIENT..=kind::PIECE | kind::PING), Reason::UnknownVersion)?;
+    ensure(matches!(kind, kind::TO_CLIENT..=kind::FRAGMENT | kind::PING), Reason::UnknownVersion)?;
     ensure(parcel.header.pending() != 0, Reason::Malformed)?;
     let may_divert =
         |parcel: &Parcel| parcel.settings.flags & Settings::DIVERTING != 0 && parcel.header.kind == kind::TO_CLIENT;
     let mut here = parcel.header.places_of(node) & parcel.header.flags;
-    if kind >= kind::PIECE {
+    if kind >= kind::FRAGMENT {
         if here != 0 {
             parcel.header.flags &= !here;
             parcel.exit = Exit::Controller;

@@ -45,8 +45,8 @@ impl Budget {
 
 #[inline(never)]
 fn take(key: u64, now: Stamp, interval_ns: u64, burst_ns: u64) -> bool {
-    let Some(full_at) = maps::BUDGETS.find(&key) else {
-        return maps::BUDGETS.insert(key, now + interval_ns, 0).is_ok();
+    let Some(full_at) = maps::RATE_LIMITS.find(&key) else {
+        return maps::RATE_LIMITS.insert(key, now + interval_ns, 0).is_ok();
     };
     let next = now.max(*full_at) + interval_ns;
     let admitted = next - now <= burst_ns;

@@ -36,7 +36,7 @@ pub fn send<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step<Outcome> {
             // The other destinations have their own copies, so the controller must see only this node pending.
             let header = packet.view::<Header>(parcel.inner.wrapping_sub(size_of::<Header>() as u8))?;
             header.flags = parcel.header.places_of(parcel.settings.node);
-            return Err(if parcel.header.kind == kind::PING { Cause::Ping } else { Cause::Piece }.into());
+            return Err(if parcel.header.kind == kind::PING { Cause::Ping } else { Cause::OverlayFragment }.into());
         }
     }
     let parcel = parcel.afresh();

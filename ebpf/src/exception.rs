@@ -59,7 +59,7 @@ fn admit<P: Packet>(packet: &mut P, parcel: &Parcel, cause: Cause) -> Step {
         _ => {
             ensure(has_room_for_work(), Reason::ControllerBusy)?;
             // Pieces and pings were paid for where they were made, and injected packets when they first came.
-            if matches!(cause, Cause::Piece | Cause::Ping) || parcel.origin != Origin::Interface {
+            if matches!(cause, Cause::OverlayFragment | Cause::Ping) || parcel.origin != Origin::Interface {
                 return Ok(());
             }
             spend(budget::WORK, ip::client_of(packet, parcel).map_or(0, Address::digest).into(), parcel)?;

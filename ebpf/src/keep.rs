@@ -1,7 +1,7 @@
 //! Keeps a copy of a packet for a Wi-Fi client. BPF cannot queue, but the controller can send a copy again.
 
 use aya_ebpf::helpers::bpf_ktime_get_ns;
-use baton_schema::{Kept, KeptKey, Outcome, Reason, limits};
+use baton_schema::{Outcome, Reason, ReplayEntry, ReplayKey, limits};
 
 use crate::{
     maps::{self, Find},
@@ -28,7 +28,7 @@ fn store<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
     let kept = unsafe { &mut *maps::KEEPING.get_ptr_mut(0).ok_or(Reason::KernelRefused)? };
     // Older verifiers learn nothing from `!= 0`, so the range is checked before the 1 is added.
     let last = opaque((usize::from(parcel.inner) + parcel.length as usize).wrapping_sub(1));
-    let frame = kept.frame.get_mut(..=last).filter(|_| last < limits::KEPT_BYTES).ok_or(Reason::HoldFull)?;
+    let frame = kept.frame.get_mut(..=last).filter(|_| last < limits::REPLAY_BYTES).ok_or(Reason::HoldFull)?;
     packet.copy_to(frame).map_err(|error| parcel.refused(error))?;
     // SAFETY: the helper takes no arguments.
     kept.at = unsafe { bpf_ktime_get_ns() };
@@ -38,12 +38,12 @@ fn store<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
     let client = parcel.exit_hop.destination;
     let slot = match maps::LAST_SLOTS.find(&client) {
         Some(slot) => {
-            *slot = slot.wrapping_add(1) % limits::KEPT_PER_CLIENT;
+            *slot = slot.wrapping_add(1) % limits::REPLAY_PER_CLIENT;
             *slot
         }
         None => maps::LAST_SLOTS.insert(client, 0, 0).map(|()| 0).map_err(|_| Reason::HoldFull)?,
     };
     // A reference, since the value is larger than the stack.
-    let kept: &Kept = kept;
-    maps::KEPT.insert(KeptKey { client, slot }, kept, 0).map_err(|_| Reason::HoldFull.into())
+    let kept: &ReplayEntry = kept;
+    maps::REPLAY_BUFFER.insert(ReplayKey { client, slot }, kept, 0).map_err(|_| Reason::HoldFull.into())
 }

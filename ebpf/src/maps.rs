@@ -7,8 +7,8 @@ use aya_ebpf::{
     macros::btf_map,
 };
 use baton_schema::{
-    Client, Exception, Family, Flow, FlowKey, FlowOpened, Ip, Kept, KeptKey, Link, LinkKey, Mac, NodeId, Outcome, Port,
-    Reason, Return, ReturnKey, Route, Settings, Stamp, Tally, Uplink, limits,
+    Client, Counter, Exception, Family, Flow, FlowKey, FlowOpened, Ip, Link, LinkKey, Mac, NodeId, Outcome, Port,
+    Reason, ReplayEntry, ReplayKey, Return, ReturnKey, Route, Settings, Stamp, Uplink, limits,
 };
 
 use crate::{
@@ -50,9 +50,9 @@ pub static HOMES: Table<Ip, u8> = Table::new();
 pub static FLOW_COUNTS: Table<Ip, u32> = Table::new();
 
 #[btf_map]
-pub static OUTCOMES: PerCpuArray<Tally, { Outcome::SLOTS as usize }> = PerCpuArray::new();
+pub static OUTCOMES: PerCpuArray<Counter, { Outcome::SLOTS as usize }> = PerCpuArray::new();
 #[btf_map]
-pub static DROPS: PerCpuArray<Tally, { Reason::SLOTS as usize }> = PerCpuArray::new();
+pub static DROPS: PerCpuArray<Counter, { Reason::SLOTS as usize }> = PerCpuArray::new();
 
 #[btf_map]
 pub static CONTROL: RingBuf<Exception, RING_BYTES> = RingBuf::new();
@@ -62,22 +62,22 @@ pub static EXCEPTIONS: RingBuf<Exception, RING_BYTES> = RingBuf::new();
 pub static JOURNAL: RingBuf<FlowOpened, RING_BYTES> = RingBuf::new();
 
 #[btf_map]
-pub static KEPT: LruHashMap<KeptKey, Kept, { limits::KEPT }> = LruHashMap::new();
+pub static REPLAY_BUFFER: LruHashMap<ReplayKey, ReplayEntry, { limits::REPLAY_ENTRIES }> = LruHashMap::new();
 
 /// The controller raises this number after each change to the tables that the programs [remember](crate::memo).
 #[btf_map]
-pub static EDITION: Array<u64, 1> = Array::new();
+pub static GENERATION: Array<u64, 1> = Array::new();
 
 // The programs' own maps, which hold nothing worth pinning.
 
 #[btf_map]
 pub static FRAGMENTS: LruHashMap<FragmentKey, Fate, 2048> = LruHashMap::new();
 #[btf_map]
-pub static BUDGETS: LruHashMap<u64, Stamp, 2048> = LruHashMap::new();
+pub static RATE_LIMITS: LruHashMap<u64, Stamp, 2048> = LruHashMap::new();
 #[btf_map]
-pub static LAST_SLOTS: LruHashMap<Mac, u16, { limits::KEPT }> = LruHashMap::new();
+pub static LAST_SLOTS: LruHashMap<Mac, u16, { limits::REPLAY_ENTRIES }> = LruHashMap::new();
 #[btf_map]
-pub static KEEPING: PerCpuArray<Kept, 1> = PerCpuArray::new();
+pub static KEEPING: PerCpuArray<ReplayEntry, 1> = PerCpuArray::new();
 /// Room for a [`Parcel`], given as words because BTF cannot describe Rust's enums.
 #[btf_map]
 pub static PARCEL: PerCpuArray<[u64; size_of::<Parcel>().div_ceil(8)], 1> = PerCpuArray::new();

@@ -108,7 +108,7 @@ impl Parcel {
         let parcel = unsafe { &mut *maps::PARCEL.get_ptr_mut(0)?.cast::<Self>() };
         // SAFETY: the helper takes no arguments.
         parcel.now = unsafe { bpf_ktime_get_coarse_ns() };
-        let era = parcel.now + maps::EDITION.get(0)?;
+        let era = parcel.now + maps::GENERATION.get(0)?;
         if parcel.era != era {
             parcel.settings = *maps::SETTINGS.get(0)?;
             parcel.era = era;
@@ -144,7 +144,7 @@ impl Parcel {
     /// Whether the controller would hold the packet while it looks for a way.
     #[inline(always)]
     pub fn may_wait(&self) -> bool {
-        self.settings.flags & Settings::ON_DEMAND != 0 && self.origin != Origin::Replayed
+        self.settings.flags & Settings::REPORT_MISSES != 0 && self.origin != Origin::Replayed
     }
 
     /// Notes a helper's error for the log.

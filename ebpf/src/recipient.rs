@@ -116,7 +116,7 @@ fn look_up(query: &Query, recipient: &mut Recipient) -> Step {
     ensure(approach.may_reach_nodes() || client.flags & Client::NODE == 0, Reason::ForbiddenDestination)?;
     ensure(approach != Approach::Client || community == client.community, Reason::OtherCommunity)?;
     recipient.servers = client.servers;
-    recipient.keeps = client.flags & Client::KEEPS != 0;
+    recipient.keeps = client.flags & Client::BUFFERS != 0;
     recipient.hop = Hop {
         ifindex: client.ifindex,
         destination: *mac,

@@ -145,7 +145,7 @@ fn look_up(destination: NodeId, settings: &Settings, now: Stamp, leg: &mut Leg) 
     let route = maps::ROUTES.find(&destination).ok_or(Reason::NoRoute)?;
     let link = maps::LINKS.find(&route.link).ok_or(Reason::NoRoute)?;
     maps::update(&mut link.sent, now);
-    if settings.flags & Settings::ON_DEMAND != 0 {
+    if settings.flags & Settings::REPORT_MISSES != 0 {
         maps::update(&mut route.used, now);
     }
     leg.lay_over(link, route.link.ifindex);

@@ -2,7 +2,7 @@
 
 use aya_ebpf::{EbpfContext, btf_maps::PerCpuArray};
 use aya_log_ebpf::warn;
-use baton_schema::{Cause, Outcome, Reason, Tally};
+use baton_schema::{Cause, Counter, Outcome, Reason};
 
 use crate::{budget, exception, maps, packet::Packet, parcel::Parcel};
 
@@ -104,7 +104,7 @@ pub fn count_drop(parcel: &Parcel, reason: Reason) {
 }
 
 #[inline(always)]
-fn add<const SLOTS: usize>(counters: &PerCpuArray<Tally, SLOTS>, index: u32, bytes: u32) {
+fn add<const SLOTS: usize>(counters: &PerCpuArray<Counter, SLOTS>, index: u32, bytes: u32) {
     if let Some(tally) = counters.get_ptr_mut(index) {
         // SAFETY: the entry is this CPU's, and the program runs to its end before another starts here.
         let tally = unsafe { &mut *tally };

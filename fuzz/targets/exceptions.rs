@@ -32,8 +32,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         exceptions.handle(context, &head, &frame);
         for output in exceptions.take_outputs() {
             match output {
-                Output::Inject(piece) if piece.header.kind == kind::PIECE && how & 8 == 0 => {
-                    let head = Exception { cause: Cause::Piece as u8, wrapped: 1, ..head };
+                Output::Inject(piece) if piece.header.kind == kind::FRAGMENT && how & 8 == 0 => {
+                    let head = Exception { cause: Cause::OverlayFragment as u8, wrapped: 1, ..head };
                     exceptions.handle(context, &head, &piece.for_injection());
                 }
                 Output::Inject(parcel) => drop(Packet::parse(&parcel.payload).map(Packet::with_checksum)),

@@ -1,15 +1,17 @@
-//! The names of nodes, and MAC addresses.
+//! Node ids and MAC addresses.
 
 use core::fmt;
 
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
 /// A node's identity in the mesh.
 #[repr(transparent)]
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, FromBytes, IntoBytes, Immutable)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct NodeId(pub u32);
 
 impl NodeId {
-    /// An empty place in a list of nodes.
+    /// An unused entry in a list of nodes.
     pub const NONE: Self = Self(0);
 
     #[inline(always)]
@@ -32,7 +34,7 @@ impl fmt::Display for NodeId {
 
 /// An Ethernet address.
 #[repr(C, align(2))]
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, FromBytes, IntoBytes, Immutable)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct Mac(pub [u8; 6]);
 

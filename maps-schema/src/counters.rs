@@ -1,9 +1,12 @@
-//! What became of each packet. `OUTCOMES` and `DROPS` are per-CPU arrays of [`Tally`], indexed by these enums, so new
+//! What became of each packet. `OUTCOMES` and `DROPS` are per-CPU arrays of [`Counter`], indexed by these enums, so new
 //! variants go at the end.
 
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+/// One entry of `OUTCOMES` or `DROPS`.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+pub struct Counter {
     pub packets: u64,
     pub bytes: u64,
 }

@@ -1,10 +1,12 @@
 //! What the programs hand to the controller.
 
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
 use crate::Stamp;
 
-/// The head of an entry of the `EXCEPTIONS` or `CONTROL` ring. The frame follows, from its Ethernet header on.
+/// The header of an entry of the `EXCEPTIONS` or `CONTROL` ring. The frame follows, from its Ethernet header on.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 pub struct Exception {
     pub at: Stamp,
     /// Where the frame came in.
@@ -54,17 +56,17 @@ causes! {
     EarlyFragment,
     /// The same from the uplink. The host gets it too, since it may be the host's.
     EarlyFragmentFromUplink,
-    /// Too large for its next link. Always wrapped, with just that link's destinations pending.
+    /// Too large for its next link. Always encapsulated, with just that link's destinations pending.
     Oversize,
     /// Too large for the uplink, and not yet translated.
     OversizeForUplink,
-    /// A piece of a split packet, for this node.
-    Piece,
+    /// A fragment of a packet that another node has split, for this node.
+    OverlayFragment,
     /// A client's packet whose time to live ends at this gateway.
     TimeExceeded,
     /// A client's whole frame, from an address of the clients' prefix that no client has yet.
     UnknownSource,
-    /// Under on-demand routing, a packet whose destination, serving set or route is not known.
+    /// A packet whose client, serving set or route is not known, under [`crate::Settings::REPORT_MISSES`].
     Miss,
     /// An operator's ping, or its answer, for this node.
     Ping,

@@ -5,6 +5,8 @@ use core::{
     ops::{Index, IndexMut},
 };
 
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
 #[repr(u8)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Family {
@@ -36,7 +38,7 @@ impl fmt::Display for Family {
 
 /// One value for IPv4, and then one for IPv6.
 #[repr(transparent)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct PerFamily<T>(pub [T; 2]);
 

@@ -1,5 +1,7 @@
 //! A gateway's tables: its uplink, and each flow's owner and translation.
 
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
 use crate::{Family, Ip, Mac, NodeId, Prefix, RoughStamp, limits};
 
 /// IP protocol numbers.
@@ -17,13 +19,13 @@ pub mod tcp_seen {
     pub const ACK: u8 = 0x10;
 }
 
-/// `UPLINK`, by [`Family`]. `NEIGHBOURS` leads from an [`Ip`] on the uplink's own network to its [`Mac`].
+/// `UPLINK`, by [`Family`]. `NEIGHBOURS` maps an [`Ip`] on the uplink's own network to its [`Mac`].
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 pub struct Uplink {
     /// 0 while this node has no usable uplink.
     pub ifindex: u32,
-    /// `FLOW_COUNTS` leads from a client's [`Ip`] to the flows that it has here. The programs add one for each claim,
+    /// `FLOW_COUNTS` maps a client's [`Ip`] to the flows that it has here. The programs add one for each claim,
     /// and refuse it past this number; the controller writes the true count after flows have expired.
     pub flows_per_client: u32,
     pub address: Ip,
@@ -38,9 +40,10 @@ pub struct Uplink {
     /// The ports that translation may use.
     pub first_port: u16,
     pub port_count: u16,
-    /// Filled up with 0.
+    /// Padded with 0.
     pub connectionless_ports: [u16; limits::CONNECTIONLESS_PORTS],
-    /// Private networks that clients may reach, filled up with [`Prefix::EMPTY`].
+    pub padding: u32,
+    /// Private networks that clients may reach, padded with [`Prefix::EMPTY`].
     pub allowed: [Prefix; limits::ALLOWED_PREFIXES],
 }
 
@@ -83,7 +86,7 @@ impl Uplink {
 /// | UDP to a connectionless port | port | 0 | port |
 /// | ICMP echo | identifier | address | 0 |
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, FromBytes, IntoBytes, Immutable)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct FlowKey {
     pub client: Ip,
@@ -108,7 +111,7 @@ impl FlowKey {
 /// A TCP SYN and a connectionless packet are claimed at once. Other UDP and ICMP echo are claimed only for a client
 /// whose [`Ip`] is in `HOMES`: there the controller lists the clients all of whose flows it knows.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 pub struct Flow {
     /// Where the flow's first packet went.
     pub remote: Ip,
@@ -123,7 +126,7 @@ pub struct Flow {
 
 /// A flow, as the far end sees it. The remote is 0 for all UDP, and the remote port is 0 for ICMP too.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable)]
 pub struct ReturnKey {
     pub remote: Ip,
     pub public_port: u16,
@@ -143,9 +146,9 @@ impl ReturnKey {
     }
 }
 
-/// `RETURNS`, by [`ReturnKey`]: the way back for a flow that this node owns.
+/// `RETURNS`, by [`ReturnKey`]: the reverse translation of a flow that this node owns.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 pub struct Return {
     pub client: Ip,
     pub client_port: u16,
@@ -154,9 +157,9 @@ pub struct Return {
     pub used: RoughStamp,
 }
 
-/// An entry of `JOURNAL`, the ring in which the programs note each claim without waking the controller.
+/// An entry of `JOURNAL`, the ring in which the programs record each claim without waking the controller.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 pub struct FlowOpened {
     pub key: FlowKey,
     pub remote: Ip,

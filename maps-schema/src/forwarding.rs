@@ -1,10 +1,12 @@
 //! The tables that take a packet across the mesh: address → client → serving set → route → link.
 
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
 use crate::{Ip, Mac, NodeId, PerFamily, Prefix, Stamp, limits};
 
 /// `SETTINGS`, an array of one: what holds for the whole node.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 pub struct Settings {
     pub layout_version: u32,
     pub node: NodeId,
@@ -22,13 +24,14 @@ pub struct Settings {
 impl Settings {
     /// Some client has [`Client::DIVERTS`]. Otherwise relays look no client up.
     pub const DIVERTING: u16 = 1;
-    /// Routes are found when needed: a miss goes to the controller, and a route's use is stamped.
-    pub const ON_DEMAND: u16 = 2;
+    /// A packet with no known client, serving set or route goes to the controller, which holds it while it searches.
+    /// Routes are timestamped when they are used, so that idle ones can expire.
+    pub const REPORT_MISSES: u16 = 2;
 }
 
 /// `PORTS`, by interface index: the interfaces that have a role.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 pub struct Port {
     /// On an access interface, the virtual gateway's MAC: the mesh's shared one, or the interface's own if steered.
     pub gateway_mac: Mac,
@@ -50,9 +53,9 @@ impl Port {
 
 /// `CLIENTS`, by MAC: every client of the mesh. `ADDRESSES` leads here from an [`Ip`].
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 pub struct Client {
-    /// The serving set, the newest member first, filled up with [`NodeId::NONE`].
+    /// The serving set, the newest member first, padded with [`NodeId::NONE`].
     pub servers: [NodeId; limits::SERVING_SET],
     /// The access interface on which this node can deliver to the client, or 0. It stays for a moment after a steered
     /// node has left the serving set, for the packets that are still on their way.
@@ -61,17 +64,17 @@ pub struct Client {
     pub port: Port,
     /// Clients reach only those of their own community. Those with none, which is 0, reach each other.
     pub community: u32,
-    /// The programs stamp the last IP packet from the client and the last one delivered to it.
+    /// The programs timestamp the last IP packet from the client and the last one delivered to it.
     pub heard: Stamp,
     pub delivered: Stamp,
-    /// The programs note the nodes that have sent to the client, each in the place that its id picks.
+    /// The programs record the nodes that have sent to the client, each at the index that its id selects.
     pub sources: [NodeId; limits::SOURCES],
     pub flags: u64,
 }
 
 impl Client {
-    /// Copy the client's packets to `KEPT`. Without an `ifindex`, that is all: this node stands by.
-    pub const KEEPS: u64 = 1;
+    /// Copy the client's packets to `REPLAY_BUFFER`. Without an `ifindex`, that is all: this node stands by.
+    pub const BUFFERS: u64 = 1;
     /// Send packets that pass or end here to the members of the serving set that their source did not know of.
     pub const DIVERTS: u64 = 2;
     /// It is a node's own host, which only other nodes and the answers to its own flows may reach.
@@ -80,26 +83,26 @@ impl Client {
 
 /// `ROUTES`, by [`NodeId`].
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 pub struct Route {
     pub link: LinkKey,
     pub padding: u32,
-    /// With [`Settings::ON_DEMAND`], the programs stamp the last packet that took it.
+    /// With [`Settings::REPORT_MISSES`], the programs timestamp the last packet that took it.
     pub used: Stamp,
 }
 
-/// Names a link by what its incoming packets show.
+/// Identifies a link by the interface and the secret of its incoming packets.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, FromBytes, IntoBytes, Immutable)]
 pub struct LinkKey {
     pub ifindex: u32,
     /// The bytes that this node told the other end to put in its headers.
     pub secret: [u32; 2],
 }
 
-/// `LINKS`, by [`LinkKey`]: how to reach a neighbour or a wired peer. A packet that names no link is dropped.
+/// `LINKS`, by [`LinkKey`]: how to reach a neighbour or the far end of a tunnel. A packet that names no link is dropped.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 pub struct Link {
     pub peer: NodeId,
     /// The bytes that the other end wants in the header.
@@ -113,7 +116,7 @@ pub struct Link {
     /// The largest outer IP packet.
     pub mtu: u16,
     pub flags: u32,
-    /// The programs stamp the last packet other than an echo, each way.
+    /// The programs timestamp the last packet other than an echo, each way.
     pub sent: Stamp,
     pub heard: Stamp,
 }

@@ -5,17 +5,23 @@ use core::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
 };
 
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
 use crate::Family;
 
 /// An IPv6 address, or an IPv4 one in the mapped form `::ffff:a.b.c.d`.
 // The alignment lets the programs move it in two instructions.
 #[repr(C, align(8))]
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize), serde(from = "Short", into = "Short"))]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, FromBytes, IntoBytes, Immutable)]
+#[cfg_attr(
+    feature = "serde",
+    derive(serde::Serialize, serde::Deserialize),
+    serde(from = "WireAddress", into = "WireAddress")
+)]
 pub struct Ip(pub [u8; 16]);
 
 impl Ip {
-    /// An empty place in a key, in either family.
+    /// An unused address in a key, in either family.
     pub const NONE: Self = Self([0; 16]);
 
     /// The clients' IPv6 router, on every node.
@@ -32,15 +38,13 @@ impl Ip {
     /// The bytes as they lie in memory, for masks and checksums. An IPv4 address is the last word.
     #[inline(always)]
     pub const fn words(self) -> [u32; 4] {
-        // SAFETY: both are 16 bytes, for which any value is valid.
-        unsafe { core::mem::transmute(self) }
+        zerocopy::transmute!(self)
     }
 
     /// The same in two halves, for comparisons.
     #[inline(always)]
     pub const fn halves(self) -> [u64; 2] {
-        // SAFETY: both are 16 bytes, for which any value is valid.
-        unsafe { core::mem::transmute(self) }
+        zerocopy::transmute!(self)
     }
 
     #[inline(always)]
@@ -106,14 +110,14 @@ debug_as_display!(Ip);
 /// An address in a control message.
 #[cfg(feature = "serde")]
 #[derive(serde::Serialize, serde::Deserialize)]
-enum Short {
+enum WireAddress {
     None,
     V4([u8; 4]),
     V6([u8; 16]),
 }
 
 #[cfg(feature = "serde")]
-impl From<Ip> for Short {
+impl From<Ip> for WireAddress {
     fn from(address: Ip) -> Self {
         match address.as_v4() {
             Some(address) => Self::V4(address.octets()),
@@ -124,26 +128,26 @@ impl From<Ip> for Short {
 }
 
 #[cfg(feature = "serde")]
-impl From<Short> for Ip {
-    fn from(address: Short) -> Self {
+impl From<WireAddress> for Ip {
+    fn from(address: WireAddress) -> Self {
         match address {
-            Short::None => Self::NONE,
-            Short::V4(bytes) => Self::v4(bytes),
-            Short::V6(bytes) => Self(bytes),
+            WireAddress::None => Self::NONE,
+            WireAddress::V4(bytes) => Self::v4(bytes),
+            WireAddress::V6(bytes) => Self(bytes),
         }
     }
 }
 
 /// A network of either family. The mask of an IPv4 one covers the bits that mark it as such.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 pub struct Prefix {
     pub network: Ip,
     pub mask: Ip,
 }
 
 impl Prefix {
-    /// Contains no address: fills the unused places of a list.
+    /// Contains no address: fills the unused entries of a list.
     pub const EMPTY: Self = Self { network: Ip([0xff; 16]), mask: Ip::NONE };
 
     /// The network of `length` bits, in its own family's count, that holds `address`.

@@ -1,5 +1,7 @@
 //! The overlay's wire format: Ethernet, IP, UDP, [`Header`], and then whatever its `kind` says.
 
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
 use crate::{Family, NodeId, limits};
 
 /// The UDP port of overlay packets and of control messages. They share it so that they share a provider's NAT mapping.
@@ -22,20 +24,22 @@ pub const fn overhead(outer: Family) -> usize {
 
 /// What an overlay packet holds, and what its destinations do with it.
 pub mod kind {
+    pub use crate::compat::kind::*;
+
     /// An IP packet for a client that the destinations serve.
     pub const TO_CLIENT: u8 = 1;
     /// A client's IP packet for the outside, on its way to the nearest gateway.
     pub const TO_GATEWAY: u8 = 2;
     /// The same, sent on by a gateway to the owner of the flow.
     pub const TO_OWNER: u8 = 3;
-    /// A piece of an oversize packet. The controllers split and rejoin these, and own what follows the header.
-    pub const PIECE: u8 = 4;
+    /// A fragment of an oversize packet. The controllers split and reassemble these, and own what follows the header.
+    pub const FRAGMENT: u8 = 4;
     /// Asks the dataplane at the other end of this link to send the packet back as an `ECHO_REPLY`.
     pub const ECHO_REQUEST: u8 = 5;
     pub const ECHO_REPLY: u8 = 6;
     /// An IP packet from the uplink that was held, not yet translated. Only the controller may inject it.
     pub const FROM_UPLINK: u8 = 7;
-    /// An operator's ping or its answer. Relayed like a piece, and what follows the header is the controllers'.
+    /// An operator's ping or its answer. Relayed like a fragment, and what follows the header is the controllers'.
     pub const PING: u8 = 8;
     /// A client's IP packet that was held before it had destinations. Only the controller may inject it.
     pub const FROM_CLIENT: u8 = 9;
@@ -43,16 +47,18 @@ pub mod kind {
 
 /// Bits of [`Header::flags`].
 pub mod flag {
+    pub use crate::compat::flag::*;
+
     /// Bit `i` says that this copy of the packet is still to reach destination `i`. A fork splits the bits and keeps
     /// the list, so every node can tell who else was sent a copy.
     pub const PENDING: u8 = (1 << crate::limits::SERVING_SET) - 1;
-    /// This node's controller has held the packet once: it is dropped rather than held again. Never sent.
-    pub const REPLAYED: u8 = 0x80;
+    /// This node's controller injects the packet for the last time: it is dropped rather than held again. Never sent.
+    pub const LAST_ATTEMPT: u8 = 0x80;
 }
 
 /// The overlay header. Numbers are big-endian.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 pub struct Header {
     pub version: u8,
     pub kind: u8,

@@ -13,10 +13,10 @@ use crate::{
     kernel::{
         attach::{self, Hooks},
         counters::Counters,
-        kept::KeptPackets,
         load::Programs,
         pins::{self, Pins},
         plan::{self, Plan},
+        replay_buffer::ReplayBuffer,
         ring::Ring,
         writer::{self, Writer},
     },
@@ -153,7 +153,7 @@ impl<'a> Daemon<'a> {
             }
         }
         let interest = Interest { uplink: config.uplink_interface().map(Into::into), ..Interest::default() };
-        let kept = KeptPackets::new(&programs)?;
+        let kept = ReplayBuffer::new(&programs)?;
         let counters = Counters::new(programs.map("OUTCOMES")?, programs.map("DROPS")?);
         programs.migrate()?;
         let mut daemon = Self {

@@ -26,7 +26,7 @@ use tracing::info;
 use self::{gateway::Gateway, host_port::Own, lifecycle::Signals, ports::Ports, services::Relay, uplink::Uplink};
 use crate::{
     config::{ClientNetworks, Config, Source},
-    kernel::{counters::Counters, kept::KeptPackets, load::Programs, pins::Pins, ring::Ring, writer::Writer},
+    kernel::{counters::Counters, load::Programs, pins::Pins, replay_buffer::ReplayBuffer, ring::Ring, writer::Writer},
     operator::diagnostics::{Diagnostics, Request},
     os::{
         host::{
@@ -60,7 +60,7 @@ struct Daemon<'a> {
     programs: Programs,
     writer: Writer,
     counters: Counters,
-    kept: KeptPackets,
+    kept: ReplayBuffer,
     control_ring: Ring,
     exception_ring: Ring,
     /// When to go on with a ring that was not emptied.

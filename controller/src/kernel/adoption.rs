@@ -4,11 +4,11 @@
 use anyhow::{Context, Result, bail, ensure};
 use aya::maps::{MapData, MapType};
 use baton_schema::{Family, LAYOUT_VERSION, Settings};
+use zerocopy::FromBytes;
 
 use super::{
     layout::{Conversion, Layout, STEPS},
     pins::Pins,
-    plain,
     scan::BATCH_ENTRIES,
     syscall,
 };
@@ -49,7 +49,7 @@ impl PinnedMap {
         let batch = syscall::lookup_batch(&self.map, None, 1).context("cannot be read")?;
         let conversion = Conversion::new(&self.layout, layout, STEPS);
         let entry = batch.entries().next().and_then(|(key, value)| conversion.convert([key, value].concat()));
-        let old = entry.and_then(|entry| Some(plain::split::<Settings>(&entry[layout.key_bytes..])?.0));
+        let old = entry.and_then(|entry| Settings::read_from_bytes(&entry[layout.key_bytes..]).ok());
         let old = old.context("have settings that this release cannot hold")?;
         ensure!(old.node == new.node, "belong to node {}, and this is {}", old.node, new.node);
         ensure!(old.clients[Family::V4] == new.clients[Family::V4], "are for another clients.ipv4");

@@ -1,16 +1,16 @@
 //! The counts of what became of packets: the programs', and the controller's own.
 
 use aya::maps::{MapData, PerCpuArray};
-use baton_schema::{Outcome, Reason, Tally};
+use baton_schema::{Counter, Outcome, Reason};
 
 pub struct Counters {
-    outcomes: PerCpuArray<MapData, Tally>,
-    drops: PerCpuArray<MapData, Tally>,
+    outcomes: PerCpuArray<MapData, Counter>,
+    drops: PerCpuArray<MapData, Counter>,
     own_drops: [u64; Reason::SLOTS as usize],
 }
 
 impl Counters {
-    pub fn new(outcomes: PerCpuArray<MapData, Tally>, drops: PerCpuArray<MapData, Tally>) -> Self {
+    pub fn new(outcomes: PerCpuArray<MapData, Counter>, drops: PerCpuArray<MapData, Counter>) -> Self {
         Self { outcomes, drops, own_drops: [0; _] }
     }
 
@@ -27,6 +27,6 @@ impl Counters {
     }
 }
 
-fn packets(map: &PerCpuArray<MapData, Tally>, index: u32) -> u64 {
+fn packets(map: &PerCpuArray<MapData, Counter>, index: u32) -> u64 {
     map.get(&index, 0).map_or(0, |tallies| tallies.iter().map(|tally| tally.packets).sum())
 }

@@ -6,11 +6,11 @@ use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
 use baton_proto::{Event, Instant};
 use baton_schema::{Flow, FlowKey, FlowOpened, Ip, NodeId, Return, ReturnKey, RoughStamp};
+use zerocopy::FromBytes;
 
 use super::{
     expiry,
     load::Programs,
-    plain,
     scan::{self, Scan, Table},
     syscall,
     writer::{Full, put},
@@ -81,7 +81,7 @@ impl Flows {
     }
 
     pub fn read_journal(&mut self) -> Vec<FlowOpened> {
-        let claims = std::iter::from_fn(|| Some(plain::split(&self.journal.next()?)?.0));
+        let claims = std::iter::from_fn(|| FlowOpened::read_from_bytes(&self.journal.next()?).ok());
         let claims: Vec<_> = claims.take(JOURNAL_BATCH).collect();
         self.population += claims.len();
         claims

@@ -5,8 +5,7 @@ use std::io;
 use aya::maps::{MapData, RingBuf};
 use baton_schema::Exception;
 use tokio::io::{Interest, unix::AsyncFd};
-
-use super::plain;
+use zerocopy::FromBytes;
 
 pub struct Ring(AsyncFd<RingBuf<MapData>>);
 
@@ -26,7 +25,7 @@ impl Ring {
     /// Takes the oldest entry, and leaves its frame in `frame`.
     pub fn pop(&mut self, frame: &mut Vec<u8>) -> Option<Exception> {
         let entry = self.0.get_mut().next()?;
-        let (head, bytes) = plain::split::<Exception>(&entry).unwrap_or_default();
+        let (head, bytes) = Exception::read_from_prefix(&entry).unwrap_or_default();
         frame.clear();
         frame.extend_from_slice(&bytes[..bytes.len().min(head.length as usize)]);
         Some(head)

@@ -70,7 +70,7 @@ struct Maps {
 impl Writer {
     pub fn new(programs: &Programs, config: &Config, first: Settings) -> Result<Self> {
         let mut maps = Maps {
-            generation: programs.map("EDITION")?,
+            generation: programs.map("GENERATION")?,
             settings: programs.map("SETTINGS")?,
             uplink: programs.map("UPLINK")?,
             ports: programs.map("PORTS")?,
@@ -110,7 +110,7 @@ impl Writer {
             Change::Exit(exit) => {
                 self.settings.nearest_gateway = PerFamily(exit.nearest_gateway.0.map(Option::unwrap_or_default));
                 self.settings.flags =
-                    flag(exit.diverting, Settings::DIVERTING) | flag(exit.reports_misses, Settings::ON_DEMAND);
+                    flag(exit.diverting, Settings::DIVERTING) | flag(exit.reports_misses, Settings::REPORT_MISSES);
                 self.settings.mss = exit.mtu.saturating_sub(TCP_IP_BYTES);
                 self.maps.settings.set(0, self.settings, 0).map_err(|_| Full)
             }
@@ -268,8 +268,9 @@ impl Writer {
     fn write_client(&mut self, mac: Mac, entry: ClientEntry) -> Result<(), Full> {
         let ifindex = entry.port.map_or(0, |port| port.0);
         let port = self.port(ifindex).1;
-        let flags =
-            flag(entry.keeps, Client::KEEPS) | flag(entry.diverts, Client::DIVERTS) | flag(entry.is_node, Client::NODE);
+        let flags = flag(entry.keeps, Client::BUFFERS)
+            | flag(entry.diverts, Client::DIVERTS)
+            | flag(entry.is_node, Client::NODE);
         let client = Client {
             servers: entry.servers,
             ifindex,

@@ -32,9 +32,9 @@ fn receive(packet: &mut Tc, parcel: &mut Parcel) -> Step {
     parcel.length = parcel.frame_length.saturating_sub(parcel.inner.into());
     parcel.segment_length = parcel.length;
     parcel.class = 0;
-    parcel.origin = if parcel.header.flags & flag::REPLAYED == 0 { Origin::Injected } else { Origin::Replayed };
+    parcel.origin = if parcel.header.flags & flag::LAST_ATTEMPT == 0 { Origin::Injected } else { Origin::Replayed };
     // These are the controller's notes to itself. They stay in the frame, in case it is held again, but are not sent.
-    parcel.header.flags &= !flag::REPLAYED;
+    parcel.header.flags &= !flag::LAST_ATTEMPT;
     parcel.header.reserved = 0;
 
     let parcel = parcel.afresh();

@@ -13,9 +13,10 @@ use aya::{
     programs::{Program, TcAttachType, tc},
 };
 use baton_schema::{
-    Client, Exception, Flow, FlowKey, FlowOpened, Ip, Kept, KeptKey, Link, LinkKey, Mac, NodeId, Outcome, Port, Reason,
-    Return, ReturnKey, Route, Settings, Tally, Uplink,
+    Client, Counter, Exception, Flow, FlowKey, FlowOpened, Ip, Link, LinkKey, Mac, NodeId, Outcome, Port, Reason,
+    ReplayEntry, ReplayKey, Return, ReturnKey, Route, Settings, Uplink,
 };
+use zerocopy::FromBytes;
 
 use crate::{
     Hook,
@@ -31,7 +32,7 @@ pub struct Rig {
     /// `CONTROL`, `EXCEPTIONS` and `JOURNAL`.
     rings: [RingBuf<MapData>; 3],
     namespace: File,
-    edition: u64,
+    generation: u64,
 }
 
 impl Rig {
@@ -93,7 +94,7 @@ impl Rig {
             ["CONTROL", "EXCEPTIONS", "JOURNAL"].map(|name| programs.take_map(name).unwrap().try_into().unwrap());
         let namespace = File::open("/proc/thread-self/ns/net").expect("the new namespace");
         let counted = [vec![0; Outcome::ALL.len()], vec![0; Reason::ALL.len()]];
-        let mut rig = Self { hook: Hook::Tc, programs, taps, counted, rings, namespace, edition: 0 };
+        let mut rig = Self { hook: Hook::Tc, programs, taps, counted, rings, namespace, generation: 0 };
         rig.introduce_router();
         rig
     }
@@ -123,7 +124,7 @@ impl Rig {
         self.clear::<Ip, u8>("HOMES");
         self.clear::<Ip, u32>("FLOW_COUNTS");
         self.clear::<[u8; 40], [u8; 32]>("FRAGMENTS");
-        self.clear::<KeptKey, Kept>("KEPT");
+        self.clear::<ReplayKey, ReplayEntry>("REPLAY_BUFFER");
         self.refill_budgets();
         self.journal();
         self.observe();
@@ -131,7 +132,7 @@ impl Rig {
     }
 
     pub fn refill_budgets(&mut self) {
-        self.clear::<u64, u64>("BUDGETS");
+        self.clear::<u64, u64>("RATE_LIMITS");
     }
 
     fn table<K: Pod, V: Pod>(&mut self, name: &str) -> HashMap<&mut MapData, K, V> {
@@ -143,7 +144,7 @@ impl Rig {
         self.publish();
     }
 
-    /// As a controller does that is killed before it raises `EDITION`.
+    /// As a controller does that is killed before it raises `GENERATION`.
     pub fn insert_unpublished<K: Pod, V: Pod>(&mut self, name: &str, key: K, value: V) {
         self.table::<K, V>(name).insert(key, value, 0).expect(name);
     }
@@ -165,8 +166,8 @@ impl Rig {
 
     /// Has the programs forget the lookups that they remember.
     fn publish(&mut self) {
-        self.edition += 1;
-        self.write("EDITION", 0, self.edition);
+        self.generation += 1;
+        self.write("GENERATION", 0, self.generation);
     }
 
     pub fn set_settings(&mut self, settings: Settings) {
@@ -191,7 +192,7 @@ impl Rig {
     }
 
     pub(crate) fn packets_counted(&self, name: &str, index: usize) -> u64 {
-        let counters = PerCpuArray::<_, Tally>::try_from(self.programs.map(name).expect(name)).expect(name);
+        let counters = PerCpuArray::<_, Counter>::try_from(self.programs.map(name).expect(name)).expect(name);
         counters.get(&(index as u32), 0).expect(name).iter().map(|tally| tally.packets).sum()
     }
 
@@ -218,7 +219,6 @@ fn enable_ipv6_silently() {
     tap::ip(&format!("route add default via fe80::3 dev {name}"));
 }
 
-fn read<T: Pod>(bytes: &[u8]) -> T {
-    // SAFETY: the slice is as long as a `T`, and any bytes are a valid one.
-    unsafe { bytes[..size_of::<T>()].as_ptr().cast::<T>().read_unaligned() }
+fn read<T: FromBytes>(bytes: &[u8]) -> T {
+    T::read_from_prefix(bytes).expect("a whole ring entry").0
 }

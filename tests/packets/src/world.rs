@@ -221,7 +221,7 @@ pub fn uplink() -> Uplink {
         port_count: 1,
         flows_per_client: 1000,
         connectionless_ports: [53, 123, 0, 0, 0, 0, 0, 0],
-        allowed: [Prefix::EMPTY; 8],
+        ..Uplink::default()
     }
 }
 

@@ -5,7 +5,7 @@ use std::fmt::Write;
 
 use anyhow::Result;
 use aya::maps::{MapData, PerCpuArray};
-use baton_schema::{Outcome, Reason, Tally};
+use baton_schema::{Counter, Outcome, Reason};
 
 use crate::operator::diagnostics::DaemonView;
 
@@ -24,7 +24,7 @@ fn packets(text: &mut Exposition, view: &DaemonView) -> Result<()> {
     text.family("baton_packets_total", "Packets that the kernel programs passed on, by where they went");
     Outcome::ALL.iter().for_each(|it| text.sample(&[("outcome", it.name())], view.counters.passed(*it) as f64));
     text.family("baton_bytes_total", "Their bytes");
-    let outcomes: PerCpuArray<MapData, Tally> = view.programs.map("OUTCOMES")?;
+    let outcomes: PerCpuArray<MapData, Counter> = view.programs.map("OUTCOMES")?;
     for outcome in Outcome::ALL {
         let bytes: u64 = outcomes.get(&(*outcome as u32), 0)?.iter().map(|tally| tally.bytes).sum();
         text.sample(&[("outcome", outcome.name())], bytes as f64);

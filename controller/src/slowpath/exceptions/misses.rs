@@ -106,7 +106,7 @@ impl Exceptions {
         header: Header,
         payload: &[u8],
     ) -> Result<(), Reason> {
-        let (share, payload, is_whole) = if matches!(header.kind, kind::PIECE | kind::PING) {
+        let (share, payload, is_whole) = if matches!(header.kind, kind::FRAGMENT | kind::PING) {
             (Share::Nodes, payload.to_vec(), true)
         } else {
             let packet = Packet::parse(payload).ok_or(Reason::Malformed)?;

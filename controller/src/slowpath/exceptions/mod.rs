@@ -192,7 +192,7 @@ impl Exceptions {
         match (cause, header.kind) {
             (Cause::UnknownSource, _) => return self.hold_for_source(context, head, frame),
             (Cause::Miss, _) => return self.hold_for_search(context, head, header, payload),
-            (Cause::Piece, _) => {
+            (Cause::OverlayFragment, _) => {
                 let whole = self.pieces.join(context.now, context.node, &header, payload)?;
                 self.outputs.extend(whole.map(|whole| match whole.header.kind {
                     pieces::MULTICAST => Output::Multicast(whole.source(), whole.payload),
@@ -200,7 +200,7 @@ impl Exceptions {
                 }));
                 return Ok(());
             }
-            (Cause::Oversize, kind::PIECE) => {
+            (Cause::Oversize, kind::FRAGMENT) => {
                 self.outputs.extend(pieces::split_again(&header, payload, mtu)?.into_iter().map(Output::Inject));
                 return Ok(());
             }

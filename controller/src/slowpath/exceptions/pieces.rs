@@ -132,7 +132,7 @@ impl<'a> Piece<'a> {
         if mtu < MIN_MTU {
             return Err(Reason::TooBig);
         }
-        let header = Header { kind: kind::PIECE, flags: header.flags & flag::PENDING, ..*header };
+        let header = Header { kind: kind::FRAGMENT, flags: header.flags & flag::PENDING, ..*header };
         let step = self.data.len().div_ceil(self.data.len().div_ceil(mtu - HEAD_BYTES));
         let piece = |(index, data): (usize, &[u8])| {
             let numbers = [self.offset + index * step, data.len(), self.whole.length].map(|n| (n as u16).to_be_bytes());

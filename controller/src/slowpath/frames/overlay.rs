@@ -5,9 +5,9 @@ use baton_schema::{
     overlay::{self, Header, flag, kind},
     protocol,
 };
+use zerocopy::{FromBytes, IntoBytes};
 
 use super::{Ethernet, ip};
-use crate::kernel::plain;
 
 /// An overlay header and what follows it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,7 +30,7 @@ impl Parcel {
 
     /// Marks it to be dropped rather than held again.
     pub fn replayed(mut self) -> Self {
-        self.header.flags |= flag::REPLAYED;
+        self.header.flags |= flag::LAST_ATTEMPT;
         self
     }
 
@@ -57,7 +57,7 @@ impl Parcel {
 
     fn over(&self, link: &Link) -> Vec<u8> {
         let header = Header { secret: link.secret, ..self.header };
-        let content = [plain::bytes_of(&header), &self.payload].concat();
+        let content = [header.as_bytes(), &self.payload].concat();
         let (outer, udp) =
             (link.destination_ip.family(), ip::datagram(overlay::UDP_PORT, link.destination_port, &content));
         let mut packet = ip::build(link.source_ip, link.destination_ip, protocol::UDP, &udp);
@@ -75,7 +75,7 @@ impl Parcel {
 
 /// The header of a wrapped frame, and what follows it.
 pub fn unwrap(frame: &[u8]) -> Option<(Header, &[u8])> {
-    plain::split(udp_payload(frame)?)
+    Header::read_from_prefix(udp_payload(frame)?).ok()
 }
 
 /// It goes by no length in the outer headers: in a batch of segments, those mean nothing.

@@ -107,11 +107,11 @@ fn a_relay_rewrites_only_the_outside() {
             [
                 row("to a client", onward),
                 row("to a gateway", Header { kind: TO_GATEWAY, ..onward }),
-                row("a piece", Header { kind: PIECE, ..onward }),
+                row("a piece", Header { kind: kind::FRAGMENT, ..onward }),
                 row("an operator's ping", Header { kind: PING, ..onward }),
                 row("its last hop", Header { hop_limit: 2, ..onward }),
                 row("listed, but not pending", pending(header(TO_CLIENT, WEST.id, &[HERE, FAR]), 0b10)),
-                ("the tap's flag", WEST.sends(pending(onward, REPLAYED | 1), &packet), row("", onward).2),
+                ("the tap's flag", WEST.sends(pending(onward, LAST_ATTEMPT | 1), &packet), row("", onward).2),
                 ("out of hops", WEST.sends(Header { hop_limit: 1, ..onward }, &packet), dropped(HopLimit)),
                 ("no route", WEST.sends(header(TO_CLIENT, WEST.id, &[LOST]), &packet), dropped(NoRoute)),
             ],
@@ -180,7 +180,7 @@ fn the_controller_splits_and_rejoins() {
         rig.insert("LINKS", WEST.key(), Link { mtu: 1280, ..WEST.link() });
         let packet = udp_of(web, caller, 1217);
         let (narrow, both) = (header(TO_CLIENT, FAR, &[WEST.id]), header(TO_CLIENT, FAR, &[PEER.id, WEST.id]));
-        let (piece, probe) = (header(PIECE, FAR, &[PEER.id, HERE]), header(PING, FAR, &[HERE]));
+        let (piece, probe) = (header(kind::FRAGMENT, FAR, &[PEER.id, HERE]), header(PING, FAR, &[HERE]));
         let onward = |next: Neighbour, header, bits| next.gets(pending(relayed(header), bits), &packet);
         rig.table_of(
             BACKBONE,
@@ -201,12 +201,12 @@ fn the_controller_splits_and_rejoins() {
                 (
                     "a piece for here",
                     EAST.sends(pending(piece, 2), &packet),
-                    excepted(Cause::Piece, EAST.sends(pending(piece, 2), &packet)),
+                    excepted(Cause::OverlayFragment, EAST.sends(pending(piece, 2), &packet)),
                 ),
                 (
                     "a piece for here and beyond",
                     EAST.sends(piece, &packet),
-                    excepted(Cause::Piece, onward(PEER, piece, 2)).and_cloned(onward(PEER, piece, 1)),
+                    excepted(Cause::OverlayFragment, onward(PEER, piece, 2)).and_cloned(onward(PEER, piece, 1)),
                 ),
             ],
         );

@@ -3,7 +3,7 @@
 use crate::prelude::*;
 
 fn on_demand(gateway: NodeId) -> Settings {
-    Settings { flags: Settings::ON_DEMAND, ..settings_for(gateway) }
+    Settings { flags: Settings::REPORT_MISSES, ..settings_for(gateway) }
 }
 
 /// A miss has only its overlay header filled in.

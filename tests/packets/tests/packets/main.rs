@@ -21,11 +21,19 @@ mod wires;
 
 /// What nearly every table needs.
 mod prelude {
-    pub use baton_packets::{frames::*, world::*, *};
+    pub use baton_packets::{
+        frames::{FRAGMENT, *},
+        world::*,
+        *,
+    };
     pub use baton_schema::{
         Outcome::*,
         Reason::*,
-        overlay::{Header, flag::REPLAYED, kind::*},
+        overlay::{
+            Header,
+            flag::LAST_ATTEMPT,
+            kind::{self, *},
+        },
         protocol::*,
         *,
     };
@@ -42,6 +50,6 @@ mod prelude {
     }
 
     pub fn replayed(header: Header) -> Header {
-        Header { flags: header.flags | REPLAYED, reserved: 3, ..header }
+        Header { flags: header.flags | LAST_ATTEMPT, reserved: 3, ..header }
     }
 }

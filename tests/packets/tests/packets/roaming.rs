@@ -4,7 +4,7 @@ use crate::prelude::*;
 
 /// Each kept packet and whether it was delivered, oldest first.
 fn kept(rig: &mut Rig) -> Vec<(Vec<u8>, bool)> {
-    let mut entries = rig.entries::<KeptKey, Kept>("KEPT");
+    let mut entries = rig.entries::<ReplayKey, ReplayEntry>("REPLAY_BUFFER");
     entries.sort_by_key(|(_, kept)| kept.at);
     entries
         .iter()
@@ -15,8 +15,8 @@ fn kept(rig: &mut Rig) -> Vec<(Vec<u8>, bool)> {
 #[test]
 fn a_clients_last_packets_are_kept() {
     in_both_families(|rig, Cast { alice, server, caller, .. }| {
-        change(rig, alice, |client| client.flags = Client::KEEPS);
-        let packets: Vec<_> = (0..limits::KEPT_PER_CLIENT + 3).map(|port| udp((server, port), caller)).collect();
+        change(rig, alice, |client| client.flags = Client::BUFFERS);
+        let packets: Vec<_> = (0..limits::REPLAY_PER_CLIENT + 3).map(|port| udp((server, port), caller)).collect();
         for packet in &packets {
             rig.check(
                 BACKBONE,
@@ -32,7 +32,7 @@ fn a_clients_last_packets_are_kept() {
 #[test]
 fn a_node_that_stands_by_only_keeps() {
     in_both_families(|rig, Cast { bob, web, .. }| {
-        change(rig, bob, |client| client.flags = Client::KEEPS);
+        change(rig, bob, |client| client.flags = Client::BUFFERS);
         let (small, jumbo) = (udp(web, (bob.ip, 1)), udp_with(web, (bob.ip, 1), &filler(2000)));
         let (alone, both) = (header(TO_CLIENT, FAR, &[HERE]), header(TO_CLIENT, FAR, &[EAST.id, HERE]));
         let held = Trace::default().and(Held).on_tc();

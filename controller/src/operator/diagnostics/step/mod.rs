@@ -54,7 +54,7 @@ pub async fn take(control: &ControlHandle, mut packet: Packet, stage: Stage) -> 
 fn look(view: &mut DaemonView, packet: Packet, stage: Stage) -> Result<(Verdict, Option<Step>)> {
     let mut walk = Walk::new(view, packet)?;
     walk.arrive(stage)?;
-    let missing = walk.missing.filter(|_| walk.settings.flags & Settings::ON_DEMAND != 0);
+    let missing = walk.missing.filter(|_| walk.settings.flags & Settings::REPORT_MISSES != 0);
     let search = missing.map(|missing| match missing {
         Missing::Client(address) => walk.step("searches", &[], format!("for the node that serves {address}")),
         Missing::Route(node) => walk.step("searches", &[node], format!("for a route to {}", walk.names(&[node]))),
@@ -174,7 +174,7 @@ impl<'a> Walk<'a> {
         let (me, holder) = (self.settings.node, self.holder(self.destination));
         if let Some((_, client)) = holder {
             let (servers, diverts) = (servers_of(&client), client.flags & Client::DIVERTS != 0);
-            let has_left = pending.contains(&me) && client.ifindex == 0 && client.flags & Client::KEEPS == 0;
+            let has_left = pending.contains(&me) && client.ifindex == 0 && client.flags & Client::BUFFERS == 0;
             let unlisted: Vec<_> = servers.iter().copied().filter(|node| !listed.contains(node)).collect();
             if (diverts || has_left) && !unlisted.is_empty() {
                 self.say("diverts", &unlisted, format!("to {}, where the client has gone", self.names(&unlisted)));
@@ -201,7 +201,7 @@ impl<'a> Walk<'a> {
                 self.say("delivers", &[], whom);
                 self.verdict.answer = Some(Stage::FromClient);
             }
-            Some((mac, client)) if client.flags & Client::KEEPS != 0 => {
+            Some((mac, client)) if client.flags & Client::BUFFERS != 0 => {
                 self.say("keeps", &[], format!("a copy, in case {mac} arrives here"));
             }
             Some((mac, _)) => self.drop(Reason::ClientAway, format!("{mac} is not here")),

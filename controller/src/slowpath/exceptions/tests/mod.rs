@@ -155,7 +155,7 @@ fn an_early_fragment_is_tried_at_growing_intervals_and_then_given_up() {
     let mut bench = Bench::new();
     let mut fragment = parcel(kind::FROM_UPLINK, ip::fragment_own(udp(SERVER_6, PHONE_6, 2000), 1, 1280).remove(1));
     let mut tries = Vec::new();
-    while fragment.header.flags & flag::REPLAYED == 0 {
+    while fragment.header.flags & flag::LAST_ATTEMPT == 0 {
         assert_eq!(bench.raise(Cause::EarlyFragmentFromUplink, &fragment), []);
         fragment = injected(bench.wait()).remove(0);
         tries.push(bench.now.as_nanos() / 1_000_000);
@@ -168,12 +168,12 @@ fn an_oversize_packet_is_split_or_answered_as_its_sender_needs() {
     let mut free = udp(PHONE, SERVER, 1500);
     ip::allow_fragments(&mut free, 1);
     for (packet, kinds) in [
-        (parcel(kind::TO_GATEWAY, free), &[kind::PIECE, kind::PIECE][..]),
-        (parcel(kind::TO_GATEWAY, udp(PHONE, SERVER, 1500)), &[kind::TO_CLIENT, kind::PIECE, kind::PIECE]),
+        (parcel(kind::TO_GATEWAY, free), &[kind::FRAGMENT, kind::FRAGMENT][..]),
+        (parcel(kind::TO_GATEWAY, udp(PHONE, SERVER, 1500)), &[kind::TO_CLIENT, kind::FRAGMENT, kind::FRAGMENT]),
         (parcel(kind::TO_GATEWAY, udp(PHONE, "203.0.113.9:443", 1500)), &[kind::TO_CLIENT]),
         (parcel(kind::TO_CLIENT, udp("203.0.113.9:443", PHONE, 1500)), &[kind::TO_OWNER]),
-        (parcel(kind::TO_GATEWAY, udp(PHONE_6, SERVER_6, 1281)), &[kind::TO_CLIENT, kind::PIECE, kind::PIECE]),
-        (parcel(kind::TO_GATEWAY, udp(PHONE_6, "[2001:db8::9]:443", 1280)), &[kind::PIECE, kind::PIECE]),
+        (parcel(kind::TO_GATEWAY, udp(PHONE_6, SERVER_6, 1281)), &[kind::TO_CLIENT, kind::FRAGMENT, kind::FRAGMENT]),
+        (parcel(kind::TO_GATEWAY, udp(PHONE_6, "[2001:db8::9]:443", 1280)), &[kind::FRAGMENT, kind::FRAGMENT]),
         (parcel(kind::TO_CLIENT, udp("[2001:db8::9]:443", PHONE_6, 1281)), &[kind::TO_OWNER]),
     ] {
         let sent = injected(Bench { mtu: 1216, ..Bench::new() }.raise(Cause::Oversize, &packet));
@@ -206,7 +206,8 @@ fn a_multicast_of_any_size_reaches_the_other_controller_and_not_its_programs() {
     for length in [60, 4000] {
         let (mut bench, message) = (Bench::new(), vec![7; length]);
         let sent = bench.step(|path, context| path.send_multicast(context, &[THERE].into(), &message).unwrap());
-        let joined: Vec<_> = injected(sent).iter().flat_map(|piece| bench.raise(Cause::Piece, piece)).collect();
+        let joined: Vec<_> =
+            injected(sent).iter().flat_map(|piece| bench.raise(Cause::OverlayFragment, piece)).collect();
         assert_eq!(joined, [Output::Multicast(HERE, message)]);
     }
 }
@@ -231,7 +232,7 @@ fn every_packet_that_lost_a_piece_is_counted_and_forgotten() {
     let (mut bench, count) = (Bench::new(), 3 * pieces::MAX_PARTIAL);
     for _ in 0..count {
         let last = injected(bench.raise(Cause::Oversize, &parcel(kind::TO_GATEWAY, udp(PHONE, SERVER, 1500)))).pop();
-        assert_eq!(bench.raise(Cause::Piece, &last.unwrap()), []);
+        assert_eq!(bench.raise(Cause::OverlayFragment, &last.unwrap()), []);
     }
     assert_eq!(bench.wait().iter().filter(|it| **it == Output::Dropped(Reason::OrphanFragment)).count(), count);
     assert_eq!(bench.path.deadline(), Instant::NEVER);
@@ -250,7 +251,7 @@ proptest! {
         let count = pieces.len();
         pieces.rotate_left(turn % count);
         pieces.insert(1, pieces[0].clone());
-        let joined: Vec<_> = pieces.iter().flat_map(|piece| injected(bench.raise(Cause::Piece, piece))).collect();
+        let joined: Vec<_> = pieces.iter().flat_map(|piece| injected(bench.raise(Cause::OverlayFragment, piece))).collect();
         prop_assert_eq!(joined, [whole]);
     }
 
@@ -262,7 +263,7 @@ proptest! {
         let sound = [
             parcel(kind::TO_GATEWAY, ack()),
             parcel(kind::TO_CLIENT, udp(SERVER, PHONE, 40)),
-            parcel(kind::PIECE, piece),
+            parcel(kind::FRAGMENT, piece),
             parcel(kind::FROM_CLIENT, udp(PHONE_6, SERVER_6, 60)),
         ];
         let frame = sound[which].for_injection();
