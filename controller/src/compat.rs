@@ -189,6 +189,18 @@ pub mod insight {
             Self { diagnostics: Diagnostics::new(control), idle: Some((desk, requests)) }
         }
 
+        pub fn note(&mut self, notice: baton_proto::Notice) {
+            self.diagnostics.note(notice);
+        }
+
+        pub fn note_change(&mut self, change: baton_proto::Change, node: &Node) {
+            self.diagnostics.note_change(change, node);
+        }
+
+        pub fn take_ping(&mut self, me: NodeId, frame: &[u8]) -> Result<Option<Parcel>, Reason> {
+            self.diagnostics.take_ping(me, frame)
+        }
+
         pub fn take_letter(&mut self, from: NodeId, bytes: &[u8]) -> Result<(), Reason> {
             if let Ok(runtime) = tokio::runtime::Handle::try_current()
                 && let Some((desk, requests)) = self.idle.take()
@@ -199,6 +211,7 @@ pub mod insight {
         }
     }
 
+    /// For the field `journal`.
     impl Deref for Insight {
         type Target = Diagnostics;
 

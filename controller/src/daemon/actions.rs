@@ -6,194 +6,190 @@ use tracing::{debug, info, warn};
 
 use super::Daemon;
 use crate::{
-    os::{
-        host::{sockets, system::now},
-        state::identity,
-        wifi::Request,
-    },
+    os::{host::system::now, state::identity, wifi},
     slowpath::{
         exceptions::Output,
         frames::{
-            client, control, errors,
-            ip::{self, Packet},
+            client, control, errors, ip,
             overlay::{self, Parcel},
         },
     },
 };
 
-impl Daemon<'_> {
+impl Daemon {
     /// Goes on until nothing is left to do, since an action may be answered by an event at once.
     pub(super) fn settle(&mut self) {
         loop {
-            // Whatever is injected must find the maps as the tables are.
-            let changes = self.node.take_changes();
-            let have_changed = !changes.is_empty();
-            changes.into_iter().for_each(|change| self.write(change));
+            // The maps come first: whatever is injected must find them as the tables are.
+            let changes = self.protocols.take_changes();
+            self.write(&changes);
             let (exceptions, context) = self.exception_path();
-            exceptions.handle_tables(context, have_changed);
-            let (outputs, actions) = (self.exceptions.take_outputs(), self.node.take_actions());
+            exceptions.handle_tables(context, !changes.is_empty());
+            let (outputs, actions) = (exceptions.take_outputs(), self.protocols.take_actions());
             if actions.is_empty() && outputs.is_empty() {
-                return self.write_flow_counts();
+                break;
             }
-            outputs.into_iter().for_each(|output| self.pass_on(output));
-            actions.into_iter().for_each(|action| self.act(action));
+            for output in outputs {
+                let result = self.on_exception_output(output);
+                self.kernel.count_failure(result);
+            }
+            for action in actions {
+                self.act(action);
+            }
+        }
+        self.flows.write_counts(&mut self.kernel, &self.protocols);
+    }
+
+    fn write(&mut self, changes: &[Change]) {
+        for &change in changes {
+            debug!("{change:?}");
+            self.services.diagnostics.note_change(change, &self.protocols);
+            match change {
+                Change::Link(_, Some(link)) if let Endpoint::Wire(peer) = link.endpoint => {
+                    self.interfaces.use_neighbour(peer.ip().into());
+                }
+                Change::Redirect(flow, _) => self.flows.recount(flow.client),
+                Change::Exit(_) => self.interfaces.update_host_routes(&self.settings, self.protocols.tables()),
+                _ => {}
+            }
+            if self.kernel.writer.apply(change).is_err() {
+                let is_flow = matches!(change, Change::Redirect(..));
+                self.kernel.counters.count(if is_flow { Reason::FlowTableFull } else { Reason::TableFull });
+            }
         }
     }
 
-    pub(super) fn inject(&mut self, parcel: &Parcel) {
-        if let Err(error) = self.tap.write(&parcel.for_injection()) {
-            debug!("cannot inject a packet: {error}");
-            self.counters.count(Reason::KernelRefused);
-        }
-    }
-
-    fn write(&mut self, change: Change) {
-        debug!("{change:?}");
-        self.diagnostics.note_change(change, &self.node);
-        match change {
-            Change::Link(_, Some(link)) if let Endpoint::Wire(peer) = link.endpoint => self.note_use(peer.ip().into()),
-            Change::Redirect(flow, _) => self.gateway.recount(flow.client),
-            Change::Exit(_) => self.publish_interest(),
-            _ => {}
-        }
-        if self.writer.apply(change).is_err() {
-            let is_flow = matches!(change, Change::Redirect(..));
-            self.counters.count(if is_flow { Reason::FlowTableFull } else { Reason::TableFull });
-        }
-    }
-
-    fn pass_on(&mut self, output: Output) {
+    fn on_exception_output(&mut self, output: Output) -> Result<(), Reason> {
         match output {
-            Output::Inject(parcel) => self.inject(&parcel),
-            Output::UnknownFlow(flow) => self.node.handle(now(), Event::UnknownFlow(flow)),
-            Output::Miss(missing) => self.node.handle(now(), Event::Miss(missing)),
-            Output::Multicast(from, bytes) => {
-                if let Err(reason) = self.take_multicast(from, &bytes) {
-                    self.counters.count(reason);
-                }
-            }
-            Output::Dropped(reason) => self.counters.count(reason),
-            Output::Dns(packet) => {
-                let client =
-                    Packet::parse(&packet).and_then(|packet| self.node.tables().addresses.get(&packet.source()));
-                if let Err(reason) = self.dns.handle(&packet, client.unwrap_or(Mac::ZERO), self.writer.mesh_mtu()) {
-                    self.counters.count(reason);
-                }
-            }
+            Output::Inject(packet) => self.kernel.inject(&packet),
+            Output::UnknownFlow(flow) => self.protocols.feed(Event::UnknownFlow(flow)),
+            Output::Miss(missing) => self.protocols.feed(Event::Miss(missing)),
+            Output::Multicast(from, bytes) => self.take_multicast(from, &bytes)?,
+            Output::Dns(packet) => self.on_dns_packet(&packet)?,
+            Output::Dropped(reason) => self.kernel.counters.count(reason),
         }
+        Ok(())
     }
 
     fn act(&mut self, action: Action) {
+        let Self { settings, protocols, kernel, flows, interfaces, services, .. } = self;
         match action {
-            Action::Send { to: Endpoint::Backbone(port, mac), bytes } => {
-                let frame = control::build(self.node.id(), self.ports.own_mac(port), mac, &bytes);
-                self.send(port, &frame);
-            }
-            Action::Send { to: Endpoint::Wire(peer), bytes } => {
-                if let Err(error) = self.uplink.send(peer, &bytes) {
-                    debug!("cannot send to {peer}: {error}");
-                    self.counters.count(Reason::KernelRefused);
-                }
-            }
-            Action::Echo { link, token, size } => self.echo(link, token, size),
-            Action::Tell { port, mac, what } => self.tell(port, mac, &what),
+            // Packets to send.
+            Action::Send { to, bytes } => self.send_control(to, &bytes),
+            Action::Echo { link, token, size } => self.send_echo(link, token, size),
+            Action::Tell { port, mac, what } => self.reply_to_client(port, mac, &what),
+            Action::Replay { port, mac, age } => self.replay(port, mac, age),
+            Action::ForwardMissed { mac, to } => self.forward_missed(mac, to),
+
+            // What the programs have stamped and counted.
             Action::ReadLink(link) => {
-                let Link { sent, heard, .. } = self.writer.link(link).unwrap_or_default();
-                self.node.handle(now(), Event::LinkActivity { link, sent: moment(sent), heard: moment(heard) });
+                let Link { sent, heard, .. } = kernel.writer.link(link).unwrap_or_default();
+                protocols.feed(Event::LinkActivity { link, sent: time_of(sent), heard: time_of(heard) });
             }
             Action::ReadClient(mac) => {
-                let client = self.writer.client(mac).unwrap_or_default();
-                let (heard, delivered) = (moment(client.heard), moment(client.delivered));
-                self.node.handle(now(), Event::ClientActivity { mac, heard, delivered });
-                self.node.handle(now(), Event::ClientSources { mac, sources: client.sources });
+                let client = kernel.writer.client(mac).unwrap_or_default();
+                let (heard, delivered) = (time_of(client.heard), time_of(client.delivered));
+                protocols.feed(Event::ClientActivity { mac, heard, delivered });
+                protocols.feed(Event::ClientSources { mac, sources: client.sources });
             }
             Action::ReadRoute(node) => {
-                let used = self.writer.route_used(node);
-                self.node.handle(now(), Event::RouteActivity { node, used });
+                protocols.feed(Event::RouteActivity { node, used: kernel.writer.route_used(node) })
             }
             Action::ReadUplink => {
-                let came_in = PerFamily([Outcome::CameIn, Outcome::CameInIpv6].map(|it| self.counters.passed(it)));
-                self.node.handle(now(), Event::UplinkActivity { came_in });
+                let came_in = PerFamily([Outcome::CameIn, Outcome::CameInIpv6].map(|it| kernel.counters.passed(it)));
+                protocols.feed(Event::UplinkActivity { came_in });
             }
-            Action::TryConnect(remote) => {
-                let interface = self.config.uplink_interface().unwrap_or_default().to_owned();
-                self.errands.spawn(async move {
-                    Event::Connected { remote, answered: sockets::answers(&interface, remote).await }
-                });
+
+            // A gateway's flows.
+            Action::SyncFlows => flows.sync(kernel, interfaces, protocols),
+            Action::Disown(flow) => flows.disown(flow, kernel),
+            Action::Release(client) => services.exceptions.release(client),
+            Action::Reset(flow) => services.exceptions.reset(protocols.id(), flow),
+            Action::Poke(flow) => kernel.inject(&Parcel::to_client(protocols.id(), errors::poke(&flow))),
+
+            // The host and its radios.
+            Action::TryConnect(remote) => interfaces.probe(settings, remote),
+            Action::HostAddresses(addresses) => interfaces.set_host_addresses(addresses, settings, protocols.tables()),
+            Action::AskToMove { port, mac, to } => interfaces.wifi.request(port, mac, wifi::Request::AskToMove(to)),
+            Action::ForgetStation { port, mac } => interfaces.wifi.request(port, mac, wifi::Request::Forget),
+
+            // The operator.
+            Action::Dropped(reason) => kernel.counters.count(reason),
+            Action::Deliver { from, bytes } => kernel.count_failure(services.diagnostics.take_message(from, &bytes)),
+            Action::Notify(notice) => {
+                if notice.is_warning() {
+                    warn!("{notice}");
+                } else {
+                    info!("{notice}");
+                }
+                services.diagnostics.note(notice);
             }
-            Action::SyncFlows => self.sync_flows(),
-            Action::Release(client) => self.exceptions.release(client),
-            Action::Reset(flow) => self.exceptions.reset(self.node.id(), flow),
-            Action::Poke(flow) => self.inject(&Parcel::to_client(self.node.id(), errors::poke(&flow))),
-            Action::Disown(flow) => {
-                self.writer.flows.disown(flow);
-                self.gateway.recount(flow.client);
-            }
+
+            // The node's life.
             Action::NewIdentity(new) => {
-                self.writer.set_node(new.id, self.node.tables());
-                // The host's MAC follows from the id.
-                self.watcher.snapshots.mark_changed();
-                if let Err(error) = identity::store(&self.config.state_dir, &new) {
+                kernel.writer.set_node(new.id, protocols.tables());
+                if let Err(error) = identity::store(&settings.config.state_dir, &new) {
                     warn!("{error:#}");
                 }
             }
-            Action::HostAddresses(addresses) => self.set_own_addresses(addresses),
             Action::Relearned => {
-                self.writer.remove_stale(self.node.tables());
+                kernel.writer.remove_stale(protocols.tables());
                 info!("relearned the mesh");
             }
-            Action::Dropped(reason) => self.counters.count(reason),
-            Action::Notify(notice) => {
-                if notice.is_warning() {
-                    warn!("{notice}")
-                } else {
-                    info!("{notice}")
-                }
-                self.diagnostics.note(notice);
-            }
-            Action::Deliver { from, bytes } => {
-                if let Err(reason) = self.diagnostics.take_message(from, &bytes) {
-                    self.counters.count(reason);
-                }
-            }
-            Action::Replay { port, mac, age } => self.replay(port, mac, age),
-            Action::ForwardMissed { mac, to } => self.forward_missed(mac, to),
-            Action::AskToMove { port, mac, to } => self.wifi.request(port, mac, Request::AskToMove(to)),
-            Action::ForgetStation { port, mac } => self.wifi.request(port, mac, Request::Forget),
             Action::Stopped => self.stop_by = now(),
         }
     }
 
-    fn echo(&mut self, key: LinkKey, token: u64, size: u16) {
-        let Some(link) = self.writer.link(key) else { return };
-        let frame = overlay::echo(self.node.id(), &link, token, size);
+    fn send_control(&mut self, to: Endpoint, bytes: &[u8]) {
+        match to {
+            Endpoint::Backbone(port, mac) => {
+                let frame = control::build(self.protocols.id(), self.interfaces.ports.mac(port), mac, bytes);
+                self.send_frame(port, &frame);
+            }
+            Endpoint::Wire(peer) => {
+                if let Err(error) = self.interfaces.uplink.send(peer, bytes) {
+                    debug!("cannot send to {peer}: {error}");
+                    self.kernel.counters.count(Reason::KernelRefused);
+                }
+            }
+        }
+    }
+
+    fn send_echo(&mut self, key: LinkKey, token: u64, size: u16) {
+        let Some(link) = self.kernel.writer.link(key) else { return };
+        let frame = overlay::echo(self.protocols.id(), &link, token, size);
         if link.flags & Link::UNRESOLVED == 0 {
-            return self.send(PortId(key.ifindex), &frame);
-        }
-        // The kernel finds the next hop of what leaves by the socket.
-        if let Some(datagram) = overlay::udp_payload(&frame) {
-            let _ = self.uplink.send(ip::endpoint(link.destination_ip, link.destination_port), datagram);
-        }
-    }
-
-    fn tell(&mut self, port: PortId, mac: Mac, what: &ClientReply) {
-        let (prefix, dns, domain) = (self.config.prefix, &self.config.dns, self.config.domain.as_deref());
-        let mtu = self.ports.mtu(port).min(self.writer.mesh_mtu());
-        match client::build(&client::Gateway { mac: self.ports.gateway_mac(port), prefix, dns, domain, mtu }, mac, what)
-        {
-            Some(frame) => self.send(port, &frame),
-            None => self.counters.count(Reason::Malformed),
+            self.send_frame(PortId(key.ifindex), &frame);
+        } else if let Some(datagram) = overlay::udp_payload(&frame) {
+            // The kernel resolves the next hop of what leaves by the socket.
+            let _ = self.interfaces.uplink.send(ip::endpoint(link.destination_ip, link.destination_port), datagram);
         }
     }
 
-    pub(super) fn send(&mut self, port: PortId, frame: &[u8]) {
-        if let Err(error) = self.ports.send(port, frame) {
+    fn reply_to_client(&mut self, port: PortId, mac: Mac, reply: &ClientReply) {
+        let (config, ports) = (&self.settings.config, &self.interfaces.ports);
+        let gateway = client::Gateway {
+            mac: ports.gateway_mac(port),
+            prefix: config.prefix,
+            dns: &config.dns,
+            domain: config.domain.as_deref(),
+            mtu: ports.mtu(port).min(self.kernel.writer.mesh_mtu()),
+        };
+        match client::build(&gateway, mac, reply) {
+            Some(frame) => self.send_frame(port, &frame),
+            None => self.kernel.counters.count(Reason::Malformed),
+        }
+    }
+
+    pub(super) fn send_frame(&mut self, port: PortId, frame: &[u8]) {
+        if let Err(error) = self.interfaces.ports.send(port, frame) {
             debug!("cannot send {} bytes on interface {}: {error}", frame.len(), port.0);
-            self.counters.count(Reason::KernelRefused);
+            self.kernel.counters.count(Reason::KernelRefused);
         }
     }
 }
 
-fn moment(stamp: Stamp) -> Option<Instant> {
+/// A stamp of 0 means never.
+fn time_of(stamp: Stamp) -> Option<Instant> {
     (stamp != 0).then_some(Instant::from_nanos(stamp))
 }

@@ -69,14 +69,14 @@ async fn accept(listener: UnixListener, control: ControlHandle, program: PathBuf
         tokio::select! {
             Some(_) = connections.join_next() => {}
             accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
-                Ok((stream, _)) => drop(connections.spawn(converse(stream, control.clone(), program.clone()))),
+                Ok((stream, _)) => drop(connections.spawn(serve(stream, control.clone(), program.clone()))),
                 Err(_) => time::sleep(ACCEPT_PAUSE).await,
             },
         }
     }
 }
 
-async fn converse(mut stream: UnixStream, control: ControlHandle, program: PathBuf) {
+async fn serve(mut stream: UnixStream, control: ControlHandle, program: PathBuf) {
     if let Err(error) = respond(&mut stream, &control, &program).await {
         let _ = send(&mut stream, &Answer::Refused(format!("{error:#}"))).await;
     }
@@ -113,16 +113,16 @@ async fn upgrade(program: &Path) -> Result<()> {
         command
     };
     let not_upgrading = || format!("not upgrading to {}", program.display());
-    let mut rehearsal = command();
+    let mut dry_run = command();
     let checked =
-        task::spawn_blocking(move || rehearsal.arg("--check-only").output()).await?.with_context(not_upgrading)?;
-    let complaint = String::from_utf8_lossy(&checked.stderr);
+        task::spawn_blocking(move || dry_run.arg("--check-only").output()).await?.with_context(not_upgrading)?;
+    let stderr = String::from_utf8_lossy(&checked.stderr);
     ensure!(
         checked.status.success(),
         "{}, which fails its check ({}): {}",
         not_upgrading(),
         checked.status,
-        complaint.trim()
+        stderr.trim()
     );
     info!("upgrading to {}", program.display());
     Err(command().exec()).with_context(not_upgrading)

@@ -1,29 +1,34 @@
 //! How a node starts, on a clean host or over what an earlier run left, and how it ends.
 
-use std::{fs, io};
+use std::{fs, io, sync::Arc};
 
 use anyhow::{Context, Result};
 use baton_proto::{Event, Instant, Keys, Node};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::{info, warn};
 
-use super::{Daemon, End, control_socket::Listener, gateway::Gateway, reload};
+use super::{
+    Daemon, End,
+    control_socket::Listener,
+    flows::FlowReporter,
+    interfaces::{self, Interfaces},
+    kernel::Kernel,
+    protocols::Protocols,
+    reload,
+    services::Services,
+    settings::Settings,
+    shortages::ShortageWarnings,
+};
 use crate::{
     config::{Config, Source},
     kernel::{
         attach::{self, Hooks},
-        counters::Counters,
         load::Programs,
         pins::{self, Pins},
         plan::{self, Plan},
-        replay_buffer::ReplayBuffer,
-        ring::Ring,
-        writer::{self, Writer},
+        writer,
     },
-    operator::{
-        diagnostics::{ControlHandle, Diagnostics},
-        report,
-    },
+    operator::{diagnostics::ControlHandle, report},
     os::{
         host::{
             netlink::Netlink,
@@ -31,14 +36,10 @@ use crate::{
             system::{self, now, random},
             tap::Tap,
             veth,
-            watcher::{Interest, Snapshot, Watcher},
+            watcher::Snapshot,
         },
         lock::Lock,
         state::identity,
-    },
-    slowpath::{
-        dns::{Forwarder, Resolvers},
-        exceptions::Exceptions,
     },
 };
 
@@ -66,12 +67,12 @@ pub async fn run(source: &Source, config: Config, keys: Keys) -> Result<()> {
     let netlink = Netlink::open()?;
     plan::check(&config, &Snapshot::take(&netlink, None).await?, keys.gateway_mac())?;
     let run_dir = Lock::take(&config.run_dir, "run_dir")?;
-    let pins = Pins::open(&config.pin_dir)?;
+    let pins = Arc::new(Pins::open(&config.pin_dir)?);
 
     let was_clean = pins.interfaces().is_empty();
     let started = async {
         let listener = Listener::bind(run_dir.dir())?;
-        anyhow::Ok((Daemon::start(config, keys, &pins, &netlink, listener.control.clone()).await?, listener))
+        anyhow::Ok((Daemon::start(Settings::new(config, keys), &pins, &netlink, &listener.control).await?, listener))
     };
     let (mut daemon, mut listener) = match started.await {
         Err(error) if was_clean => {
@@ -81,13 +82,13 @@ pub async fn run(source: &Source, config: Config, keys: Keys) -> Result<()> {
         started => started?,
     };
     while let End::Rebuild(new) = daemon.serve(source, &mut signals, &mut listener.requests).await? {
-        let old = (daemon.config.clone(), daemon.keys.clone());
+        let old = daemon.settings.clone();
         drop(daemon);
-        let rebuilt = Daemon::start(new.0, new.1, &pins, &netlink, listener.control.clone()).await;
-        reload::log_outcome(rebuilt.as_ref().map(drop));
+        let rebuilt = Daemon::start(*new, &pins, &netlink, &listener.control).await;
+        reload::log_outcome(rebuilt.as_ref().err());
         daemon = match rebuilt {
             Ok(daemon) => daemon,
-            Err(_) => Daemon::start(old.0, old.1, &pins, &netlink, listener.control.clone()).await?,
+            Err(_) => Daemon::start(old, &pins, &netlink, &listener.control).await?,
         };
     }
     drop(daemon);
@@ -117,97 +118,75 @@ async fn remove_all(pins: &Pins, netlink: &Netlink) -> Result<usize> {
     let host = Snapshot::take(netlink, None).await?;
     let mut count = 0;
     for index in pins.interfaces() {
-        let is_own = host.name_of(index) == Some(veth::PEER);
-        if is_own {
+        let is_host_port = host.name_of(index) == Some(veth::PEER);
+        if is_host_port {
             veth::remove(netlink, index).await?;
         }
-        attach::detach(pins, netlink, index, host.name_of(index).filter(|_| !is_own)).await?;
-        count += usize::from(!is_own);
+        attach::detach(pins, netlink, index, host.name_of(index).filter(|_| !is_host_port)).await?;
+        count += usize::from(!is_host_port);
     }
     pins.remove().map(|()| count)
 }
 
-impl<'a> Daemon<'a> {
-    /// All that is slow or may fail comes before the swap, while an earlier run's programs still forward.
-    async fn start(
-        config: Config,
-        keys: Keys,
-        pins: &'a Pins,
-        netlink: &'a Netlink,
-        control: ControlHandle,
-    ) -> Result<Self> {
-        config.warnings().iter().for_each(|warning| warn!("{warning}"));
+impl Daemon {
+    /// All that is slow or may fail comes before the swap, while an earlier run's programs still forward. The loop takes
+    /// no turn until the protocols know of the adopted maps and of every port.
+    async fn start(settings: Settings, pins: &Arc<Pins>, netlink: &Netlink, control: &ControlHandle) -> Result<Self> {
+        settings.log_warnings();
+        let (config, protocol_config) = (&settings.config, settings.for_protocols());
         let identity = identity::load_or_create(&config.state_dir)?;
         let tap = Tap::create(netlink).await?;
-        let (protocols, clients) = (config.for_protocols(keys.clone()), config.client_networks(&keys));
-        let settings = writer::first_settings(identity.id, &protocols);
-        let mut programs = Programs::load(&config, pins, &settings)?;
+        let first_settings = writer::first_settings(identity.id, &protocol_config);
+        let mut programs = Programs::load(config, pins, &first_settings)?;
         attach::attach_to_tap(&mut programs)?;
         let host = Snapshot::take(netlink, config.uplink_interface()).await?;
-        for roles in config.interfaces.iter().chain([&super::host_port::roles()]) {
-            match host.interface(&roles.interface) {
-                Some(interface) => {
-                    Plan::new(roles, interface, &host, keys.gateway_mac())?.hooks.prepare(&mut programs)?
-                }
-                None => drop(programs.classifier(&format!("{}_tc", Hooks::role_of(roles)))?),
-            }
-        }
-        let interest = Interest { uplink: config.uplink_interface().map(Into::into), ..Interest::default() };
-        let kept = ReplayBuffer::new(&programs)?;
-        let counters = Counters::new(programs.map("OUTCOMES")?, programs.map("DROPS")?);
-        programs.migrate()?;
+        verify(&mut programs, &settings, &host)?;
+
+        let has_adopted = programs.adopted.is_some();
+        let kernel = Kernel::new(programs, tap, config, first_settings)?;
         let mut daemon = Self {
-            node: Node::new(now(), identity, protocols, random()?),
-            stop_by: Instant::NEVER,
-            pins,
-            writer: Writer::new(&programs, &config, settings)?,
-            control_ring: Ring::new(programs.map("CONTROL")?)?,
-            exception_ring: Ring::new(programs.map("EXCEPTIONS")?)?,
-            backlog: Instant::NEVER,
-            netlink,
-            watcher: Watcher::spawn(host.clone(), interest)?,
-            host,
-            ports: Default::default(),
-            wifi: Default::default(),
-            uplink: Default::default(),
-            gateway: Gateway::new(config.is_gateway(), &counters),
-            own: Default::default(),
-            diagnostics: Diagnostics::new(control),
+            protocols: Protocols::new(Node::new(now(), identity, protocol_config, random()?)),
+            flows: FlowReporter::new(config.is_gateway(), &kernel),
+            interfaces: Interfaces::new(&settings, host, kernel.programs.clone(), pins.clone())?,
+            services: Services::new(&settings, control.clone())?,
+            shortages: ShortageWarnings::new(now(), &kernel.counters),
             supervisor: Supervisor::of_process(),
-            tap,
-            exceptions: Exceptions::new(u32::from_ne_bytes(random()?)),
-            dns: Forwarder::new(Resolvers::of_host().without(clients.virtual_gateways.0.map(Into::into))),
-            relay: Default::default(),
-            errands: Default::default(),
-            counters,
-            kept,
-            programs,
-            config,
-            keys,
-            clients,
+            next_housekeeping: now(),
+            stop_by: Instant::NEVER,
+            kernel,
+            settings,
         };
-        daemon.configure_dns();
-        daemon.attach_all().await?;
-        daemon.attach_own().await;
-        daemon.programs.commit(pins)?;
-        if daemon.programs.adopted.is_some() {
+        daemon.interfaces.attach_at_start(&daemon.settings, identity.id).await?;
+        daemon.kernel.programs.lock().await.commit(pins)?;
+        if has_adopted {
             daemon.adopt();
         }
-        daemon.follow_host().await;
+        let host = daemon.interfaces.host().clone();
+        daemon.update_ports(daemon.interfaces.attach(&daemon.settings, host, identity.id).await?);
+        daemon.interfaces.detach_unused().await?;
         system::trim_memory();
-        info!("node {} ({}) is running Baton {}", daemon.config.name, identity.id, env!("CARGO_PKG_VERSION"));
+        info!("node {} ({}) is running Baton {}", daemon.settings.config.name, identity.id, env!("CARGO_PKG_VERSION"));
         Ok(daemon)
     }
 
     fn adopt(&mut self) {
-        let clients = self.writer.adopted_clients();
-        let (client_count, mut flow_count) = (clients.len(), 0);
-        self.node.handle(now(), Event::Adopted { clients, used: self.writer.adopted_uses() });
-        let counted = self.writer.flows.adopt(|flow| {
-            self.node.handle(now(), Event::FlowOpened(flow));
-            flow_count += 1;
-        });
-        counted.into_iter().for_each(|client| self.gateway.recount(client));
+        let (clients, used) = (self.kernel.writer.adopted_clients(), self.kernel.writer.adopted_uses());
+        let client_count = clients.len();
+        self.protocols.feed(Event::Adopted { clients, used });
+        let flow_count = self.flows.adopt(&mut self.kernel, &mut self.protocols);
         info!("adopted the pinned maps, with {client_count} client(s) and {flow_count} flow(s)");
     }
+}
+
+/// Has the kernel verify every program that the interfaces need, so that the swap itself is quick.
+fn verify(programs: &mut Programs, settings: &Settings, host: &Snapshot) -> Result<()> {
+    for roles in settings.config.interfaces.iter().chain([&interfaces::host_port_roles()]) {
+        match host.interface(&roles.interface) {
+            Some(interface) => {
+                Plan::new(roles, interface, host, settings.keys.gateway_mac())?.hooks.prepare(programs)?
+            }
+            None => drop(programs.classifier(&format!("{}_tc", Hooks::role_of(roles)))?),
+        }
+    }
+    Ok(())
 }

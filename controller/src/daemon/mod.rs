@@ -1,135 +1,106 @@
-//! The running node: one loop that owns all state. Each turn feeds the protocols what has happened, writes the maps,
-//! and then does what they ask.
+//! The running node: one event loop, and the parts that it drives.
+//!
+//! Each turn of the loop feeds the [`Protocols`] what has happened (`inputs`), writes the tables that they want to the
+//! [`Kernel`], and then carries out their actions (`actions`). No turn waits for anything: attaching to an interface
+//! takes the verifier and netlink, so [`Interfaces`] does that on another thread while the loop goes on.
 
 mod actions;
 mod control_socket;
-mod gateway;
-mod host_port;
+mod flows;
 mod inputs;
+mod interfaces;
+mod kernel;
 mod lifecycle;
-mod ports;
-mod radios;
+mod protocols;
 mod reload;
 mod replay;
 mod requests;
 mod services;
-mod uplink;
+mod settings;
+mod shortages;
 
-use std::time::Duration;
+use std::{pin::pin, time::Duration};
 
-use anyhow::{Result, bail};
-use baton_proto::{Event, Instant, Keys, Node};
+use anyhow::{Context, Result};
+use baton_proto::{Event, Instant};
 pub use lifecycle::{run, unload};
-use tokio::{sync::mpsc, task::JoinSet, time};
+use tokio::{sync::mpsc, time};
 use tracing::info;
 
-use self::{gateway::Gateway, host_port::Own, lifecycle::Signals, ports::Ports, services::Relay, uplink::Uplink};
+use self::{
+    flows::FlowReporter,
+    interfaces::{Attachment, Interfaces},
+    kernel::Kernel,
+    lifecycle::Signals,
+    protocols::Protocols,
+    services::Services,
+    settings::Settings,
+    shortages::ShortageWarnings,
+};
 use crate::{
-    config::{ClientNetworks, Config, Source},
-    kernel::{counters::Counters, load::Programs, pins::Pins, replay_buffer::ReplayBuffer, ring::Ring, writer::Writer},
-    operator::diagnostics::{Diagnostics, Request},
-    os::{
-        host::{
-            netlink::Netlink,
-            supervisor::Supervisor,
-            system::now,
-            tap::Tap,
-            watcher::{Snapshot, Watcher},
-        },
-        wifi::Wifi,
-    },
-    slowpath::{
-        dns::{self, Forwarder},
-        exceptions::{Context, Exceptions},
-        frames::overlay::Parcel,
-    },
+    config::Source,
+    operator::diagnostics::Request,
+    os::host::{supervisor::Supervisor, system::now, watcher::Snapshot},
 };
 
-/// A second more than the protocols promise for a hand-over.
+/// A second more than the protocols take to hand their clients over.
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
+/// For warnings and expiry that need no exact time.
+const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
 
-struct Daemon<'a> {
-    config: Config,
-    keys: Keys,
-    clients: ClientNetworks,
-    node: Node,
+struct Daemon {
+    settings: Settings,
+    protocols: Protocols,
+    kernel: Kernel,
+    flows: FlowReporter,
+    interfaces: Interfaces,
+    services: Services,
+    shortages: ShortageWarnings,
+    supervisor: Supervisor,
+    next_housekeeping: Instant,
     /// When the node stops, whether or not it has handed everything over.
     stop_by: Instant,
-
-    pins: &'a Pins,
-    programs: Programs,
-    writer: Writer,
-    counters: Counters,
-    kept: ReplayBuffer,
-    control_ring: Ring,
-    exception_ring: Ring,
-    /// When to go on with a ring that was not emptied.
-    backlog: Instant,
-
-    netlink: &'a Netlink,
-    watcher: Watcher,
-    host: Snapshot,
-    ports: Ports,
-    wifi: Wifi,
-    uplink: Uplink,
-    gateway: Gateway,
-    own: Own,
-    diagnostics: Diagnostics,
-    supervisor: Supervisor,
-
-    tap: Tap,
-    exceptions: Exceptions,
-    dns: Forwarder,
-    relay: Relay,
-    /// Work that takes a while and ends in an event.
-    errands: JoinSet<Event<'static>>,
 }
 
 /// Why the loop ended.
 enum End {
     Stopped,
     /// These settings need maps of other sizes.
-    Rebuild(Box<(Config, Keys)>),
+    Rebuild(Box<Settings>),
 }
 
-impl Daemon<'_> {
+impl Daemon {
+    /// Runs the node, and between its turns takes one thing at a time from the operator and from the host.
     async fn serve(
         &mut self,
         source: &Source,
         signals: &mut Signals,
         requests: &mut mpsc::Receiver<Request>,
     ) -> Result<End> {
+        let mut snapshots = self.interfaces.snapshots();
         self.turn();
         self.report_ready();
         loop {
             self.turn();
-            self.supervisor.ping_watchdog(now());
             if self.stop_by <= now() {
                 return Ok(End::Stopped);
             }
-            let (wait, is_running) = (self.deadline() - now(), self.stop_by == Instant::NEVER);
+            if self.interfaces.is_host_port_outdated(self.protocols.id()) {
+                snapshots.mark_changed();
+            }
+            let (is_running, until_stop) = (self.stop_by == Instant::NEVER, self.stop_by - now());
             tokio::select! {
-                () = self.control_ring.ready() => {}
-                () = self.exception_ring.ready() => {}
-                () = self.uplink.ready() => {}
-                () = pause(wait) => {}
-                output = self.dns.next() => match output {
-                    dns::Output::Reply(packet) => self.inject(&Parcel::to_client(self.node.id(), packet)),
-                    dns::Output::Lookup(lookup) => self.look_up(lookup),
-                },
-                event = self.wifi.next() => self.node.handle(now(), event),
-                Some(Ok(event)) = self.errands.join_next() => self.node.handle(now(), event),
-                Some(request) = requests.recv() => self.answer(request),
-                changed = self.watcher.snapshots.changed() => {
-                    if changed.is_err() {
-                        bail!("lost track of the host's interfaces; the kernel still forwards, so start the node again");
-                    }
-                    self.host = self.watcher.snapshots.borrow_and_update().clone();
-                    self.follow_host().await;
+                () = self.wait_for_input() => {}
+                () = pause(until_stop), if !is_running => {}
+                Some(request) = requests.recv() => self.answer(request).await,
+                changed = snapshots.changed() => {
+                    changed.ok().context(interfaces::LOST)?;
+                    let host = snapshots.borrow_and_update().clone();
+                    self.follow_host(host).await?;
                 }
                 _ = signals.hangup.recv(), if is_running => {
                     self.supervisor.reloading(now());
-                    if let Some(end) = self.reload(source).await {
+                    if let Some(end) = self.reload(source).await? {
                         return Ok(end);
                     }
                     self.report_ready();
@@ -140,33 +111,93 @@ impl Daemon<'_> {
         }
     }
 
+    /// Keeps the node running until `work` is done.
+    async fn meanwhile<T>(&mut self, work: impl Future<Output = T>) -> T {
+        let mut work = pin!(work);
+        loop {
+            self.turn();
+            tokio::select! {
+                biased;
+                result = &mut work => return result,
+                () = self.wait_for_input() => {}
+            }
+        }
+    }
+
+    /// Returns when there is work for a turn. Cancelling the wait loses nothing.
+    async fn wait_for_input(&mut self) {
+        let until_deadline = self.deadline() - now();
+        tokio::select! {
+            () = self.kernel.readable() => {}
+            () = pause(until_deadline) => {}
+            event = self.interfaces.next() => {
+                if let Some(event) = event {
+                    self.protocols.feed(event);
+                }
+            }
+            output = self.services.dns.next() => self.on_dns_output(output),
+        }
+    }
+
     /// Messages come before timers: after a stall, what is waiting in the rings proves that the neighbours lived.
     fn turn(&mut self) {
         let has_control_backlog = self.read_inputs();
         let now = now();
-        self.exceptions.handle_timer(now);
-        self.tend_gateway(now);
+        self.run_timers(now);
         self.settle();
-        if self.node.deadline() <= now && !has_control_backlog {
-            self.node.handle(crate::os::host::system::now(), Event::Timer);
+        if self.protocols.deadline() <= now && !has_control_backlog {
+            self.protocols.feed(Event::Timer);
             self.settle();
         }
     }
 
+    /// All timers but the protocols' own. Each has its line in [`Self::deadline`].
+    fn run_timers(&mut self, now: Instant) {
+        self.services.exceptions.handle_timer(now);
+        self.flows.on_timer(now, &mut self.kernel, &mut self.interfaces, &mut self.protocols);
+        if self.next_housekeeping <= now {
+            self.next_housekeeping = now + HOUSEKEEPING_INTERVAL;
+            self.shortages.check(now, &self.kernel.counters);
+            if self.interfaces.expire_neighbours(now, self.protocols.tables()) {
+                self.update_uplink();
+            }
+        }
+        self.supervisor.ping_watchdog(now);
+    }
+
     fn deadline(&self) -> Instant {
-        let gateway = self.gateway.deadline().min(self.writer.flows.deadline());
-        let process = self.supervisor.deadline().min(self.stop_by);
-        self.node.deadline().min(self.exceptions.deadline()).min(gateway).min(self.backlog).min(process)
+        let deadlines = [
+            self.protocols.deadline(),
+            self.kernel.deadline(),
+            self.services.exceptions.deadline(),
+            self.flows.deadline(&self.kernel),
+            self.supervisor.deadline(),
+        ];
+        deadlines.into_iter().fold(self.next_housekeeping, Instant::min)
+    }
+
+    /// Attaches to the interfaces that have come, and detaches from those that can no longer be used.
+    async fn follow_host(&mut self, host: Snapshot) -> Result<()> {
+        let attaching = self.interfaces.attach(&self.settings, host, self.protocols.id());
+        let attachment = self.meanwhile(attaching).await?;
+        self.update_ports(attachment);
+        self.meanwhile(self.interfaces.detach_unused()).await
+    }
+
+    fn update_ports(&mut self, attachment: Attachment) {
+        self.interfaces.update_ports(attachment, &self.settings, &mut self.kernel.writer, &mut self.protocols);
+        self.update_uplink();
+    }
+
+    fn update_uplink(&mut self) {
+        // A new address ends every flow of the old one, the latest claims included.
+        self.flows.read_journal(&mut self.kernel, &mut self.interfaces, &mut self.protocols);
+        self.interfaces.update_uplink(&self.settings, &mut self.kernel.writer, &mut self.protocols);
     }
 
     fn report_ready(&self) {
-        self.supervisor.ready(&format!("node {} is running Baton {}", self.config.name, env!("CARGO_PKG_VERSION")));
-    }
-
-    /// The exception path, and what it must know.
-    fn exception_path(&mut self) -> (&mut Exceptions, Context<'_>) {
-        let (node, tables, mtu) = (self.node.id(), self.node.tables(), self.writer.mesh_mtu());
-        (&mut self.exceptions, Context { now: now(), node, clients: &self.clients, tables, mtu })
+        let (name, version) = (&self.settings.config.name, env!("CARGO_PKG_VERSION"));
+        self.supervisor.ready(&format!("node {name} is running Baton {version}"));
     }
 
     /// A second signal does not wait for the hand-over.
@@ -175,7 +206,7 @@ impl Daemon<'_> {
             info!("handing over, and stopping");
             self.supervisor.stopping();
             self.stop_by = now() + STOP_TIMEOUT;
-            self.node.handle(now(), Event::Stop);
+            self.protocols.feed(Event::Stop);
         } else {
             self.stop_by = now();
         }

@@ -25,26 +25,28 @@ const QUEUED: Duration = Duration::from_millis(10);
 /// A client that only receives gives no sign of when it left, so it is assumed to be no longer ago than this.
 const LONGEST_GAP: Duration = Duration::from_millis(500);
 
-impl Daemon<'_> {
+impl Daemon {
     /// These go straight out on the interface, since the kernel is still holding what comes for the client.
     pub(super) fn replay(&mut self, port: PortId, mac: Mac, age: Duration) {
-        let packets = self.kept.take_held(mac, now() - age);
+        let packets = self.kernel.replay_buffer.take_held(mac, now() - age);
         debug!("replaying {} packets to {mac}", packets.len());
-        let source = self.ports.gateway_mac(port);
+        let source = self.interfaces.ports.gateway_mac(port);
         for packet in packets.iter().filter_map(|bytes| Packet::parse(bytes)) {
             let (protocol, payload) = (ip::ethertype(packet.family()), packet.bytes());
-            self.send(port, &Ethernet { destination: mac, source, protocol, payload }.build());
+            self.send_frame(port, &Ethernet { destination: mac, source, protocol, payload }.build());
         }
     }
 
     pub(super) fn forward_missed(&mut self, mac: Mac, to: NodeId) {
-        let Some(client) = self.writer.client(mac) else { return };
+        let Some(client) = self.kernel.writer.client(mac) else { return };
         let Some(place) = client.servers.iter().position(|node| *node == to) else { return };
         // The header lists the whole serving set, so that no crossover makes copies for the other members.
-        let header = Header { flags: 1 << place, ..Header::new(kind::TO_CLIENT, self.node.id(), client.servers) };
+        let header = Header { flags: 1 << place, ..Header::new(kind::TO_CLIENT, self.protocols.id(), client.servers) };
         let since = (Instant::from_nanos(client.heard) - QUEUED).max(now() - LONGEST_GAP);
-        let packets = self.kept.delivered(mac, since);
+        let packets = self.kernel.replay_buffer.delivered(mac, since);
         debug!("forwarding {} packets that {mac} may have missed to {to}", packets.len());
-        packets.into_iter().for_each(|payload| self.inject(&Parcel { header, payload }));
+        for payload in packets {
+            self.kernel.inject(&Parcel { header, payload });
+        }
     }
 }
