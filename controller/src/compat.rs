@@ -21,6 +21,10 @@ moved! {
                 #[deprecated = "renamed to `ReplayBuffer`"]
                 pub type KeptPackets = ReplayBuffer;
             }
+
+            writer => kernel::writer {
+                pub use baton_model::entries::{first_settings, outer_address};
+            }
         }
 
         #[deprecated = "use zerocopy's `IntoBytes` and `FromBytes`"]

@@ -26,7 +26,6 @@ use crate::{
         load::Programs,
         pins::{self, Pins},
         plan::{self, Plan},
-        writer,
     },
     operator::{diagnostics::ControlHandle, report},
     os::{
@@ -136,7 +135,7 @@ impl Daemon {
         let (config, protocol_config) = (&settings.config, settings.for_protocols());
         let identity = identity::load_or_create(&config.state_dir)?;
         let tap = Tap::create(netlink).await?;
-        let first_settings = writer::first_settings(identity.id, &protocol_config);
+        let first_settings = baton_model::entries::first_settings(identity.id, &protocol_config);
         let mut programs = Programs::load(config, pins, &first_settings)?;
         attach::attach_to_tap(&mut programs)?;
         let host = Snapshot::take(netlink, config.uplink_interface()).await?;

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
+use baton_model::entries;
 use baton_proto::{Event, Instant};
 use baton_schema::{Flow, FlowKey, FlowOpened, Ip, NodeId, Return, ReturnKey, RoughStamp};
 use zerocopy::FromBytes;
@@ -158,7 +159,7 @@ impl Flows {
 
     /// A claim stands, even one that the programs make during this call: its first packet has left already.
     pub(super) fn redirect(&mut self, key: FlowKey, owner: Option<NodeId>) -> Result<(), Full> {
-        let redirect = owner.map(|owner| Flow { owner, ..Flow::default() });
+        let redirect = owner.map(entries::redirect);
         match (self.flows.get(&key, 0), redirect) {
             (Ok(flow), _) if flow.owner.is_none() => Ok(()),
             // The programs never write over a redirect.

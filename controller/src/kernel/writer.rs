@@ -8,11 +8,9 @@ use aya::{
     Pod,
     maps::{Array, MapData},
 };
-use baton_proto::{AdoptedClient, Change, ClientEntry, Endpoint, Instant, LinkEntry, Missing, PortId, Tables};
-use baton_schema::{
-    Client, Family, Ip, LAYOUT_VERSION, Link, LinkKey, Mac, NodeId, PerFamily, Port, Prefix, Route, Settings, Uplink,
-    overlay::{OVERHEAD, UDP_PORT},
-};
+use baton_model::{Host, TunnelPath, entries};
+use baton_proto::{AdoptedClient, Change, ClientEntry, Instant, LinkEntry, Missing, PortId, Tables};
+use baton_schema::{Client, Family, Ip, Link, LinkKey, Mac, NodeId, PerFamily, Port, Route, Settings, Uplink};
 
 use super::{
     flows::Flows,
@@ -22,27 +20,9 @@ use super::{
 };
 use crate::{config::Config, os::host::uplink::UplinkRoute};
 
-/// The IPv4 and TCP headers, which the MSS leaves out.
-const TCP_IP_BYTES: u16 = 40;
-/// Until the mesh's own is known: what fits any link that can carry IPv6.
-const FIRST_MTU: u16 = 1280 - OVERHEAD as u16;
-
 /// A map had no room for an entry.
 #[derive(Debug)]
 pub struct Full;
-
-pub fn first_settings(node: NodeId, config: &baton_proto::Config) -> Settings {
-    let (ipv4, ipv6) = (config.prefix, config.ipv6);
-    Settings {
-        layout_version: LAYOUT_VERSION,
-        node,
-        clients: PerFamily([ipv4.as_prefix(), ipv6.map_or(Prefix::EMPTY, |prefix| prefix.as_prefix())]),
-        virtual_gateway: PerFamily([ipv4.virtual_gateway(), ipv6.map_or(Ip::NONE, |prefix| prefix.virtual_gateway())]),
-
-        mss: FIRST_MTU - TCP_IP_BYTES,
-        ..Settings::default()
-    }
-}
 
 pub struct Writer {
     settings: Settings,
@@ -99,7 +79,7 @@ impl Writer {
             Change::Link(key, Some(entry)) => self.write_link(key, entry),
             Change::Link(key, None) => put(&mut self.maps.links, key, None),
             Change::Route(node, link) => {
-                let route = link.map(|link| Route { link, ..self.route(node).unwrap_or_default() });
+                let route = link.map(|link| entries::route(link, self.route(node)));
                 put(&mut self.maps.routes, node, route)
             }
             Change::Client(mac, Some(entry)) => self.write_client(mac, entry),
@@ -108,10 +88,7 @@ impl Writer {
             Change::Redirect(flow, owner) => return self.flows.redirect(flow, owner),
             Change::Home(address, is_home) => return put(&mut self.maps.homes, address, is_home.then_some(1)),
             Change::Exit(exit) => {
-                self.settings.nearest_gateway = PerFamily(exit.nearest_gateway.0.map(Option::unwrap_or_default));
-                self.settings.flags =
-                    flag(exit.diverting, Settings::DIVERTING) | flag(exit.reports_misses, Settings::REPORT_MISSES);
-                self.settings.mss = exit.mtu.saturating_sub(TCP_IP_BYTES);
+                self.settings = entries::settings(self.settings, exit);
                 self.maps.settings.set(0, self.settings, 0).map_err(|_| Full)
             }
         };
@@ -148,7 +125,7 @@ impl Writer {
         config: &Config,
         tables: &Tables,
     ) {
-        let flags = route.map_or(0, |route| self.port(route.interface.index).1.flags & Port::XDP);
+        let flags = route.map_or(0, |route| self.interface(route.interface.index).1.flags & Port::XDP);
         let uplink = uplink::entry(family, route, config, self.settings.clients[family], flags);
         if self.maps.uplink.get(&(family as u32), 0).ok() != Some(uplink) {
             let _ = self.maps.uplink.set(family as u32, uplink, 0);
@@ -213,7 +190,7 @@ impl Writer {
 
     /// The largest client packet that fits every link of the mesh.
     pub fn mesh_mtu(&self) -> u16 {
-        self.settings.mss + TCP_IP_BYTES
+        entries::mesh_mtu(&self.settings)
     }
 
     /// Has the programs forget the lookups that they remember.
@@ -226,72 +203,31 @@ impl Writer {
         self.maps.routes.get(&node, 0).ok()
     }
 
-    fn port(&self, index: u32) -> (Mac, Port) {
-        self.ports.get(&index).copied().unwrap_or_default()
-    }
-
     fn rewrite_links(&mut self, tables: &Tables) {
         tables.links.iter().for_each(|(key, entry)| drop(self.write_link(key, entry)));
         self.publish();
     }
 
     fn write_link(&mut self, key: LinkKey, entry: LinkEntry) -> Result<(), Full> {
-        let (source_mac, port) = self.port(key.ifindex);
-        let (source_ip, destination_ip, destination_port, next_hop) = match entry.endpoint {
-            Endpoint::Backbone(_, mac) => {
-                (outer_address(self.settings.node), outer_address(entry.peer), UDP_PORT, Some(mac))
-            }
-            Endpoint::Wire(peer) => {
-                let address = Ip::from(peer.ip());
-                // Otherwise it is written when the uplink is back.
-                let Some(route) = &self.routes[address.family()] else { return Ok(()) };
-                (route.address, address, peer.port(), route.next_hop(address))
-            }
-        };
-        let xdp = flag(port.flags & Port::XDP != 0, Link::XDP);
-        let unresolved = flag(next_hop.is_none() && source_mac != Mac::ZERO, Link::UNRESOLVED);
-        let link = Link {
-            peer: entry.peer,
-            secret: entry.secret,
-            destination_mac: next_hop.unwrap_or(Mac::ZERO),
-            source_mac,
-            source_ip,
-            destination_ip,
-            destination_port,
-            mtu: entry.mtu,
-            flags: xdp | unresolved,
-            ..self.link(key).unwrap_or_default()
-        };
-        put(&mut self.maps.links, key, Some(link))
+        let link = entries::link(self.settings.node, key, entry, self, self.link(key));
+        link.map_or(Ok(()), |link| put(&mut self.maps.links, key, Some(link)))
     }
 
     fn write_client(&mut self, mac: Mac, entry: ClientEntry) -> Result<(), Full> {
-        let ifindex = entry.port.map_or(0, |port| port.0);
-        let port = self.port(ifindex).1;
-        let flags = flag(entry.keeps, Client::BUFFERS)
-            | flag(entry.diverts, Client::DIVERTS)
-            | flag(entry.is_node, Client::NODE);
-        let client = Client {
-            servers: entry.servers,
-            ifindex,
-            port,
-            flags,
-            community: entry.community,
-            ..self.client(mac).unwrap_or_default()
-        };
+        let client = entries::client(entry, self, self.client(mac));
         put(&mut self.maps.clients, mac, Some(client))
     }
 }
 
-/// A node's address in outer headers on a backbone. Nothing looks it up, so two nodes may share one; it is there so
-/// that a capture shows who is talking. RFC 3927 reserves the first and the last 256.
-pub fn outer_address(node: NodeId) -> Ip {
-    let [.., high, low] = (256 + node.0 % (254 * 256)).to_be_bytes();
-    Ip::v4([169, 254, high, low])
-}
+impl Host for Writer {
+    fn interface(&self, ifindex: u32) -> (Mac, Port) {
+        self.ports.get(&ifindex).copied().unwrap_or_default()
+    }
 
-fn flag<T: Default>(is_set: bool, bit: T) -> T {
-    if is_set { bit } else { T::default() }
+    fn tunnel_path(&self, peer: Ip) -> Option<TunnelPath> {
+        let route = self.routes[peer.family()].as_ref()?;
+        Some(TunnelPath { source: route.address, next_hop: route.next_hop(peer) })
+    }
 }
 
 /// Leaves an entry alone that has this value already.

@@ -23,6 +23,7 @@ const CRATES: &[(&str, Option<&[&str]>)] = &[
         "controller/proto/src/lib.rs",
         Some(&["api", "wire", "context", "transport", "link", "fabric", "clients", "gateway", "node", "compat"]),
     ),
+    ("controller/model/src/lib.rs", None),
     ("controller/src/lib.rs", None),
 ];
 
