@@ -66,7 +66,7 @@ pub enum Action {
     Disown(FlowKey),
     /// Store this identity and use it in the maps: another node had the old one.
     NewIdentity(Identity),
-    /// All has been relearned since [`Event::Adopted`](crate::Event::Adopted): remove the adopted entries that the
+    /// The graceful restart is over, which began with [`Event::Adopted`](crate::Event::Adopted): remove the adopted entries that the
     /// tables do not have. Flows that this node owns stay.
     Relearned,
     /// Give the host these addresses on its own interface to the mesh, and no others.

@@ -188,7 +188,7 @@ pub struct Uplink {
     pub port: PortId,
     pub address: Ip,
     pub mtu: u16,
-    /// Whether clients of this family may leave by it. If not, it carries only wires.
+    /// Whether clients of this family may leave by it. If not, it carries only tunnels.
     pub is_exit: bool,
 }
 
@@ -215,7 +215,7 @@ pub enum UplinkFault {
 pub enum Endpoint {
     /// On a backbone. [`Mac::BROADCAST`] sends to every neighbour there; on a layer-3 tunnel all are [`Mac::ZERO`].
     Backbone(PortId, Mac),
-    /// Across the uplink.
+    /// A tunnel, across the uplink.
     Wire(SocketAddr),
 }
 

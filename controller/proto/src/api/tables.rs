@@ -77,7 +77,11 @@ impl Tables {
         let mut sort = |present: bool, change: Change| if present { &mut written } else { &mut removed }.push(change);
         self.links.drain(|key, value| sort(value.is_some(), Change::Link(key, value)));
         self.routes.drain(|key, value| sort(value.is_some(), Change::Route(key, value)));
-        self.exit.drain(|(), value| value.into_iter().for_each(|exit| sort(true, Change::Exit(exit))));
+        self.exit.drain(|(), value| {
+            if let Some(exit) = value {
+                sort(true, Change::Exit(exit));
+            }
+        });
         self.clients.drain(|key, value| sort(value.is_some(), Change::Client(key, value)));
         self.addresses.drain(|key, value| sort(value.is_some(), Change::Address(key, value)));
         self.redirects.drain(|key, value| sort(value.is_some(), Change::Redirect(key, value)));

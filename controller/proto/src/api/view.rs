@@ -56,7 +56,7 @@ pub struct ClientView {
 #[derive(Clone, Debug, PartialEq)]
 pub struct LinkView {
     pub ends: [NodeId; 2],
-    /// Its cost in wireless transmissions; zero on a sound wire.
+    /// Its cost in wireless transmissions; zero on a wired link without loss.
     pub etx: f32,
     /// Paths avoid it, because the controller at one end is dead.
     pub shunned: bool,

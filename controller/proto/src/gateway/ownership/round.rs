@@ -112,10 +112,9 @@ impl Round {
             let Some(&other) = in_use.or(claimants.iter().min()) else { continue };
             let owner = if is_mine(flow) { me } else { other };
             redirects.insert(flow, owner);
-            claimants
-                .iter()
-                .filter(|node| **node != owner)
-                .for_each(|node| losers.entry(*node).or_default().push(flow));
+            for loser in claimants.into_iter().filter(|node| *node != owner) {
+                losers.entry(loser).or_default().push(flow);
+            }
         }
         redirects.retain(|flow, _| !is_mine(*flow));
         Outcome { redirects, losers, unknown: self.unknown, complete: self.awaited.is_empty() }
