@@ -16,9 +16,10 @@ mod node;
 mod wire;
 
 pub use api::{
-    action::*, community::*, config::*, event::*, notice::*, point::Point, prefix::*, tables::*, time::Instant,
-    view::*, why::Why,
+    access::*, action::*, community::*, config::*, event::*, notice::*, point::Point, prefix::*,
+    rate_limiter::RateLimiter, tables::*, time::Instant, view::*, why::Why,
 };
+pub use clients::handoff::MissedPackets;
 #[allow(deprecated)]
 pub use compat::*;
 pub use fabric::SourceTree;

@@ -10,7 +10,7 @@ use crate::{
     slowpath::{
         exceptions::Output,
         frames::{
-            client, control, errors, ip,
+            Ethernet, client, control, errors, ip,
             overlay::{self, Parcel},
         },
     },
@@ -64,7 +64,7 @@ impl Daemon {
             Output::Inject(packet) => self.kernel.inject(&packet),
             Output::UnknownFlow(flow) => self.protocols.feed(Event::UnknownFlow(flow)),
             Output::Miss(missing) => self.protocols.feed(Event::Miss(missing)),
-            Output::Multicast(from, bytes) => self.take_multicast(from, &bytes)?,
+            Output::Multicast(from, bytes) => self.on_relayed_multicast(from, &bytes)?,
             Output::Dns(packet) => self.on_dns_packet(&packet)?,
             Output::Dropped(reason) => self.kernel.counters.count(reason),
         }
@@ -80,6 +80,14 @@ impl Daemon {
             Action::Tell { port, mac, what } => self.reply_to_client(port, mac, &what),
             Action::Replay { port, mac, age } => self.replay(port, mac, age),
             Action::ForwardMissed { mac, to } => self.forward_missed(mac, to),
+            Action::RelayMulticast { to, community, sender, packet } => {
+                self.relay_multicast(&to, community, sender, &packet);
+            }
+            Action::DeliverMulticast { to, packet } => {
+                for (port, mac) in to {
+                    self.send_packet(port, mac, &packet);
+                }
+            }
 
             // What the programs have stamped and counted.
             Action::ReadLink(link) => {
@@ -181,6 +189,13 @@ impl Daemon {
         }
     }
 
+    /// Sends a client an IP packet, from the gateway's MAC on its interface.
+    pub(super) fn send_packet(&mut self, port: PortId, destination: Mac, payload: &[u8]) {
+        let Some(packet) = ip::Packet::parse(payload) else { return self.kernel.counters.count(Reason::Malformed) };
+        let (source, protocol) = (self.interfaces.ports.gateway_mac(port), ip::ethertype(packet.family()));
+        self.send_frame(port, &Ethernet { destination, source, protocol, payload }.build());
+    }
+
     pub(super) fn send_frame(&mut self, port: PortId, frame: &[u8]) {
         if let Err(error) = self.interfaces.ports.send(port, frame) {
             debug!("cannot send {} bytes on interface {}: {error}", frame.len(), port.0);
@@ -190,6 +205,6 @@ impl Daemon {
 }
 
 /// A stamp of 0 means never.
-fn time_of(stamp: Stamp) -> Option<Instant> {
+pub(super) fn time_of(stamp: Stamp) -> Option<Instant> {
     (stamp != 0).then_some(Instant::from_nanos(stamp))
 }

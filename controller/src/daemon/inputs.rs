@@ -50,7 +50,7 @@ impl Daemon {
                 }
                 self.protocols.feed(Event::Client { port, mac, at, said: message });
             }
-            Some(Cause::Multicast) => self.relay_multicast(port, frame)?,
+            Some(Cause::Multicast) => self.on_multicast(port, frame)?,
             Some(Cause::Ping) => {
                 if let Some(reply) = self.services.diagnostics.take_ping(self.protocols.id(), frame)? {
                     self.kernel.inject(&reply);

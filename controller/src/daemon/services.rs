@@ -1,13 +1,9 @@
 //! What the controller serves itself, beside the protocols: the packets that the programs hand up, the name server,
 //! multicast DNS within a community, and the operator's diagnostics.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    io,
-    time::Duration,
-};
+use std::{collections::BTreeSet, io};
 
-use baton_proto::{Community, Event, Instant, PortId, Subject};
+use baton_proto::{Event, PortId, Subject};
 use baton_schema::{Mac, NodeId, Reason};
 
 use super::{Daemon, settings::Settings};
@@ -19,28 +15,17 @@ use crate::{
         exceptions::{Context, Exceptions},
         frames::{
             Ethernet,
-            ip::{self, Packet},
-            multicast::Multicast,
+            ip::Packet,
+            multicast::{self, Multicast},
             overlay::Parcel,
         },
-        rate_limiter::RateLimiter,
     },
 };
-
-/// Copies per second, to nodes and to clients: enough for a device to announce itself to a few hundred.
-const COPIES_PER_SENDER: u32 = 1_000;
-const COPIES_IN_ALL: u32 = 5_000;
-/// Where members must be searched for, that is done at most this often for each community.
-const BETWEEN_SEARCHES: Duration = Duration::from_secs(5);
-/// There, a node that has relayed for a community counts as having members for this long, so answers need no search.
-const RELAYER_LASTS: Duration = Duration::from_secs(120);
-const MAX_RELAYERS: usize = 1_024;
 
 pub struct Services {
     pub exceptions: Exceptions,
     pub dns: Forwarder,
     pub diagnostics: Diagnostics,
-    relay: Relay,
 }
 
 impl Services {
@@ -49,7 +34,6 @@ impl Services {
             exceptions: Exceptions::new(u32::from_ne_bytes(random()?)),
             dns: Forwarder::new(Resolvers::of_host().without(settings.clients.virtual_gateways.0.map(Into::into))),
             diagnostics: Diagnostics::new(control),
-            relay: Relay::default(),
         };
         services.configure(settings);
         Ok(services)
@@ -58,20 +42,6 @@ impl Services {
     pub fn configure(&mut self, Settings { config, clients, .. }: &Settings) {
         let zone = config.domain.as_ref().and_then(|domain| Zone::new(domain, *clients));
         self.dns.configure(zone, config.is_gateway());
-    }
-}
-
-struct Relay {
-    limiter: RateLimiter<Mac>,
-    /// By community, the earliest time for the next search.
-    searches: BTreeMap<u32, Instant>,
-    relayers: BTreeMap<(u32, NodeId), Instant>,
-}
-
-impl Default for Relay {
-    fn default() -> Self {
-        let limiter = RateLimiter::new(COPIES_PER_SENDER, COPIES_IN_ALL);
-        Self { limiter, searches: BTreeMap::new(), relayers: BTreeMap::new() }
     }
 }
 
@@ -112,66 +82,25 @@ impl Daemon {
         let _ = finding.send(LookupResult::NotYet);
     }
 
-    /// A client's frame. Of the nodes that hear it, only its leader passes it on.
-    pub(super) fn relay_multicast(&mut self, port: PortId, frame: &[u8]) -> Result<(), Reason> {
-        let (me, ethernet) = (self.protocols.id(), Ethernet::parse(frame).ok_or(Reason::Malformed)?);
-        let sender = self.protocols.tables().clients.get(&ethernet.source);
-        let community =
-            sender.filter(|entry| entry.port == Some(port) && entry.servers[0] == me).map(|it| it.community);
-        let community = community.filter(|id| *id != Community::NONE).ok_or(Reason::NotForGateway)?;
-        let multicast = ethernet.packet().and_then(|packet| Multicast::new(community, ethernet.source, packet));
-        let (multicast, nodes) = (multicast.ok_or(Reason::Malformed)?, self.other_nodes_of(community));
-        if !self.services.relay.limiter.allows(now(), multicast.sender, nodes.len() as u32) {
-            return Err(Reason::RateLimited);
-        }
-        let (exceptions, context) = self.exception_path();
-        exceptions.send_multicast(context, &nodes, &multicast.build())?;
-        self.deliver_multicast(multicast)
-    }
-
-    /// Another node has passed it on.
-    pub(super) fn take_multicast(&mut self, from: NodeId, bytes: &[u8]) -> Result<(), Reason> {
-        let multicast =
-            Multicast::parse(bytes).filter(|it| it.community != Community::NONE).ok_or(Reason::Malformed)?;
-        if !self.protocols.knows_every_client() {
-            let (relayers, key, now) = (&mut self.services.relay.relayers, (multicast.community, from), now());
-            relayers.retain(|_, until| *until > now);
-            if relayers.len() < MAX_RELAYERS || relayers.contains_key(&key) {
-                relayers.insert(key, now + RELAYER_LASTS);
-            }
-        }
-        self.deliver_multicast(multicast)
-    }
-
-    fn other_nodes_of(&mut self, community: u32) -> BTreeSet<NodeId> {
-        let now = now();
-        self.services.relay.searches.retain(|_, next| *next > now);
-        if !self.protocols.knows_every_client() && !self.services.relay.searches.contains_key(&community) {
-            self.services.relay.searches.insert(community, now + BETWEEN_SEARCHES);
-            self.protocols.feed(Event::Seek(Subject::Community(community)));
-        }
-        let relayers = self.services.relay.relayers.iter().filter(|((id, _), until)| *id == community && **until > now);
-        let leaders = self.protocols.members(community).into_iter().map(|(_, leader)| leader);
-        leaders.chain(relayers.map(|((_, node), _)| *node)).filter(|node| *node != self.protocols.id()).collect()
-    }
-
-    /// Each member gets a frame of its own: its neighbours must not get it, and a radio retries only unicast.
-    fn deliver_multicast(&mut self, Multicast { community, sender, packet }: Multicast<'_>) -> Result<(), Reason> {
-        let here = |(mac, leader)| {
-            let entry = self.protocols.tables().clients.get(&mac).filter(|entry| entry.community == community)?;
-            Some((mac, entry.port.filter(|_| leader == self.protocols.id() && mac != sender)?))
-        };
-        let members: Vec<_> = self.protocols.members(community).into_iter().filter_map(here).collect();
-        if !self.services.relay.limiter.allows(now(), sender, members.len() as u32) {
-            return Err(Reason::RateLimited);
-        }
-        let (protocol, payload) = (ip::ethertype(packet.family()), &packet.with_checksum());
-        for (destination, port) in members {
-            self.send_frame(
-                port,
-                &Ethernet { destination, source: self.interfaces.ports.gateway_mac(port), protocol, payload }.build(),
-            );
-        }
+    /// A client has sent a frame to the multicast DNS group.
+    pub(super) fn on_multicast(&mut self, port: PortId, frame: &[u8]) -> Result<(), Reason> {
+        let ethernet = Ethernet::parse(frame).ok_or(Reason::Malformed)?;
+        let packet = ethernet.packet().filter(multicast::is_mdns).ok_or(Reason::Malformed)?;
+        self.protocols.feed(Event::Multicast { port, sender: ethernet.source, packet: &packet.with_checksum() });
         Ok(())
+    }
+
+    /// Another node has passed one on.
+    pub(super) fn on_relayed_multicast(&mut self, from: NodeId, bytes: &[u8]) -> Result<(), Reason> {
+        let Multicast { community, sender, packet } = Multicast::parse(bytes).ok_or(Reason::Malformed)?;
+        self.protocols.feed(Event::RelayedMulticast { from, community, sender, packet: &packet.with_checksum() });
+        Ok(())
+    }
+
+    pub(super) fn relay_multicast(&mut self, to: &BTreeSet<NodeId>, community: u32, sender: Mac, packet: &[u8]) {
+        let Some(packet) = Packet::parse(packet) else { return self.kernel.counters.count(Reason::Malformed) };
+        let (exceptions, context) = self.exception_path();
+        let result = exceptions.send_multicast(context, to, &Multicast { community, sender, packet }.build());
+        self.kernel.count_failure(result);
     }
 }

@@ -49,17 +49,14 @@ impl Plan {
         };
         let backbone = roles.backbone.map(|kind| kind.unwrap_or(medium));
         let access = roles.access.map(|chosen| chosen.unwrap_or(handoff));
-        let gateway_mac = match access {
-            Some(Handoff::Association) => shared_mac,
-            Some(Handoff::Steered | Handoff::Beacon) => interface.mac,
-            None => Mac::ZERO,
-        };
+        let policy = access.map(Handoff::policy);
+        let gateway_mac = policy.map_or(Mac::ZERO, |policy| policy.gateway_mac(interface.mac, shared_mac));
         // On a virtual device, XDP costs the offloads that make it fast.
         let is_card = interface.hardware == Hardware::Card && !interface.is_layer_3();
         let hooks = Hooks {
             role: Hooks::role_of(roles),
             attach: if roles.attach == Attach::Auto && !is_card { Attach::Tc } else { roles.attach },
-            extra_mac: (access == Some(Handoff::Association)).then_some(shared_mac),
+            extra_mac: policy.is_some_and(|policy| !policy.shared_medium).then_some(shared_mac),
         };
         let port = baton_proto::Port { mac: interface.mac, mtu: interface.mtu, backbone, access };
         Ok(Self { port, gateway_mac, hooks })

@@ -3,4 +3,3 @@
 pub mod dns;
 pub mod exceptions;
 pub mod frames;
-pub(crate) mod rate_limiter;

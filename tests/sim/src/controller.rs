@@ -196,6 +196,7 @@ impl Sim {
             Action::Stopped => self.unload(node),
             // These need a radio that reports its stations, and the model's do not.
             Action::Replay { .. } | Action::ForwardMissed { .. } => {}
+            Action::RelayMulticast { .. } | Action::DeliverMulticast { .. } => {}
             Action::AskToMove { .. } | Action::ForgetStation { .. } => {}
         }
     }

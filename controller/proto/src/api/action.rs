@@ -1,6 +1,6 @@
 //! Everything that a node can ask of the world, apart from its tables.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{collections::BTreeSet, net::SocketAddr, time::Duration};
 
 use baton_schema::{FlowKey, Ip, LinkKey, Mac, NodeId, PerFamily, Reason};
 
@@ -32,10 +32,23 @@ pub enum Action {
         mac: Mac,
         age: Duration,
     },
-    /// Send to a node, which may be this one, the packets that the kernel delivered after it last heard the client.
+    /// Send to a node, which may be this one, the packets that the kernel delivered after the client may have left.
+    /// [`Node::missed_packets`](crate::Node::missed_packets) says exactly which.
     ForwardMissed {
         mac: Mac,
         to: NodeId,
+    },
+    /// Send a member's multicast DNS packet to these nodes, through the overlay.
+    RelayMulticast {
+        to: BTreeSet<NodeId>,
+        community: u32,
+        sender: Mac,
+        packet: Vec<u8>,
+    },
+    /// Send each of these clients a multicast DNS packet, in a frame of its own from the gateway's MAC.
+    DeliverMulticast {
+        to: Vec<(PortId, Mac)>,
+        packet: Vec<u8>,
     },
     /// Send a client a BSS transition request (802.11v).
     AskToMove {

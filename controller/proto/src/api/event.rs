@@ -63,6 +63,19 @@ pub enum Event<'a> {
         at: Instant,
         said: ClientMessage,
     },
+    /// A client sent this IP packet, which is multicast DNS.
+    Multicast {
+        port: PortId,
+        sender: Mac,
+        packet: &'a [u8],
+    },
+    /// What another node sent with [`Action::RelayMulticast`](crate::Action::RelayMulticast).
+    RelayedMulticast {
+        from: NodeId,
+        community: u32,
+        sender: Mac,
+        packet: &'a [u8],
+    },
     /// A radio has news of a client, or of a neighbour on a backbone.
     Station {
         port: PortId,
@@ -146,8 +159,8 @@ pub enum Medium {
     Wireless,
 }
 
-/// Who chooses the serving node.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Who chooses the serving node. Other code goes by the mode's [`policy`](Self::policy).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Handoff {
     /// The client does, by joining an access point.
     Association,
@@ -270,6 +283,11 @@ impl ClientMessage {
             Self::Solicit { .. } => true,
             Self::Other { .. } => false,
         }
+    }
+
+    /// Whether an older message of the same client needs no answer any more. DHCP awaits one only to its latest.
+    pub(crate) fn supersedes(&self, older: &Self) -> bool {
+        self == older || matches!((self, older), (Self::Dhcp(_), Self::Dhcp(_)))
     }
 
     /// The IPv6 address that the client is testing for a duplicate.

@@ -9,10 +9,7 @@ use baton_schema::{Mac, NodeId, Reason};
 pub(crate) use env::{Env, TableWriter, Writer, Writers};
 pub(crate) use timers::Timers;
 
-use crate::{
-    Action, ClientReply, Config, Instant, Notice, PortId, api::time::seconds, clients::services::Admissions,
-    wire::Unicast,
-};
+use crate::{Action, ClientReply, Config, Instant, Notice, PortId, api::time::seconds, wire::Unicast};
 
 /// In this time a warning is given once, and at most [`MAX_WARNINGS`] different ones are.
 const WARNING_INTERVAL: Duration = seconds(60);
@@ -22,7 +19,6 @@ const MAX_WARNINGS: usize = 8;
 pub(crate) struct Context {
     env: Env,
     outputs: Outputs,
-    pub admissions: Admissions,
     pub rng: fastrand::Rng,
     entropy: blake3::OutputReader,
 }
@@ -47,7 +43,6 @@ impl Context {
         let mut context = Self {
             env: Env::new(now, me, config),
             outputs: Outputs::default(),
-            admissions: Admissions::default(),
             rng: fastrand::Rng::with_seed(0),
             entropy: blake3::Hasher::new_keyed(&seed).finalize_xof(),
         };

@@ -120,7 +120,7 @@ impl Node {
                 Phase::Running
             }
             Phase::Running => Phase::Running,
-            Phase::HandingOver { since, .. } if self.handoffs.is_handing_over() && now - since < HAND_OVER_LIMIT => {
+            Phase::HandingOver { since, .. } if self.handoffs.awaits_takeover() && now - since < HAND_OVER_LIMIT => {
                 Phase::HandingOver { since, look_at: now + DRAIN }
             }
             Phase::HandingOver { .. } => {
@@ -137,7 +137,7 @@ impl Node {
 
     fn search_for_some(&mut self, in_use: &mut Vec<Missing>) {
         in_use.retain(|entry| match entry {
-            Missing::Client(address) => self.cx.tables.addresses.get(address).is_none(),
+            Missing::Client(address) => self.directory.holder(*address).is_none(),
             Missing::Route(node) => self.cx.tables.routes.get(node).is_none(),
         });
         in_use.drain(..in_use.len().min(SEARCHES_PER_ROUND)).for_each(|entry| self.on_miss(entry));
@@ -159,7 +159,7 @@ impl Node {
         self.describe();
         self.with_router(|router, cx| router.on_timer(cx));
         for mac in self.handoffs.served().collect::<Vec<_>>() {
-            self.directory.edit(&mut self.cx, mac, None, |record| record.set_members([identity.id]));
+            self.directory.serve_alone(&mut self.cx, mac);
         }
     }
 }

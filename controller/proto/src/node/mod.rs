@@ -10,18 +10,18 @@ use std::time::Duration;
 
 use baton_schema::{Family, Ip, LinkKey, NodeId, Reason, limits::HOP_LIMIT};
 use lifecycle::Phase;
-use pending::{PendingQueue, Sign, Visit};
+use pending::{ClientEvent, ClientEventKind, PendingQueue};
 
 use crate::{
     Action, Change, Config, Endpoint, Event, Exit, Identity, Instant, MAX_OPERATOR_BYTES, Missing, Routing,
     StationEvent, Tables, Uplink, UplinkFault,
     api::time::seconds,
     clients::{
-        addressing::leases::Leases,
+        addressing::Host,
+        communities::{Communities, MdnsRelay, Multicast},
         directory::Directory,
-        handoff::{self, Diversions, Handoffs},
-        host::Host,
-        services::Services,
+        handoff::{self, Activity, Handoffs},
+        names::Names,
     },
     context::{Context, Env, TableWriter, Writer, Writers},
     fabric::{self, Courier, Flooded, Geographic, LinkState, Located, OnDemand, Router, Sought},
@@ -52,11 +52,11 @@ pub struct Node {
     directory: Directory,
     courier: Box<dyn Courier + Send>,
     pending: PendingQueue,
-    leases: Leases,
     handoffs: Handoffs,
-    diversions: Diversions,
     host: Host,
-    services: Services,
+    communities: Communities,
+    mdns: MdnsRelay,
+    names: Names,
     uplinks: Uplinks,
     ownership: Ownership,
     next_sweep: Instant,
@@ -84,11 +84,11 @@ impl Node {
             directory: Directory::new(clients, addresses),
             courier,
             pending: PendingQueue::new(),
-            leases: Leases::default(),
             handoffs: Handoffs::default(),
-            diversions: Diversions::default(),
             host: Host::default(),
-            services: Services::default(),
+            communities: Communities::default(),
+            mdns: MdnsRelay::default(),
+            names: Names::default(),
             uplinks: Uplinks::default(),
             ownership: Ownership::new(redirects, homes),
             next_sweep: now + SWEEP,
@@ -126,7 +126,7 @@ impl Node {
             self.courier.deadline(),
             self.next_sweep,
         ];
-        let running = [self.handoffs.deadline(), self.diversions.deadline(), self.ownership_deadline()];
+        let running = [self.handoffs.deadline(), self.directory.deadline(), self.ownership_deadline()];
         let deadline = match self.phase {
             Phase::Stopped => return Instant::NEVER,
             Phase::Relearning { .. } => always.into_iter().min(),
@@ -166,9 +166,7 @@ impl Node {
                 self.on_interfaces();
             }
             Event::Uplink(family, host) => self.on_uplink(family, host),
-            Event::Admit { port, station, community } => {
-                Services::admit(base, &mut self.directory, port, station, community)
-            }
+            Event::Admit { port, station, community } => self.directory.admit(base, port, station, community),
             Event::Seek(subject) => self.seek(subject),
             Event::HostPort(port) => self.host.on_port(base, &mut self.directory, port),
             Event::Post { bytes, .. } if bytes.len() > MAX_OPERATOR_BYTES => base.count_drop(Reason::TooBig),
@@ -182,16 +180,22 @@ impl Node {
             }
             Event::EchoReply { link, token } => self.neighbours.on_echo(base, link, token),
             Event::LinkActivity { link, sent, heard } => self.neighbours.on_activity(base, link, sent, heard),
-            Event::Client { port, mac, at, said } => self.on_visit(Visit { port, mac, at, sign: Sign::Frame(said) }),
+            Event::Client { port, mac, at, said } => {
+                self.on_client_event(ClientEvent { port, mac, at, kind: ClientEventKind::Frame(said) })
+            }
+            Event::Multicast { port, sender, packet } => self.on_multicast(port, sender, packet),
+            Event::RelayedMulticast { from, community, sender, packet } => {
+                self.on_relayed_multicast(from, Multicast { community, sender, packet });
+            }
             Event::ClientActivity { mac, heard, delivered } => {
-                self.with_handoffs(|it, cx| it.on_activity(cx, mac, heard, delivered));
+                self.with_handoffs(|it, cx| it.on_activity(cx, mac, Activity { heard, delivered }));
             }
             Event::ClientSources { mac, sources } => self.with_handoffs(|it, cx| it.on_sources(cx, mac, sources)),
             Event::Station { port, mac, news } => {
                 if let StationEvent::Measured { bit_rate_kbps: Some(kbps), .. } = news {
                     self.neighbours.on_bit_rate(Endpoint::Backbone(port, mac), kbps);
                 }
-                self.on_visit(Visit { port, mac, at: self.cx.now, sign: Sign::Station(news) });
+                self.on_client_event(ClientEvent { port, mac, at: self.cx.now, kind: ClientEventKind::Station(news) });
             }
             Event::AccessPoint { port, bss } => {
                 self.env.get(base).access_points.remove(&port);
@@ -220,16 +224,16 @@ impl Node {
         self.uplinks.on_timer(&mut self.cx);
         if self.next_sweep <= self.cx.now {
             self.next_sweep = self.cx.now + SWEEP;
-            Services::forget_stations(&mut self.cx, &self.directory);
+            self.directory.expire_admissions(self.cx.now);
             self.database.expire(self.cx.now).into_iter().for_each(|key| self.learn(key));
         }
         self.advance_phase();
         self.route();
         if !self.cx.restarting {
             self.with_handoffs(Handoffs::on_timer);
-            self.host.tend(&mut self.cx, &mut self.directory);
+            self.host.maintain(&mut self.cx, &mut self.directory);
             self.spread_client_records();
-            self.diversions.on_timer(&mut self.cx, &mut self.directory);
+            self.directory.on_timer(&mut self.cx);
             if self.ownership_deadline() <= self.cx.now {
                 self.with_ownership(Ownership::on_timer);
             }
@@ -255,7 +259,7 @@ impl Node {
     /// The exit entry is the one that draws on two protocols, so the node itself is its writer.
     fn write_exit(&mut self) {
         // Relays look no client up unless they divert at least one.
-        let exit = self.router.exits().entry().map(|exit| Exit { diverting: !self.diversions.is_empty(), ..exit });
+        let exit = self.router.exits().entry().map(|exit| Exit { diverting: self.directory.is_diverting(), ..exit });
         self.exit.get(&mut self.cx).set((), exit);
     }
 
@@ -318,14 +322,14 @@ impl Node {
     }
 
     fn with_courier<T>(&mut self, work: impl FnOnce(&mut dyn Courier, &mut fabric::DirectoryContext<'_>) -> T) -> T {
-        let Self { cx, neighbours, database, routes, router, directory, diversions, courier, .. } = self;
+        let Self { cx, neighbours, database, routes, router, directory, courier, .. } = self;
         let routing = fabric::RoutingContext { base: cx, neighbours, database, routes };
-        work(&mut **courier, &mut fabric::DirectoryContext { routing, router: &mut **router, directory, diversions })
+        work(&mut **courier, &mut fabric::DirectoryContext { routing, router: &mut **router, directory })
     }
 
     fn with_handoffs<T>(&mut self, work: impl FnOnce(&mut Handoffs, &mut handoff::HandoffContext<'_>) -> T) -> T {
-        let Self { cx, directory, leases, router, handoffs, .. } = self;
-        work(handoffs, &mut handoff::HandoffContext { base: cx, directory, leases, topology: &**router })
+        let Self { cx, directory, router, handoffs, .. } = self;
+        work(handoffs, &mut handoff::HandoffContext { base: cx, directory, topology: &**router })
     }
 
     /// Does nothing on a node that is no gateway.

@@ -7,12 +7,14 @@ use baton_schema::{Mac, Reason};
 
 use super::Node;
 use crate::{
-    ClientMessage, Handoff, Instant, PortId, Routing, StationEvent,
+    ClientMessage, Instant, PortId, Routing, StationEvent,
     api::time::{millis, seconds},
+    clients::handoff::Handoffs,
     wire::Query,
 };
 
-const MAX_WAITING: usize = 256;
+/// Further events are dropped, and their clients ask again.
+const MAX_PENDING: usize = 256;
 
 /// By then the client has asked again.
 const MAX_WAIT: Duration = seconds(2);
@@ -21,49 +23,53 @@ const MAX_WAIT: Duration = seconds(2);
 const MAX_WAIT_FOR_TABLE: Duration = seconds(8);
 
 /// A frame that was this fresh when it began to wait shows where the client is, whatever record is fetched for it.
-const FRESH: Duration = millis(100);
+const FRESH_AGE: Duration = millis(100);
 
-#[derive(PartialEq)]
-pub(super) enum Sign {
+pub(super) struct ClientEvent {
+    pub port: PortId,
+    pub mac: Mac,
+    /// When it reached the kernel.
+    pub at: Instant,
+    pub kind: ClientEventKind,
+}
+
+pub(super) enum ClientEventKind {
     Frame(ClientMessage),
     Station(StationEvent),
 }
 
-impl Sign {
-    /// A DHCP client awaits an answer only to its latest message.
-    fn replaces(&self, older: &Self) -> bool {
-        self == older
-            || matches!((self, older), (Self::Frame(ClientMessage::Dhcp(_)), Self::Frame(ClientMessage::Dhcp(_))))
+impl ClientEvent {
+    fn supersedes(&self, older: &Self) -> bool {
+        (self.port, self.mac) == (older.port, older.mac)
+            && match (&self.kind, &older.kind) {
+                (ClientEventKind::Frame(new), ClientEventKind::Frame(old)) => new.supersedes(old),
+                (ClientEventKind::Station(new), ClientEventKind::Station(old)) => new == old,
+                _ => false,
+            }
     }
 }
 
-pub(super) struct Visit {
-    pub port: PortId,
-    pub mac: Mac,
-    pub at: Instant,
-    pub sign: Sign,
-}
-
-/// Each visit with the time at which it began to wait.
-pub(super) type PendingQueue = Vec<(Instant, Visit)>;
+/// Each event with the time at which it began to wait, the oldest first.
+pub(super) type PendingQueue = Vec<(Instant, ClientEvent)>;
 
 impl Node {
-    pub(super) fn on_visit(&mut self, visit: Visit) {
+    pub(super) fn on_client_event(&mut self, event: ClientEvent) {
         // Without the directory, any answer could be wrong. Clients ask again.
         if self.cx.restarting {
             return;
         }
-        // The client has joined another of this node's access points, and what waits from the first must not fetch it back.
-        let mode = self.cx.ports.get(&visit.port).and_then(|port| port.access);
-        if mode == Some(Handoff::Association) && matches!(visit.sign, Sign::Frame(_)) {
-            self.pending.retain(|(_, old)| old.mac != visit.mac || old.port == visit.port);
+        // Unless the medium is shared, a frame shows that the client has left this node's other interfaces. What waits
+        // from those must not fetch it back.
+        let mode = self.cx.ports.get(&event.port).and_then(|port| port.access);
+        if mode.is_some_and(|mode| !mode.policy().shared_medium) && matches!(event.kind, ClientEventKind::Frame(_)) {
+            self.pending.retain(|(_, old)| old.mac != event.mac || old.port == event.port);
         }
-        let Some(visit) = self.admit(visit) else { return };
-        self.pending
-            .retain(|(_, old)| (old.port, old.mac) != (visit.port, visit.mac) || !visit.sign.replaces(&old.sign));
-        match self.pending.len() < MAX_WAITING {
-            true => self.pending.push((self.cx.now, visit)),
-            false => self.cx.count_drop(Reason::RateLimited),
+        let Some(event) = self.handle_or_return(event) else { return };
+        self.pending.retain(|(_, old)| !event.supersedes(old));
+        if self.pending.len() < MAX_PENDING {
+            self.pending.push((self.cx.now, event));
+        } else {
+            self.cx.count_drop(Reason::RateLimited);
         }
     }
 
@@ -71,33 +77,33 @@ impl Node {
     pub(super) fn review_pending(&mut self) {
         let now = self.cx.now;
         let limit = if self.cx.config.routing == Routing::Geographic { MAX_WAIT_FOR_TABLE } else { MAX_WAIT };
-        for (since, visit) in std::mem::take(&mut self.pending) {
-            let at = if since - visit.at < FRESH { now } else { visit.at };
+        for (since, event) in std::mem::take(&mut self.pending) {
+            let at = if since - event.at < FRESH_AGE { now } else { event.at };
             if now - since > limit {
                 self.cx.count_drop(Reason::HoldExpired);
-            } else if let Some(visit) = self.admit(Visit { at, ..visit }) {
-                self.pending.push((since, visit));
+            } else if let Some(event) = self.handle_or_return(ClientEvent { at, ..event }) {
+                self.pending.push((since, event));
             }
         }
     }
 
-    /// Hands a visit to handoff, or back if it must wait.
-    fn admit(&mut self, visit: Visit) -> Option<Visit> {
-        let Visit { port, mac, at, .. } = visit;
-        let query = match &visit.sign {
-            Sign::Frame(said) => self.with_handoffs(|_, cx| cx.needs_for(port, mac, said)),
+    /// Hands an event to handoff, or returns it if it must wait.
+    fn handle_or_return(&mut self, event: ClientEvent) -> Option<ClientEvent> {
+        let ClientEvent { port, mac, at, .. } = event;
+        let query = match &event.kind {
+            ClientEventKind::Frame(message) => self.with_handoffs(|_, cx| Handoffs::query_for(cx, port, mac, message)),
             // Any phone that passes by probes, but these are about to be clients.
-            Sign::Station(StationEvent::Authenticating | StationEvent::Authorized) => {
+            ClientEventKind::Station(StationEvent::Authenticating | StationEvent::Authorized) => {
                 Query { mac: Some(mac), ..Query::default() }
             }
-            Sign::Station(_) => Query::default(),
+            ClientEventKind::Station(_) => Query::default(),
         };
         if !self.with_courier(|courier, cx| courier.is_informed(cx, query)) {
-            return Some(visit);
+            return Some(event);
         }
-        self.with_handoffs(|handoffs, cx| match visit.sign {
-            Sign::Frame(said) => handoffs.on_frame(cx, port, mac, at, said),
-            Sign::Station(news) => handoffs.on_station(cx, port, mac, news),
+        self.with_handoffs(|handoffs, cx| match event.kind {
+            ClientEventKind::Frame(message) => handoffs.on_frame(cx, port, mac, at, message),
+            ClientEventKind::Station(station) => handoffs.on_station(cx, port, mac, station),
         });
         None
     }

@@ -2,7 +2,6 @@
 
 use super::Node;
 use crate::{
-    Handoff,
     clients::handoff::Handoffs,
     fabric::News,
     gateway::ownership::Ownership,
@@ -37,7 +36,7 @@ impl Node {
             leaving,
             gateway,
             links: adjacencies.iter().map(|(adjacency, _)| *adjacency).collect(),
-            beacons: self.cx.ports.values().any(|port| port.access == Some(Handoff::Beacon)),
+            beacons: self.cx.ports.values().any(|port| port.access.is_some_and(|mode| mode.policy().silent_clients)),
         };
         let first_hops = adjacencies.iter().map(|(adjacency, link)| (adjacency.peer, *link)).collect();
         self.with_router(|router, cx| router.describe(cx, record, first_hops));
@@ -52,7 +51,7 @@ impl Node {
             self.with_courier(|courier, cx| courier.on_news(cx, news));
             match news {
                 News::Twin => self.take_new_identity(),
-                News::Asked { query, .. } => self.with_handoffs(|_, cx| cx.probe_for(query)),
+                News::Asked { query, .. } => self.with_handoffs(|_, cx| Handoffs::on_search(cx, query)),
                 News::Unanswered(_) | News::Delivery => self.review_pending(),
                 News::Routes if self.cx.restarting => {}
                 News::Routes => {
@@ -65,8 +64,9 @@ impl Node {
 
     /// Lets the protocols react to changed client records, and sends out those that were changed here.
     pub(super) fn spread_client_records(&mut self) {
-        while let Some(mac) = self.directory.pop_changed().or_else(|| self.cx.admissions.disputed.pop_first()) {
-            self.services.on_record(&mut self.cx, &mut self.directory, mac);
+        while let Some(mac) = self.directory.pop_changed() {
+            self.communities.on_record(&mut self.cx, &mut self.directory, mac);
+            self.names.on_record(&mut self.cx, &mut self.directory, mac);
             self.with_handoffs(|handoffs, cx| handoffs.on_record(cx, mac));
             self.with_ownership(|ownership, cx| ownership.on_client(cx, mac));
         }

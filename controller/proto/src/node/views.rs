@@ -82,7 +82,7 @@ impl Node {
                 ipv4: self.directory.ipv4(mac),
                 ipv6: self.directory.addresses(mac).filter(|address| address.family() == Family::V6).collect(),
                 host_name: record.host_name.as_ref().map(Name::to_string),
-                name: self.services.describe(&self.directory, record, mac).map(|named| named.label),
+                name: self.names.describe(&self.directory, record, mac).map(|named| named.label),
                 community: record.community.as_ref().map(ToString::to_string),
                 served_by: servers.iter().map(|node| self.name_of(*node)).collect(),
                 servers,

@@ -4,6 +4,7 @@
 //! whose first byte is its type. To stay compatible, add variants and fields only at the end: a node skips types that
 //! it does not know and bytes that follow the fields it knows, and floods and relays both unchanged.
 
+mod client_keys;
 mod cost;
 mod envelope;
 mod message;
@@ -11,6 +12,7 @@ mod record;
 mod route;
 mod unicast;
 
+pub(crate) use client_keys::{LABEL_SUFFIX_BYTES, label_key};
 pub(crate) use cost::Cost;
 pub(crate) use envelope::{Envelope, MAX_PAYLOAD_BYTES, Rejected, open, seal};
 pub(crate) use message::{Hello, Message, Routed, Summary, messages};

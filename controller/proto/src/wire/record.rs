@@ -157,18 +157,6 @@ impl ClientRecord {
     pub fn active_members(&self) -> impl Iterator<Item = NodeId> + use<> {
         self.members().take(if self.steered { SERVING_SET } else { 1 })
     }
-
-    /// The client has chosen `node`.
-    pub fn associate(&mut self, node: NodeId) {
-        self.set_members([node]);
-        self.steered = false;
-    }
-
-    /// Members past the size of a serving set are left out.
-    pub fn set_members(&mut self, members: impl IntoIterator<Item = NodeId>) {
-        let mut members = members.into_iter();
-        self.servers = std::array::from_fn(|_| members.next().unwrap_or(NodeId::NONE));
-    }
 }
 
 /// A name of bounded length, with nothing in it that a terminal would act on.

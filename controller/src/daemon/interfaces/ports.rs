@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, io, sync::Arc};
 
-use baton_proto::{Community, Event, Handoff, PortId};
+use baton_proto::{Community, Event, PortId};
 use baton_schema::{Mac, Port};
 
 use crate::{
@@ -140,9 +140,8 @@ impl Attached {
     fn entry(&self) -> Port {
         let kind = match self.plan.port.access {
             _ if self.is_host_port() => Port::HOST,
-            Some(Handoff::Steered) => Port::STEERED,
-            Some(Handoff::Beacon) => Port::STEERED | Port::BEACON,
-            Some(Handoff::Association) | None => 0,
+            Some(mode) => mode.policy().port_flags(),
+            None => 0,
         };
         Port {
             gateway_mac: self.plan.gateway_mac,

@@ -10,7 +10,7 @@ mod too_big;
 
 use std::{collections::BTreeSet, time::Duration};
 
-use baton_proto::{Instant, Missing};
+use baton_proto::{Instant, Missing, RateLimiter};
 use baton_schema::{
     Cause, Exception, FlowKey, Ip, NodeId, Reason,
     overlay::{Header, kind},
@@ -24,14 +24,11 @@ use self::{
 };
 use crate::{
     config::ClientNetworks,
-    slowpath::{
-        frames::{
-            ETHERNET_BYTES,
-            errors::{self, Icmp},
-            ip::Packet,
-            overlay::{self, Parcel},
-        },
-        rate_limiter::RateLimiter,
+    slowpath::frames::{
+        ETHERNET_BYTES,
+        errors::{self, Icmp},
+        ip::Packet,
+        overlay::{self, Parcel},
     },
 };
 

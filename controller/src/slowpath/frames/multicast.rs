@@ -23,16 +23,17 @@ pub struct Multicast<'a> {
     pub packet: Packet<'a>,
 }
 
+/// Whether it is a whole multicast DNS packet.
+pub fn is_mdns(packet: &Packet<'_>) -> bool {
+    let groups: [SocketAddr; 2] = [(GROUP_4, PORT).into(), (GROUP_6, PORT).into()];
+    let is_for_group = packet.endpoints().is_some_and(|(_, to)| groups.contains(&to));
+    is_for_group && packet.is_whole() && packet.udp_payload().is_some()
+}
+
 impl<'a> Multicast<'a> {
     /// `None` for anything but a whole multicast DNS packet.
     pub fn new(community: u32, sender: Mac, packet: Packet<'a>) -> Option<Self> {
-        let groups: [SocketAddr; 2] = [(GROUP_4, PORT).into(), (GROUP_6, PORT).into()];
-        let is_for_group = packet.endpoints().is_some_and(|(_, to)| groups.contains(&to));
-        (is_for_group && packet.is_whole() && packet.udp_payload().is_some()).then_some(Self {
-            community,
-            sender,
-            packet,
-        })
+        is_mdns(&packet).then_some(Self { community, sender, packet })
     }
 
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {

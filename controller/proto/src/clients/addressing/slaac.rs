@@ -5,91 +5,57 @@
 
 use std::time::Duration;
 
-use baton_schema::{Ip, Mac, Reason, limits::IPV6_ADDRESSES};
+use baton_schema::{Ip, Mac};
 
-use crate::{
-    Advertisement, ClientReply, PortId,
-    api::time::seconds,
-    clients::{
-        addressing::leases::{self, Leases},
-        directory::Directory,
-    },
-    context::Context,
-};
+use super::pool;
+use crate::{Advertisement, ClientReply, PortId, api::time::seconds, clients::directory::Directory, context::Context};
 
-/// Between advertisements to a served client, so that several may be lost before its default route ends.
-pub(crate) const ADVERTISE_EVERY: Duration = seconds(300);
+/// The time between advertisements to a served client. Five in a row may be lost before its default route ends.
+pub(crate) const ADVERTISE_INTERVAL: Duration = seconds(300);
 const ROUTER_LIFETIME: Duration = seconds(1800);
 
-const PREFERRED: Duration = seconds(4 * 3600);
-const VALID: Duration = seconds(24 * 3600);
+/// The same from a node that reaches no gateway. Another node may serve the client by now, and an advertisement from
+/// this one would take away the default route that the other gave it.
+pub(crate) const ISOLATED_ADVERTISE_INTERVAL: Duration = seconds(3600);
 
-/// A client with a full list may replace its oldest address this often, since each change goes to every node.
-const REPLACE_REST: Duration = seconds(1);
+/// The lifetimes of the prefix, long enough to keep clients' addresses through an outage.
+const PREFERRED_LIFETIME: Duration = seconds(4 * 3600);
+const VALID_LIFETIME: Duration = seconds(24 * 3600);
 
-/// Tells a client of the prefix, and of the way out if there `is_exit`.
-pub(crate) fn advertise(cx: &mut Context, port: PortId, mac: Mac, is_exit: bool) {
+/// Tells a client of the prefix, and gives it a default route if the mesh `has_exit` for IPv6.
+pub(crate) fn advertise(cx: &mut Context, port: PortId, mac: Mac, has_exit: bool) {
     let Some(prefix) = cx.config.ipv6 else { return };
-    let router_lifetime = if is_exit { ROUTER_LIFETIME } else { Duration::ZERO };
-    cx.reply(
-        port,
-        mac,
-        ClientReply::Advertise(Advertisement { prefix, valid: VALID, preferred: PREFERRED, router_lifetime }),
-    );
+    let router_lifetime = if has_exit { ROUTER_LIFETIME } else { Duration::ZERO };
+    let advertisement = Advertisement { prefix, valid: VALID_LIFETIME, preferred: PREFERRED_LIFETIME, router_lifetime };
+    cx.reply(port, mac, ClientReply::Advertise(advertisement));
 }
 
 /// Answers duplicate address detection. Silence lets the client have the address.
-pub(crate) fn test(
-    leases: &mut Leases,
-    cx: &mut Context,
-    directory: &mut Directory,
-    port: PortId,
-    mac: Mac,
-    address: Ip,
-) {
+pub(crate) fn detect_duplicate(cx: &mut Context, directory: &mut Directory, port: PortId, mac: Mac, address: Ip) {
     let Some(prefix) = cx.config.ipv6 else { return };
     let is_reserved = prefix.as_prefix().contains(address) && !prefix.is_assignable(address) || is_routers(address);
-    if is_reserved || cx.tables.addresses.get(&address).is_some_and(|holder| holder != mac) {
+    if is_reserved || directory.holder(address).is_some_and(|holder| holder != mac) {
         cx.reply(port, mac, ClientReply::Defend(address));
     } else {
-        adopt(leases, cx, directory, mac, address);
+        adopt(cx, directory, mac, address);
     }
 }
 
-/// Lists an address that a client uses, if that is free. An address that drops off the list comes back with its next
-/// packet.
-pub(crate) fn adopt(leases: &mut Leases, cx: &mut Context, directory: &mut Directory, mac: Mac, address: Ip) {
-    let listing = directory.listing(mac);
+/// Records an address that a client uses, if that is free. An address that drops off the client's list comes back with
+/// its next packet.
+pub(super) fn adopt(cx: &mut Context, directory: &mut Directory, mac: Mac, address: Ip) {
     let is_first_link_local = address.is_link_local()
         && !is_routers(address)
         && cx.config.ipv6.is_some()
-        && listing.is_none_or(|listing| listing.record.link_local.is_none());
-    if !is_first_link_local && !is_free(cx, address) {
-        return;
-    }
-    let is_hasty = listing.is_some_and(|listing| {
-        listing.record.ipv6.len() >= IPV6_ADDRESSES && cx.now - listing.addressed_since < REPLACE_REST
-    });
-    if is_hasty && !is_first_link_local {
-        return cx.count_drop(Reason::TooManyAddresses);
-    }
-    if leases.admit(cx, directory, mac) {
-        // A link-local address carries no traffic. The record lasts only if the client goes on answering probes.
-        let lifetime = (!is_first_link_local).then(|| leases::lifetime(cx));
-        directory.edit(cx, mac, lifetime, |record| match is_first_link_local {
-            true => record.link_local = Some(address),
-            false => {
-                record.ipv6.insert(0, address);
-                record.ipv6.truncate(IPV6_ADDRESSES);
-            }
-        });
+        && directory.get(mac).is_none_or(|record| record.link_local.is_none());
+    if is_first_link_local {
+        directory.set_link_local(cx, mac, address);
+    } else if pool::is_free_ipv6(cx, directory, address) {
+        directory.add_ipv6(cx, mac, address);
     }
 }
 
-pub(crate) fn is_free(cx: &Context, address: Ip) -> bool {
-    cx.config.ipv6.is_some_and(|prefix| prefix.is_assignable(address)) && cx.tables.addresses.get(&address).is_none()
-}
-
+/// Whether nodes use this link-local address towards clients.
 fn is_routers(address: Ip) -> bool {
     [Ip::ROUTER, Ip::PROBER].contains(&address)
 }

@@ -1,26 +1,28 @@
-//! Whether a served client is still there. Clients rarely say goodbye.
+//! Whether a served client is still there, and its upkeep while it is. Clients rarely say that they are leaving.
 
 use std::time::Duration;
 
-use baton_schema::{Family, Mac};
+use baton_schema::Mac;
 
-use super::HandoffContext;
+use super::context::HandoffContext;
 use crate::{
-    ClientMessage, ClientReply, Handoff, Instant, Notice, PortId,
+    AccessPolicy, ClientMessage, Config, Instant, PortId,
     api::time::seconds,
-    clients::addressing::{leases, slaac},
+    clients::addressing::{self, slaac},
     context::Context,
 };
 
-/// Between looks at a client's stamps and lease.
-pub(super) const CHECK: Duration = seconds(2);
+/// The time between looks at a client's stamps and lease.
+pub(super) const CHECK_INTERVAL: Duration = seconds(2);
 
-/// Between advertisements from a node that is cut off from every gateway. Another node may serve the client by now, and
-/// its word must stand.
-const ADVERTISE_ALONE_EVERY: Duration = seconds(3600);
+/// The time between offers of a default route on a shared medium, where a node that was cut off from the gateways may
+/// have withdrawn it unheard.
+const SHARED_MEDIUM_ADVERTISE_INTERVAL: Duration = seconds(10);
 
-/// Between offers of a default route on a shared radio, where a node that was cut off may have withdrawn it unheard.
-const OFFER_AGAIN: Duration = seconds(10);
+/// [`CHECK_INTERVAL`], or less if a client would otherwise count as absent after fewer than eight checks.
+pub(super) fn check_interval(config: &Config) -> Duration {
+    CHECK_INTERVAL.min(config.absent_after / 8)
+}
 
 #[derive(Debug)]
 pub(super) struct Presence {
@@ -29,10 +31,16 @@ pub(super) struct Presence {
     /// How long the client has been silent, adding up only the time in which this controller ran and asked.
     silence: Duration,
     /// It got its lease from this node, as opposed to bringing it along.
-    is_newcomer: bool,
+    leased_here: bool,
     used_address: bool,
-    /// When the client was last sent a router advertisement unasked, and whether that had a default route.
-    advertised: Option<(Instant, bool)>,
+    advertised: Option<LastAdvertisement>,
+}
+
+/// The last router advertisement that the client was sent unasked.
+#[derive(Clone, Copy, Debug)]
+struct LastAdvertisement {
+    at: Instant,
+    had_exit: bool,
 }
 
 impl Presence {
@@ -41,80 +49,82 @@ impl Presence {
             heard: now,
             checked: now,
             silence: Duration::ZERO,
-            is_newcomer: false,
+            leased_here: false,
             used_address: false,
             advertised: None,
         }
     }
 
-    pub fn hear_frame(&mut self, at: Instant, said: &ClientMessage) {
-        self.is_newcomer |= matches!(said, ClientMessage::Dhcp(request) if request.server.is_some());
-        self.used_address |= said.source().is_some_and(|source| !source.is_link_local());
+    pub fn on_frame(&mut self, at: Instant, message: &ClientMessage) {
+        self.leased_here |= matches!(message, ClientMessage::Dhcp(request) if request.server.is_some());
+        self.used_address |= message.source().is_some_and(|source| !source.is_link_local());
         (self.heard, self.silence) = (self.heard.max(at), Duration::ZERO);
     }
 
-    /// The access point has seen it go. A few probes make sure.
-    pub fn hear_goodbye(&mut self, cx: &Context) {
-        (self.heard, self.silence) = (cx.now, self.silence.max(cx.config.absent_after.saturating_sub(2 * CHECK)));
+    /// The access point has seen it go. Two more probes make sure.
+    pub fn on_disassociated(&mut self, cx: &Context) {
+        self.heard = cx.now;
+        self.silence = self.silence.max(cx.config.absent_after.saturating_sub(2 * CHECK_INTERVAL));
     }
 
-    /// Takes the dataplane's stamp, and returns whether it is news.
-    pub fn hear_traffic(&mut self, stamp: Option<Instant>) -> bool {
+    /// Takes the dataplane's stamp, and returns whether the client has sent anything since it was last heard.
+    pub fn on_traffic(&mut self, stamp: Option<Instant>) -> bool {
         self.used_address |= stamp.is_some();
-        let news = stamp.filter(|at| *at > self.heard);
-        if let Some(at) = news {
+        let newer = stamp.filter(|at| *at > self.heard);
+        if let Some(at) = newer {
             (self.heard, self.silence) = (at, Duration::ZERO);
         }
-        news.is_some()
+        newer.is_some()
     }
 
     /// Probes a client that has been silent for a while. Returns false, having let it go, if that was too long.
-    pub fn check(&mut self, cx: &mut HandoffContext<'_>, port: PortId, mac: Mac) -> bool {
-        // A neighbour's own host passes for a client until Baton runs there.
-        let is_node = cx.is_node(mac);
-        let HandoffContext { base, directory, .. } = cx;
-        if is_node {
-            directory.edit(base, mac, Some(Duration::ZERO), |record| *record = Default::default());
-            base.notify(Notice::Released { mac, why: "it is a node" });
+    pub fn check(&mut self, cx: &mut HandoffContext<'_>, policy: AccessPolicy, port: PortId, mac: Mac) -> bool {
+        // A neighbour's own kernel passes for a client until Baton runs there.
+        if cx.belongs_to_node(mac) {
+            cx.directory.erase(cx.base, mac);
+            cx.log_release(mac, "it is a node");
             return false;
         }
-        if base.now - self.checked < CHECK.min(base.config.absent_after / 8) {
+        if cx.now - self.checked < check_interval(&cx.config) {
             return true;
         }
-        self.silence += (base.now - self.checked.max(self.heard)).min(2 * CHECK);
-        self.checked = base.now;
-        if self.silence >= base.config.absent_after {
-            directory.leave(base, mac);
-            if !self.used_address && self.is_newcomer || directory.addresses(mac).next().is_none() {
-                leases::revoke_unused(base, directory, mac);
+        self.silence += (cx.now - self.checked.max(self.heard)).min(2 * CHECK_INTERVAL);
+        self.checked = cx.now;
+        let has_unused_lease = self.leased_here && !self.used_address;
+        if self.silence >= cx.config.absent_after {
+            cx.directory.leave(cx.base, mac);
+            if has_unused_lease || cx.directory.addresses(mac).next().is_none() {
+                cx.directory.revoke_lease(cx.base, mac);
             }
-            base.notify(Notice::Released { mac, why: "it answers no probe" });
+            cx.log_release(mac, "it answers no probe");
             return false;
         }
-        let address = directory.contact(mac);
-        // A new client is asked once at once, so that its lease counts as used even if it then leaves.
-        if let Some(address) =
-            address.filter(|_| self.silence >= base.config.absent_after / 2 || self.is_newcomer && !self.used_address)
-        {
-            base.reply(port, mac, ClientReply::Probe { address, for_all: false });
+        // A new client is probed at once, so that its lease counts as used even if it then leaves.
+        if has_unused_lease || self.silence >= cx.config.absent_after / 2 {
+            cx.probe_client(port, mac);
         }
-        leases::tend(base, directory, port, mac);
-        self.advertise(cx, port, mac);
+        addressing::maintain(cx.base, cx.directory, port, mac);
+        self.advertise_if_due(cx, policy, port, mac);
         true
     }
 
-    fn advertise(&mut self, cx: &mut HandoffContext<'_>, port: PortId, mac: Mac) {
-        let (now, is_exit) = (cx.now, cx.topology.offers(Family::V6, cx.now));
-        let is_due = self.advertised.is_none_or(|(at, was_exit)| match cx.has_gateway() {
-            true if is_exit && cx.mode(port) == Some(Handoff::Steered) => !was_exit || now - at >= OFFER_AGAIN,
-            true => was_exit != is_exit || now - at >= slaac::ADVERTISE_EVERY,
-            false => now - at >= ADVERTISE_ALONE_EVERY,
-        });
-        // Its solicitations are told of the outage, so it must be told of the end.
-        self.advertised.iter_mut().for_each(|(_, was_exit)| *was_exit &= is_exit || cx.has_gateway());
+    fn advertise_if_due(&mut self, cx: &mut HandoffContext<'_>, policy: AccessPolicy, port: PortId, mac: Mac) {
+        let (has_gateway, has_exit) = (cx.has_gateway(), cx.has_ipv6_exit());
+        let interval = if !has_gateway {
+            slaac::ISOLATED_ADVERTISE_INTERVAL
+        } else if has_exit && policy.shared_medium {
+            SHARED_MEDIUM_ADVERTISE_INTERVAL
+        } else {
+            slaac::ADVERTISE_INTERVAL
+        };
+        let is_due =
+            self.advertised.is_none_or(|last| has_gateway && last.had_exit != has_exit || cx.now - last.at >= interval);
         if is_due {
-            self.advertised = Some((now, is_exit));
-            slaac::advertise(cx.base, port, mac, is_exit);
+            self.advertised = Some(LastAdvertisement { at: cx.now, had_exit: has_exit });
+            slaac::advertise(cx.base, port, mac, has_exit);
+        } else if let Some(last) = self.advertised.as_mut().filter(|_| !has_gateway && !has_exit) {
+            // The client may solicit during the outage and lose its route, so it must be told when the outage ends.
+            last.had_exit = false;
         }
     }
 }

@@ -8,7 +8,7 @@ use baton_schema::{Ip, Mac, NodeId, limits::SERVING_SET};
 use crate::{
     Instant,
     api::time::seconds,
-    clients::{directory::Directory, handoff::Diversions},
+    clients::directory::Directory,
     context::Context,
     fabric::{self, News, Router},
     link::Database,
@@ -24,7 +24,6 @@ pub(crate) struct DirectoryContext<'a> {
     pub routing: fabric::RoutingContext<'a>,
     pub router: &'a mut dyn Router,
     pub directory: &'a mut Directory,
-    pub diversions: &'a mut Diversions,
 }
 
 impl std::ops::Deref for DirectoryContext<'_> {
@@ -79,7 +78,7 @@ impl Directory {
 
     /// Writes a record that was changed here to a database.
     pub(super) fn store(&self, cx: &Context, database: &mut Database, mac: Mac, known: [NodeId; SERVING_SET]) {
-        let Some(listing) = self.listing(mac) else { return };
+        let Some(listing) = self.entry(mac) else { return };
         let took_over = listing.record.leader() == Some(cx.me) && known[0] != cx.me;
         let (step, body) = (if took_over { TAKEOVER_STEP } else { 1 }, wire::encode(&listing.record));
         database.write(cx.now, Key::client(mac), step, cx.me, listing.expires - cx.now, &body);
@@ -101,6 +100,6 @@ impl DirectoryContext<'_> {
     }
 
     pub(super) fn divert(&mut self, mac: Mac) {
-        self.diversions.begin(self.routing.base, self.directory, mac);
+        self.directory.divert(self.routing.base, mac, seconds(2));
     }
 }

@@ -183,7 +183,7 @@ impl Sought {
         }
         readers.into_iter().for_each(|node| self.outbox.add(base, node, Item::Listing(mac)));
         // The node of a client that has lost an address must know the winner, or it would go on granting it.
-        for (winner, loser) in cx.directory.disputes(base, mac) {
+        for (winner, loser) in cx.directory.conflicts(mac) {
             if let Some(leader) = cx.directory.leader(loser) {
                 self.outbox.add(base, leader, Item::Listing(winner));
             }
@@ -218,7 +218,7 @@ impl Sought {
         let copies = cx.directory.iter().map(|(mac, _)| mac).filter(|mac| !self.keeps(cx, *mac));
         for mac in copies.collect::<Vec<_>>() {
             let is_sent_to = cx.directory.leader(mac).is_some_and(|it| cx.router.carries_to(cx.routing.base, it));
-            let mut disputes = cx.directory.disputes(cx.routing.base, mac).into_iter();
+            let mut disputes = cx.directory.conflicts(mac).into_iter();
             if is_sent_to || self.wanted.contains_key(&mac) || disputes.any(|(_, loser)| self.keeps(cx, loser)) {
                 self.follow(cx, mac);
             } else if self.store.remove(Key::client(mac)) {

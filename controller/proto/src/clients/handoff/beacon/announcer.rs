@@ -2,37 +2,37 @@
 
 use std::time::Duration;
 
-use baton_schema::{Family, Ip, Mac};
+use baton_schema::{Ip, Mac};
 
 use crate::{
-    ClientReply, Handoff, Instant,
+    ClientReply, Handoff, Instant, PortId,
     api::time::seconds,
-    clients::{addressing::slaac, handoff::HandoffContext},
+    clients::{addressing::slaac, handoff::context::HandoffContext},
 };
 
-/// An announcement is late by up to this part of the interval, so that two nodes do not collide every time.
-const JITTER: u32 = 10;
+/// An announcement is late by up to the interval divided by this, so that two nodes do not collide every time.
+const JITTER_DIVISOR: u32 = 10;
 
-/// Between router advertisements that offer a default route, since another node may have withdrawn it, and between
-/// those that do not.
-const OFFER_EVERY: Duration = seconds(5);
-const ADVERTISE_EVERY: Duration = seconds(60);
+/// The time between router advertisements that offer a default route. It is short, since another node may have
+/// withdrawn the route.
+const ADVERTISE_INTERVAL: Duration = seconds(5);
 
-/// Broadcasts get lost, so a change goes out with this many announcements in a row.
+/// The time between those that offer only the prefix.
+const NO_EXIT_ADVERTISE_INTERVAL: Duration = seconds(60);
+
+/// Broadcasts get lost, so a change to the advertisement goes out with this many announcements in a row.
 const REPEATS: u8 = 3;
-
-/// Between those of a node without a gateway, whose word would take the default route from other nodes' clients.
-const ADVERTISE_ALONE_EVERY: Duration = seconds(3600);
 
 #[derive(Default)]
 pub(super) struct Announcer {
     schedule: Option<Schedule>,
     advertised: Instant,
-    is_exit: bool,
-    repeats: u8,
+    /// Whether the last advertisement offered a default route.
+    had_exit: bool,
+    repeats_left: u8,
 }
 
-/// Jitter is added to each slot and never to the next, so nodes that announce in turn stay in turn.
+/// Jitter is added to each slot and never carried to the next, so nodes that announce in turn stay in turn.
 struct Schedule {
     interval: Duration,
     slot: Instant,
@@ -42,28 +42,27 @@ struct Schedule {
 impl Announcer {
     pub fn on_ports(&mut self, cx: &HandoffContext<'_>) {
         let (now, interval) = (cx.now, cx.config.beacon.interval);
-        let kept = self.schedule.take().filter(|schedule| schedule.interval == interval);
-        let has_port = !cx.ports(|mode| mode == Handoff::Beacon).is_empty();
-        self.schedule = has_port.then(|| kept.unwrap_or(Schedule { interval, slot: now, due: now }));
+        let running = self.schedule.take().filter(|schedule| schedule.interval == interval);
+        self.schedule = (!ports(cx).is_empty()).then(|| running.unwrap_or(Schedule { interval, slot: now, due: now }));
     }
 
     pub fn on_timer(&mut self, cx: &mut HandoffContext<'_>) {
         let now = cx.now;
         let Some(schedule) = self.schedule.as_mut().filter(|schedule| schedule.due <= now) else { return };
         schedule.slot = (schedule.slot + schedule.interval).max(now + schedule.interval / 2);
-        schedule.due = schedule.slot + cx.base.jitter(schedule.interval / JITTER);
+        schedule.due = schedule.slot + cx.base.jitter(schedule.interval / JITTER_DIVISOR);
         // A node that can pass nothing on would only draw clients away from those that can.
         if cx.leaving || !cx.has_gateway() && cx.topology.neighbours().is_empty() {
             return;
         }
-        let advertises = self.advertises(cx);
-        for port in cx.ports(|mode| mode == Handoff::Beacon) {
+        let advertisement = self.next_advertisement(cx);
+        for port in ports(cx) {
             cx.base.reply(port, Mac::BROADCAST, ClientReply::Steer(cx.config.prefix.virtual_gateway()));
             if cx.config.ipv6.is_some() {
                 cx.base.reply(port, Mac::BROADCAST, ClientReply::Steer(Ip::ROUTER));
             }
-            if advertises {
-                slaac::advertise(cx.base, port, Mac::BROADCAST, self.is_exit);
+            if let Some(has_exit) = advertisement {
+                slaac::advertise(cx.base, port, Mac::BROADCAST, has_exit);
             }
         }
     }
@@ -72,20 +71,25 @@ impl Announcer {
         self.schedule.as_ref().map_or(Instant::NEVER, |schedule| schedule.due)
     }
 
-    fn advertises(&mut self, cx: &HandoffContext<'_>) -> bool {
-        let (now, is_exit) = (cx.now, cx.topology.offers(Family::V6, cx.now));
-        let interval = match cx.has_gateway() {
-            true if is_exit => OFFER_EVERY,
-            true => ADVERTISE_EVERY,
-            false => ADVERTISE_ALONE_EVERY,
+    /// If a router advertisement goes with this announcement, whether it offers a default route.
+    fn next_advertisement(&mut self, cx: &HandoffContext<'_>) -> Option<bool> {
+        let (has_gateway, has_exit) = (cx.has_gateway(), cx.has_ipv6_exit());
+        let interval = match (has_gateway, has_exit) {
+            (true, true) => ADVERTISE_INTERVAL,
+            (true, false) => NO_EXIT_ADVERTISE_INTERVAL,
+            (false, _) => slaac::ISOLATED_ADVERTISE_INTERVAL,
         };
-        if is_exit != self.is_exit && cx.has_gateway() {
-            self.repeats = REPEATS;
+        if has_gateway && has_exit != self.had_exit {
+            self.repeats_left = REPEATS;
         }
-        let is_due = self.repeats > 0 || now - self.advertised >= interval;
-        if is_due {
-            (self.advertised, self.is_exit, self.repeats) = (now, is_exit, self.repeats.saturating_sub(1));
+        if self.repeats_left == 0 && cx.now - self.advertised < interval {
+            return None;
         }
-        is_due
+        (self.advertised, self.had_exit, self.repeats_left) = (cx.now, has_exit, self.repeats_left.saturating_sub(1));
+        Some(has_exit)
     }
+}
+
+fn ports(cx: &HandoffContext<'_>) -> Vec<PortId> {
+    cx.access_ports(|mode| mode == Handoff::Beacon)
 }

@@ -1,194 +1,199 @@
-//! A node that hears a client and does not serve it: it reports how well, and takes the client when it should.
+//! A node that hears a client and does not serve it. It reports how well, and takes the client over when it should.
 
 use std::time::Duration;
 
 use baton_schema::{Family, NodeId};
 
-use super::{Client, Role, Server, Sign, Step, meter};
+use super::{
+    client::{Client, FrameKind, Transition},
+    meter,
+};
 use crate::{
-    ClientMessage, ClientReply, DhcpKind, Instant, Routing, Why,
+    ClientMessage, DhcpKind, Instant, Why,
     api::time::{millis, seconds},
-    clients::handoff::HandoffContext,
+    clients::{addressing, handoff::context::HandoffContext},
     wire::{HandoffMessage, Report},
 };
 
 /// A candidate forgets a client that it has not heard for this long, or for three heartbeats if there are no probes.
-const MEMORY: Duration = seconds(8);
+const FORGET_AFTER: Duration = seconds(8);
 
-/// The old node still delivers for this long after leaving, until every source has learnt of the move.
-const LINGER: Duration = seconds(1);
-
-/// Under geographic routing the sources are not told, and others divert their packets. Delivering those too would repeat
-/// each, so the old node covers only the time in which routes to the new one are found.
-const LINGER_WHILE_DIVERTED: Duration = millis(80);
+/// A client that has sent to this node's MAC this lately takes it for its gateway.
+const ADDRESSED_TIMEOUT: Duration = seconds(1);
 
 /// The least time between two of a candidate's reports.
-const REPORT_REST: Duration = millis(200);
+const REPORT_INTERVAL: Duration = millis(200);
 
-/// A serving node that is late with its report is asked this often, so many times, before it counts as dead.
-const ASK_INTERVAL: Duration = millis(150);
-const ASKS: u8 = 3;
+/// A leader that is late with its report is polled this often, and so many times, before it counts as dead.
+const POLL_INTERVAL: Duration = millis(150);
+const MAX_POLLS: u8 = 3;
 
-/// Before it joins, a candidate checks that unicast works both ways: so many probes, and then a rest.
-const PROBE_INTERVAL: Duration = millis(50);
-const PROBES: u8 = 4;
-const BID_REST: Duration = millis(300);
+/// Before it joins, a candidate checks that unicast works both ways: so many quick probes, and slow ones after those.
+const QUICK_PROBES: u8 = 4;
+const QUICK_PROBE_INTERVAL: Duration = millis(50);
+const SLOW_PROBE_INTERVAL: Duration = millis(300);
 
-/// Bids for a client that nobody serves are spread over this time, the best-placed node's first.
-const BID_SPREAD: Duration = millis(80);
+/// The candidates' first probes are spread over this time, and the one that hears the client best goes first.
+const PROBE_SPREAD: Duration = millis(80);
 
-/// Nodes that hear a new client claim it within `CLAIM_SPREAD`, and answer only if the claim still stands after
-/// `CLAIM_SETTLES`. One that has no gateway waits first, to let any other win.
-const CLAIM_SPREAD: Duration = millis(40);
-const CLAIM_SETTLES: Duration = millis(150);
-const NO_GATEWAY_HANDICAP: Duration = millis(800);
+/// Each node that hears a new client claims it at a random moment within this time.
+const CLAIM_JITTER: Duration = millis(40);
+
+/// The node whose claim still stands after this long answers the client.
+const CLAIM_WAIT: Duration = millis(150);
+
+/// A node that has no gateway waits this long before it claims a client, to let any other win.
+const NO_GATEWAY_DELAY: Duration = millis(800);
 
 /// A client that has sent this many DHCP messages and still has no address is not heard by the node that claimed it.
-const IGNORED_AFTER: u8 = 3;
+const MAX_DHCP_ATTEMPTS: u8 = 3;
 
-/// A question that follows another after this long is a retry, and not the next step of an answered exchange.
+/// A request that follows another after this long is a retry, and not the next step of an answered exchange.
 const RETRY_GAP: Duration = millis(500);
 
-/// Answers to somebody's probes show that a node serves the client, even one that this node cannot reach.
-const FOREIGN_SERVICE_LASTS: Duration = seconds(5);
+/// Answers to somebody's probes show for this long that a node serves the client, even one that this node cannot reach.
+const OTHER_SERVER_TIMEOUT: Duration = seconds(5);
 
 pub(super) struct Candidate {
+    state: State,
     heard: Instant,
-    /// The leader that the next fields are about.
+    /// The leader that `report_due` and `polls` are about. It is never this node.
     leader: Option<NodeId>,
-    ever_led: bool,
-    leader_has_gateway: bool,
     report_due: Instant,
-    asks: u8,
-    /// DHCP messages from the client while it had no address.
-    pleas: u8,
-    /// When the client last asked for something that it cannot do without, and whether that was a retry.
-    asked: Option<(Instant, bool)>,
+    polls: u8,
+    has_had_leader: bool,
+    leader_has_gateway: bool,
+    /// When this node last reported to the leader.
     reported: Instant,
+    /// DHCP messages from the client while it had no address.
+    dhcp_attempts: u8,
+    /// When the client last asked for something that it cannot do without, and whether that was a retry.
+    blocked_request: Option<(Instant, bool)>,
     served_by_other: Option<Instant>,
-    /// The client has sent to this node's MAC.
+    /// When the client last sent to this node's MAC.
     addressed: Option<Instant>,
-    plan: Plan,
+    /// A former server goes on delivering until then, for the sources that have not learnt of the move.
     linger_until: Option<Instant>,
-    /// This node has served the client, which may still be on the fence.
-    is_comeback: bool,
+    /// This node has served the client, which may still be midway between it and the leader.
+    is_former_server: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Plan {
-    Watch,
-    Bid { why: Why, due: Instant, probes: u8, answered: bool },
-    Claim { due: Instant },
-    Claimed { settled: Instant },
+enum State {
+    Watching,
+    /// This node should take the client over, and does so when the client answers a unicast probe.
+    Probing {
+        why: Why,
+        due: Instant,
+        probes: u8,
+        answered: bool,
+    },
+    /// The client waits for an answer and may have no address to probe, so this node will claim it unless another does.
+    Claiming {
+        due: Instant,
+    },
+    /// It has done so, and waits to see whether the claim stands.
+    Claimed {
+        until: Instant,
+    },
 }
 
 impl Candidate {
     pub fn new(now: Instant) -> Self {
         Self {
+            state: State::Watching,
             heard: now,
             leader: None,
-            ever_led: false,
-            leader_has_gateway: true,
             report_due: now,
-            asks: 0,
-            pleas: 0,
-            asked: None,
+            polls: 0,
+            has_had_leader: false,
+            leader_has_gateway: true,
             reported: Instant::default(),
+            dhcp_attempts: 0,
+            blocked_request: None,
             served_by_other: None,
             addressed: None,
-            plan: Plan::Watch,
             linger_until: None,
-            is_comeback: false,
+            is_former_server: false,
         }
     }
 
-    pub fn after_serving(now: Instant, routing: Routing) -> Self {
-        let linger = if routing == Routing::Geographic { LINGER_WHILE_DIVERTED } else { LINGER };
-        Self { linger_until: Some(now + linger), is_comeback: true, ..Self::new(now) }
+    pub fn after_serving(cx: &HandoffContext<'_>) -> Self {
+        let linger_until =
+            Some(cx.now + if cx.config.routing == crate::Routing::Geographic { millis(80) } else { seconds(1) });
+        Self { linger_until, is_former_server: true, ..Self::new(cx.now) }
     }
 
     pub fn has_claimed(&self) -> bool {
-        matches!(self.plan, Plan::Claimed { .. })
+        matches!(self.state, State::Claimed { .. })
     }
 
-    pub fn on_frame(&mut self, cx: &HandoffContext<'_>, client: &Client, sign: Sign, said: &ClientMessage) {
+    pub fn on_frame(&mut self, cx: &HandoffContext<'_>, client: &Client, kind: FrameKind, message: &ClientMessage) {
         self.heard = cx.now;
-        // Its record may well have an address, from before it rebooted.
-        let uses_ipv4 = said.source().is_some_and(|source| source.family() == Family::V4);
-        self.pleas =
-            if uses_ipv4 { 0 } else { self.pleas.saturating_add(matches!(said, ClientMessage::Dhcp(_)).into()) };
-        if sign == Sign::Broadcast && client.is_stranded() {
-            let is_retry = self.asked.is_some_and(|(at, _)| (RETRY_GAP..MEMORY).contains(&(cx.now - at)));
-            self.asked = Some((cx.now, is_retry));
+        // The frames decide this and not the record, which may have an address from before the client rebooted.
+        if message.source().is_some_and(|source| source.family() == Family::V4) {
+            self.dhcp_attempts = 0;
+        } else if matches!(message, ClientMessage::Dhcp(_)) {
+            self.dhcp_attempts = self.dhcp_attempts.saturating_add(1);
+        }
+        if kind == FrameKind::Broadcast && client.is_blocked() {
+            let is_retry =
+                self.blocked_request.is_some_and(|(at, _)| (RETRY_GAP..FORGET_AFTER).contains(&(cx.now - at)));
+            self.blocked_request = Some((cx.now, is_retry));
         }
         let took_an_offer =
-            matches!(said, ClientMessage::Dhcp(it) if it.kind == DhcpKind::Request && it.server.is_some());
-        if sign == Sign::BroadcastAnswer || took_an_offer && !cx.has_gateway() {
+            matches!(message, ClientMessage::Dhcp(it) if it.kind == DhcpKind::Request && it.server.is_some());
+        if kind == FrameKind::BroadcastAnswer || took_an_offer && !cx.has_gateway() {
             self.served_by_other = Some(cx.now);
         }
-        match (sign, &mut self.plan) {
-            (Sign::UnicastAnswer, Plan::Bid { answered, probes: 1.., .. }) => *answered = true,
-            // A late answer to a bid that has been dropped is no call for help.
-            (Sign::UnicastAnswer, _) if self.leader.is_some() => {}
-            (Sign::Unicast | Sign::UnicastAnswer, _) => self.addressed = Some(cx.now),
-            _ => {}
+        match (kind, &mut self.state) {
+            (FrameKind::UnicastAnswer, State::Probing { answered, probes: 1.., .. }) => *answered = true,
+            // A late answer to this node's probe does not show that the client takes it for its gateway.
+            (FrameKind::UnicastAnswer, _) if self.leader.is_some() => {}
+            (FrameKind::Unicast | FrameKind::UnicastAnswer, _) => self.addressed = Some(cx.now),
+            (FrameKind::Broadcast | FrameKind::BroadcastAnswer, _) => {}
         }
     }
 
-    pub fn on_report(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client, from: NodeId, report: Report) {
+    pub fn on_report(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client, from: NodeId, report: &Report) {
         self.follow_leader(cx, client);
         if self.leader != Some(from) {
             return;
         }
-        let now = cx.now;
-        self.report_due = now + millis(u64::from(report.next_report_ms) * 2) + ASK_INTERVAL;
-        (self.asks, self.leader_has_gateway) = (0, report.has_gateway);
-        client.meter.follow(cx.base, &report);
-        client.probe_yourself = report.probe_yourself;
-        if now - self.reported >= REPORT_REST {
-            self.report(cx, client, from, false);
+        self.report_due = cx.now + millis(u64::from(report.next_report_ms) * 2) + POLL_INTERVAL;
+        (self.polls, self.leader_has_gateway) = (0, report.has_gateway);
+        client.meter.adopt_expected(cx, report);
+        client.answers_only_by_unicast = report.probe_yourself;
+        if cx.now - self.reported >= REPORT_INTERVAL {
+            self.send_report(cx, client, from, false);
         }
-
-        let level = client.meter.level(cx.base);
-        let is_best = report.best_rival.is_none_or(|(node, theirs)| node == cx.me || level >= theirs);
-        self.is_comeback &= !report.comparable || !meter::is_left_behind(level, &report);
-        let why = if report.has_gateway && !cx.has_gateway() {
-            None
-        } else if report.giving_up {
-            Some(Why::GIVEN_UP)
-        } else if !report.has_gateway && cx.has_gateway() {
-            Some(Why::NO_GATEWAY)
-        } else if !report.comparable {
-            None
-        } else if meter::outshines(&cx.config.steering, level, client.meter.signal_dbm, &report) {
-            Some(Why::STRONGER)
+        if report.comparable && meter::is_left_behind(client.meter.level(cx), report) {
+            self.is_former_server = false;
+        }
+        if let Some(why) = self.reason_to_take_over(cx, client, report) {
+            self.begin_probing(cx, client, why);
         } else {
-            let is_better = meter::beats(&cx.config.steering, level, &report, self.is_comeback);
-            (is_best && is_better).then_some(Why::HEARD_BETTER)
-        };
-        match (why, client.address(cx)) {
-            (Some(why), _) => self.bid(cx, client, why),
-            (None, address) => {
-                self.plan = Plan::Watch;
-                if let Some(address) = address.filter(|_| report.probe_yourself) {
-                    cx.base.reply(client.port, client.mac, ClientReply::Probe { address, for_all: false });
-                }
+            self.state = State::Watching;
+            if client.answers_only_by_unicast {
+                client.probe(cx);
             }
         }
     }
 
-    pub fn step(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client) -> Step {
+    pub fn advance(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client) -> Transition {
         let (now, steering) = (cx.now, &cx.config.steering);
-        let forget_at = self.heard + if steering.probe_interval.is_zero() { 3 * steering.heartbeat } else { MEMORY };
-        if let Plan::Claimed { settled } = self.plan {
+        let forget_at =
+            self.heard + if steering.probe_interval.is_zero() { 3 * steering.heartbeat } else { FORGET_AFTER };
+        if let State::Claimed { until } = self.state {
             if cx.directory.leader(client.mac) == Some(cx.me) {
-                return if now < settled { Step::Wait(settled) } else { take_over(cx, client, None, Why::ASKED) };
+                return if now < until { Transition::Wait(until) } else { serve(cx, client, None, Why::ASKED) };
             }
-            (self.plan, self.linger_until) = (Plan::Watch, Some(now));
-            client.questions.clear();
+            // Another node's claim has won, and that node answers.
+            (self.state, self.linger_until) = (State::Watching, Some(now));
+            client.requests.clear();
         }
         if now >= forget_at || cx.leaving {
-            return Step::Forget;
+            return Transition::Forget;
         }
         if self.linger_until.take_if(|until| *until <= now).is_some() {
             cx.directory.stop_delivering_on(cx.base, client.mac, client.port);
@@ -196,105 +201,138 @@ impl Candidate {
         self.follow_leader(cx, client);
 
         let mut wake = self.linger_until.map_or(forget_at, |until| until.min(forget_at));
-        let is_steered = cx.directory.get(client.mac).is_some_and(|record| record.steered);
-        let leader = self.leader.filter(|leader| is_steered && cx.topology.can_send_to(*leader));
-        match leader {
-            _ if self.pleas >= IGNORED_AFTER => self.fill_vacancy(cx, client),
-            Some(_) if now < self.report_due => wake = wake.min(self.report_due),
-            Some(leader) if self.asks < ASKS => {
-                self.report(cx, client, leader, true);
-                (self.asks, self.report_due) = (self.asks + 1, now + ASK_INTERVAL);
-                wake = wake.min(self.report_due);
-            }
-            _ => self.fill_vacancy(cx, client),
+        if self.poll_leader(cx, client) {
+            wake = wake.min(self.report_due);
+        } else {
+            self.consider_unserved(cx, client);
         }
-        match self.pursue(cx, client) {
-            Step::Wait(due) => Step::Wait(due.min(wake)),
-            step => step,
+        match self.advance_takeover(cx, client) {
+            Transition::Wait(due) => Transition::Wait(due.min(wake)),
+            transition => transition,
         }
     }
 
+    fn reason_to_take_over(&self, cx: &HandoffContext<'_>, client: &Client, report: &Report) -> Option<Why> {
+        let (level, steering) = (client.meter.level(cx), &cx.config.steering);
+        if report.has_gateway && !cx.has_gateway() {
+            None
+        } else if report.giving_up {
+            Some(Why::GIVEN_UP)
+        } else if !report.has_gateway && cx.has_gateway() {
+            Some(Why::NO_GATEWAY)
+        } else if !report.comparable {
+            None
+        } else if meter::has_stronger_signal(steering, level, client.meter.signal_dbm, report) {
+            Some(Why::STRONGER)
+        } else {
+            let is_best = report.best_rival.is_none_or(|(node, theirs)| node == cx.me || level >= theirs);
+            (is_best && meter::beats(steering, level, report, self.is_former_server)).then_some(Why::HEARD_BETTER)
+        }
+    }
+
+    /// Starts afresh if the record names another leader.
     fn follow_leader(&mut self, cx: &HandoffContext<'_>, client: &Client) {
         let leader = cx.directory.leader(client.mac).filter(|leader| *leader != cx.me);
         if leader != self.leader && !self.has_claimed() {
-            (self.leader, self.plan, self.report_due, self.asks) = (leader, Plan::Watch, cx.now, 0);
-            self.ever_led |= leader.is_some();
-            self.pleas = self.pleas.min(1);
+            (self.leader, self.state, self.report_due, self.polls) = (leader, State::Watching, cx.now, 0);
+            self.has_had_leader |= leader.is_some();
+            self.dhcp_attempts = self.dhcp_attempts.min(1);
         }
     }
 
-    /// Nobody that this node can talk to serves the client.
-    fn fill_vacancy(&mut self, cx: &mut HandoffContext<'_>, client: &Client) {
-        let has_gateway = cx.has_gateway();
-        let base = &mut *cx.base;
-        let is_wanted = client.is_stranded() || base.within(LINGER, self.addressed);
-        let unserved = !base.within(FOREIGN_SERVICE_LASTS, self.served_by_other);
-        let chose_elsewhere = self.leader.is_some() && cx.directory.get(client.mac).is_some_and(|it| !it.steered);
-        let may_take = match (has_gateway, self.ever_led) {
-            _ if chose_elsewhere => is_wanted,
-            (true, true) => true,
-            (true, false) => unserved,
-            // The node that it was cut off from may well have answered.
-            (false, true) if client.is_stranded() && !matches!(self.asked, Some((_, true))) => !self.leader_has_gateway,
-            (false, _) => unserved && is_wanted || !self.leader_has_gateway,
-        };
-        if !may_take {
-            self.plan = Plan::Watch;
-        } else if client.is_stranded() && !matches!(self.plan, Plan::Claim { .. }) {
-            let handicap = if has_gateway { Duration::ZERO } else { NO_GATEWAY_HANDICAP };
-            self.plan = Plan::Claim { due: base.now + handicap + base.jitter(CLAIM_SPREAD) };
+    /// Asks the leader for its report if that is late. Returns whether a leader still counts as serving the client.
+    fn poll_leader(&mut self, cx: &mut HandoffContext<'_>, client: &Client) -> bool {
+        let is_steered = cx.directory.get(client.mac).is_some_and(|record| record.steered);
+        let is_heard = self.dhcp_attempts < MAX_DHCP_ATTEMPTS;
+        match self.leader.filter(|leader| is_steered && is_heard && cx.topology.can_send_to(*leader)) {
+            Some(_) if cx.now < self.report_due => true,
+            Some(leader) if self.polls < MAX_POLLS => {
+                self.send_report(cx, client, leader, true);
+                (self.polls, self.report_due) = (self.polls + 1, cx.now + POLL_INTERVAL);
+                true
+            }
+            _ => false,
+        }
+    }
+
+    /// No node that this one can talk to serves the client.
+    fn consider_unserved(&mut self, cx: &mut HandoffContext<'_>, client: &Client) {
+        if !self.may_take_unserved(cx, client) {
+            self.state = State::Watching;
+        } else if client.is_blocked() && !matches!(self.state, State::Claiming { .. }) {
+            let delay = if cx.has_gateway() { Duration::ZERO } else { NO_GATEWAY_DELAY };
+            self.state = State::Claiming { due: cx.now + delay + cx.base.jitter(CLAIM_JITTER) };
         } else {
-            self.bid(cx, client, if self.leader.is_some() { Why::NODE_SILENT } else { Why::UNSERVED });
+            self.begin_probing(cx, client, if self.leader.is_some() { Why::NODE_SILENT } else { Why::UNSERVED });
         }
     }
 
-    fn bid(&mut self, cx: &mut HandoffContext<'_>, client: &Client, why: Why) {
-        if self.plan == Plan::Watch && client.address(cx).is_some() {
-            let wait = BID_SPREAD.mul_f32(1.0 - client.meter.share(cx.base)) + cx.base.jitter(BID_SPREAD / 8);
-            self.plan = Plan::Bid { why, due: cx.now + wait, probes: 0, answered: false };
+    fn may_take_unserved(&self, cx: &HandoffContext<'_>, client: &Client) -> bool {
+        let needs_this_node = client.is_blocked() || cx.within(ADDRESSED_TIMEOUT, self.addressed);
+        let has_other_server = cx.within(OTHER_SERVER_TIMEOUT, self.served_by_other);
+        let has_retried = matches!(self.blocked_request, Some((_, true)));
+        // It has chosen its leader, on an interface in another mode.
+        if self.leader.is_some() && cx.directory.get(client.mac).is_some_and(|record| !record.steered) {
+            return needs_this_node;
+        }
+        match (cx.has_gateway(), self.has_had_leader) {
+            (true, true) => true,
+            (true, false) => !has_other_server,
+            // The leader that this node is cut off from may well have answered.
+            (false, true) if client.is_blocked() && !has_retried => !self.leader_has_gateway,
+            (false, _) => needs_this_node && !has_other_server || !self.leader_has_gateway,
         }
     }
 
-    fn pursue(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client) -> Step {
+    fn begin_probing(&mut self, cx: &mut HandoffContext<'_>, client: &Client, why: Why) {
+        if self.state == State::Watching && client.address(cx).is_some() {
+            let wait = PROBE_SPREAD.mul_f32(1.0 - client.meter.share(cx)) + cx.base.jitter(PROBE_SPREAD / 8);
+            self.state = State::Probing { why, due: cx.now + wait, probes: 0, answered: false };
+        }
+    }
+
+    fn advance_takeover(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client) -> Transition {
         let now = cx.now;
-        match self.plan {
-            Plan::Watch => Step::Wait(Instant::NEVER),
-            Plan::Bid { why, answered: true, .. } if cx.leases.admit(cx.base, cx.directory, client.mac) => {
+        match self.state {
+            State::Watching => Transition::Wait(Instant::NEVER),
+            State::Probing { why, answered: true, .. } if cx.directory.make_room(cx.base, client.mac) => {
                 // What it asked earlier was the old node's to answer.
-                client.questions.clear();
+                client.requests.clear();
                 client.join(cx, why);
-                take_over(cx, client, self.leader, why)
+                serve(cx, client, self.leader, why)
             }
-            Plan::Bid { due, .. } | Plan::Claim { due } | Plan::Claimed { settled: due } if now < due => {
-                Step::Wait(due)
+            State::Probing { due, .. } | State::Claiming { due } | State::Claimed { until: due } if now < due => {
+                Transition::Wait(due)
             }
-            Plan::Bid { why, probes, .. } => {
-                if let Some(address) = client.address(cx) {
-                    cx.base.reply(client.port, client.mac, ClientReply::Probe { address, for_all: false });
-                }
-                let due = now + if probes < PROBES { PROBE_INTERVAL } else { BID_REST };
-                self.plan = Plan::Bid { why, due, probes: probes.saturating_add(1), answered: false };
-                Step::Wait(due)
+            State::Probing { why, probes, .. } => {
+                client.probe(cx);
+                let due = now + if probes < QUICK_PROBES { QUICK_PROBE_INTERVAL } else { SLOW_PROBE_INTERVAL };
+                self.state = State::Probing { why, due, probes: probes.saturating_add(1), answered: false };
+                Transition::Wait(due)
             }
-            Plan::Claim { .. } if cx.leases.admit(cx.base, cx.directory, client.mac) => {
+            State::Claiming { .. } if cx.directory.make_room(cx.base, client.mac) => {
                 client.join(cx, Why::ASKED);
-                (self.plan, self.linger_until) = (Plan::Claimed { settled: now + CLAIM_SETTLES }, None);
-                Step::Wait(now + CLAIM_SETTLES)
+                (self.state, self.linger_until) = (State::Claimed { until: now + CLAIM_WAIT }, None);
+                Transition::Wait(now + CLAIM_WAIT)
             }
-            Plan::Claim { .. } | Plan::Claimed { .. } => Step::Forget,
+            State::Claiming { .. } | State::Claimed { .. } => Transition::Forget,
         }
     }
 
-    fn report(&mut self, cx: &mut HandoffContext<'_>, client: &Client, leader: NodeId, urgent: bool) {
+    /// An `urgent` report asks for the leader's own at once.
+    fn send_report(&mut self, cx: &mut HandoffContext<'_>, client: &Client, leader: NodeId, urgent: bool) {
         self.reported = cx.now;
-        let (level, has_gateway) = (client.meter.level(cx.base), cx.has_gateway());
-        let Client { mac, answers_all, .. } = *client;
+        let (mac, level, answers_all) = (client.mac, client.meter.level(cx), client.answers_by_broadcast);
+        let has_gateway = cx.has_gateway();
         cx.base.send(leader, HandoffMessage::Candidate { mac, level, has_gateway, answers_all, urgent });
     }
 }
 
-fn take_over(cx: &mut HandoffContext<'_>, client: &Client, from: Option<NodeId>, why: Why) -> Step {
-    client.source.into_iter().for_each(|source| cx.leases.adopt(cx.base, cx.directory, client.mac, source));
-    cx.announce_handoff(client.mac, from, why);
-    Step::Become(Role::Server(Server::new(cx.now).into()))
+/// This node leads the serving set, and starts to act as the client's server.
+fn serve(cx: &mut HandoffContext<'_>, client: &Client, from: Option<NodeId>, why: Why) -> Transition {
+    if let Some(source) = client.source {
+        addressing::adopt(cx.base, cx.directory, client.mac, source);
+    }
+    cx.log_handoff(client.mac, from, why);
+    Transition::ToServer
 }

@@ -10,22 +10,24 @@ use crate::{Instant, Steering, context::Context, wire::Report};
 const MIN_VARIANCE: f32 = 0.02;
 
 /// A node that has lost a client, and has not been left behind, needs this much more proof to take it back.
-const COMEBACK_CAUTION: f32 = 1.6;
+const TAKE_BACK_FACTOR: f32 = 1.6;
+
+/// With fewer expected broadcasts than this, no lead shows that a client has moved away.
 const ENOUGH_SAMPLES: f32 = 15.0;
 
 /// Signal fades before packets are lost. Below this it is worth leaving for one that is stronger by the margin.
 const WEAK_DBM: i8 = -70;
 const SIGNAL_MARGIN_DB: i8 = 12;
 
-/// A count that fades.
+/// A count in which each event loses half of its weight in every half-life.
 #[derive(Clone, Copy, Debug, Default)]
-struct Gauge {
+struct DecayingCount {
     value: f32,
     at: Instant,
 }
 
-impl Gauge {
-    /// `power` is 2 for a sum of squared weights, which fades twice as fast.
+impl DecayingCount {
+    /// `power` is 2 for a sum of squared weights, which decays twice as fast.
     fn read(self, cx: &Context, power: f32) -> f32 {
         self.value * (-power * (cx.now - self.at).div_duration_f32(cx.config.steering.half_life)).exp2()
     }
@@ -37,33 +39,35 @@ impl Gauge {
 
 #[derive(Debug, Default)]
 pub(super) struct Meter {
-    heard: Gauge,
-    expected: Gauge,
-    expected_squares: Gauge,
+    heard: DecayingCount,
+    expected: DecayingCount,
+    expected_squares: DecayingCount,
     pub signal_dbm: Option<i8>,
 }
 
 impl Meter {
-    pub fn hear(&mut self, cx: &Context) {
+    pub fn count_heard(&mut self, cx: &Context) {
         self.heard.add_one(cx, 1.0);
     }
 
     /// The serving node has asked for a broadcast, or knows of one.
-    pub fn expect(&mut self, cx: &Context) {
+    pub fn count_expected(&mut self, cx: &Context) {
         self.expected.add_one(cx, 1.0);
         self.expected_squares.add_one(cx, 2.0);
     }
 
     /// Takes over the serving node's count, to go on from it after a handoff.
-    pub fn follow(&mut self, cx: &Context, report: &Report) {
-        self.expected = Gauge { value: report.expected, at: cx.now };
-        self.expected_squares = Gauge { value: report.expected_squares, at: cx.now };
+    pub fn adopt_expected(&mut self, cx: &Context, report: &Report) {
+        self.expected = DecayingCount { value: report.expected, at: cx.now };
+        self.expected_squares = DecayingCount { value: report.expected_squares, at: cx.now };
     }
 
+    /// The decayed count of the broadcasts that this node has heard.
     pub fn level(&self, cx: &Context) -> f32 {
         self.heard.read(cx, 1.0)
     }
 
+    /// The same count of those that were sent, and the sum of their squared weights.
     pub fn expected(&self, cx: &Context) -> (f32, f32) {
         (self.expected.read(cx, 1.0), self.expected_squares.read(cx, 2.0))
     }
@@ -83,10 +87,10 @@ impl Meter {
 ///
 /// It must be better by the threshold, as in the paper. Losses are random, though, and two equal links soon differ by
 /// any fixed share; so the lead beyond the threshold must be more than chance explains, by a two-proportion test.
-pub(super) fn beats(steering: &Steering, level: f32, report: &Report, is_comeback: bool) -> bool {
+pub(super) fn beats(steering: &Steering, level: f32, report: &Report, is_taking_back: bool) -> bool {
     let share = (level + report.level) / 2.0 / report.expected.max(level).max(report.level);
     let variance = 2.0 * report.expected_squares.max(1.0) * (share * (1.0 - share)).max(MIN_VARIANCE);
-    let deviations = steering.confidence * if is_comeback { COMEBACK_CAUTION } else { 1.0 };
+    let deviations = steering.confidence * if is_taking_back { TAKE_BACK_FACTOR } else { 1.0 };
     level - report.level * margin(steering) > deviations * variance.sqrt()
 }
 
@@ -97,7 +101,7 @@ pub(super) fn is_left_behind(level: f32, report: &Report) -> bool {
 
 /// Whether a candidate should take the client for its signal. It must hear no fewer broadcasts, or the node that it
 /// took the client from would take it back.
-pub(super) fn outshines(steering: &Steering, level: f32, signal_dbm: Option<i8>, report: &Report) -> bool {
+pub(super) fn has_stronger_signal(steering: &Steering, level: f32, signal_dbm: Option<i8>, report: &Report) -> bool {
     let is_stronger = |(ours, theirs): (i8, i8)| theirs < WEAK_DBM && ours >= theirs + SIGNAL_MARGIN_DB;
     signal_dbm.zip(report.signal_dbm).is_some_and(is_stronger) && level * margin(steering) >= report.level.max(1.0)
 }

@@ -5,80 +5,98 @@ use std::time::Duration;
 
 use baton_schema::NodeId;
 
-use super::{Candidate, Client, Role, Sign, Step};
+use super::client::{Client, FrameKind, POLICY, Transition};
 use crate::{
-    Action, ClientMessage, ClientReply, DhcpKind, Instant, Notice, Why,
+    Action, ClientMessage, ClientReply, DhcpKind, DhcpRequest, Instant, Why,
     api::time::{millis, seconds},
-    clients::handoff::{
-        HandoffContext,
-        presence::{CHECK, Presence},
+    clients::{
+        addressing,
+        handoff::{
+            context::HandoffContext,
+            mode::Activity,
+            presence::{CHECK_INTERVAL, Presence},
+            responder,
+        },
     },
     wire::{HandoffMessage, Report},
 };
 
-/// The pace of probes, in multiples of the configured interval: while the client is active or a handoff is in
-/// question, and while neither is so. While both are, it is the interval itself.
-const WATCHFUL: u32 = 5;
-const IDLE: u32 = 40;
+/// The time between rounds of probes, in multiples of the configured interval.
+mod pace {
+    /// The client is active, and a handoff is in question.
+    pub const FULL: u32 = 1;
+    /// The client has stopped answering.
+    pub const SEARCHING: u32 = 2;
+    /// The client is active, or a handoff is in question.
+    pub const WATCHFUL: u32 = 5;
+    pub const IDLE: u32 = 40;
+}
 
 /// While a candidate is ahead, each round has this many probes. A walk leaves about a second in which to tell a real
 /// lead from luck, and that takes a hundred samples.
-const CLOSE_RACE: u32 = 5;
+const BURST_PROBES: u32 = 5;
 
 /// A client is active for this long after its last packet.
-const ACTIVE_LASTS: Duration = seconds(3);
+const ACTIVE_TIMEOUT: Duration = seconds(3);
 
-/// After this many probes without an answer, unicast ones go too; after so many more, the client counts as lost.
+/// After this many rounds without an answer, unicast probes go too; after so many, the client counts as lost.
 const SUSPECT_AFTER: u8 = 2;
 const LOST_AFTER: u8 = SUSPECT_AFTER + 5;
 
-/// The neighbours are asked to look for a lost client in so many quick rounds, and then slowly until it counts as absent.
+/// The neighbours are asked to search for a lost client in so many quick rounds, and then slowly until it is absent.
 const SEARCH_ROUNDS: u8 = 8;
 
-/// A client that gave this many unicast answers and no broadcast one ignores probes for all.
+/// A client that gave this many unicast answers and no broadcast one cannot be made to answer by broadcast.
 const UNICAST_ONLY_AFTER: u8 = 8;
 
-/// A candidate is in the running while it hears this share of what the leader hears.
-const CONTENDER: f32 = 0.25;
-const RIVAL_LASTS: Duration = seconds(5);
-const MAX_RIVALS: usize = 16;
+/// A handoff is in question only while a candidate hears at least this share of what the leader hears.
+const MIN_CANDIDATE_SHARE: f32 = 0.25;
 
-/// Steering is repeated after this long, then at doubling intervals up to the second figure.
-const STEER_AGAIN: (Duration, Duration) = (millis(100), seconds(8));
+/// A candidate is forgotten after this long without a report.
+const CANDIDATE_TIMEOUT: Duration = seconds(5);
+const MAX_CANDIDATES: usize = 16;
 
-/// Between leave requests, and how long either side waits for the other before it carries on alone.
-const LEAVE_RETRY: Duration = millis(40);
-const LEAVE_PATIENCE: Duration = seconds(1);
+/// The ARP that steers a client may be lost, so it is repeated at intervals that double from the first to the second.
+const MIN_STEER_INTERVAL: Duration = millis(100);
+const MAX_STEER_INTERVAL: Duration = seconds(8);
+
+/// The time between leave requests, and how long either side waits for the other before it carries on alone.
+const LEAVE_RETRY_INTERVAL: Duration = millis(40);
+const LEAVE_TIMEOUT: Duration = seconds(1);
 
 pub(super) struct Server {
     presence: Presence,
+    /// When the last packet went to or from the client.
     active: Option<Instant>,
     round_due: Instant,
     /// The round's further probes: when the next is due, and the time between them.
-    more_probes: Option<(Instant, Duration)>,
+    burst: Option<(Instant, Duration)>,
     /// Rounds since the client was last heard.
     misses: u8,
     unicast_answers: u8,
-    rivals: Vec<Rival>,
-    steer: (Instant, Duration),
+    candidates: Vec<CandidateReport>,
+    steer_due: Instant,
+    /// The wait after the next steering.
+    steer_interval: Duration,
     answered_dhcp: Option<Instant>,
+    /// Since when the serving set has had other members.
     shared_since: Option<Instant>,
-    leave: Option<Leave>,
+    leave: Option<LeaveRequest>,
 }
 
-struct Rival {
+struct CandidateReport {
     node: NodeId,
     level: f32,
     is_ahead: bool,
     at: Instant,
 }
 
-struct Leave {
+struct LeaveRequest {
     leader: NodeId,
     serial: u32,
     since: Instant,
-    due: Instant,
-    granted: bool,
+    retry_at: Instant,
+    is_acknowledged: bool,
 }
 
 impl Server {
@@ -87,56 +105,53 @@ impl Server {
             presence: Presence::new(now),
             active: None,
             round_due: now,
-            more_probes: None,
+            burst: None,
             misses: 0,
             unicast_answers: 0,
-            rivals: Vec::new(),
-            steer: (now, STEER_AGAIN.0),
+            candidates: Vec::new(),
+            steer_due: now,
+            steer_interval: MIN_STEER_INTERVAL,
             answered_dhcp: None,
             shared_since: None,
             leave: None,
         }
     }
 
-    pub fn is_contested(&self) -> bool {
-        !self.rivals.is_empty() || self.leave.is_some()
+    /// Whether another node could take the client over, or is doing so.
+    pub fn has_successor(&self) -> bool {
+        !self.candidates.is_empty() || self.leave.is_some()
     }
 
-    pub fn on_frame(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client, sign: Sign, said: &ClientMessage) {
-        self.presence.hear_frame(cx.now, said);
+    pub fn on_frame(&mut self, cx: &HandoffContext<'_>, client: &mut Client, kind: FrameKind, message: &ClientMessage) {
+        self.presence.on_frame(cx.now, message);
         self.misses = 0;
-        match sign {
-            Sign::Broadcast => client.meter.expect(cx.base),
-            Sign::UnicastAnswer => self.unicast_answers = self.unicast_answers.saturating_add(1),
-            Sign::BroadcastAnswer | Sign::Unicast => {}
+        match kind {
+            FrameKind::Broadcast => client.meter.count_expected(cx),
+            FrameKind::UnicastAnswer => self.unicast_answers = self.unicast_answers.saturating_add(1),
+            FrameKind::BroadcastAnswer | FrameKind::Unicast => {}
         }
     }
 
-    pub fn on_activity(&mut self, heard: Option<Instant>, delivered: Option<Instant>) {
+    pub fn on_activity(&mut self, Activity { heard, delivered }: Activity) {
         self.active = heard.max(delivered);
-        if self.presence.hear_traffic(heard) {
+        if self.presence.on_traffic(heard) {
             self.misses = 0;
         }
     }
 
-    pub fn on_unicast(
+    pub fn on_message(
         &mut self,
         cx: &mut HandoffContext<'_>,
         client: &mut Client,
         from: NodeId,
-        message: HandoffMessage,
+        message: &HandoffMessage,
     ) {
         let leads = cx.directory.leader(client.mac) == Some(cx.me);
-        match message {
+        match *message {
             HandoffMessage::Candidate { level, has_gateway, answers_all, urgent, .. } if leads => {
-                client.answers_all |= answers_all;
-                self.rivals.retain(|rival| rival.node != from);
+                client.answers_by_broadcast |= answers_all;
                 // One that may not take the client still gets reports, but must not hold back one that may.
-                let level = if has_gateway || !cx.has_gateway() { level } else { 0.0 };
-                if self.rivals.len() < MAX_RIVALS {
-                    let is_ahead = level > client.meter.level(cx.base);
-                    self.rivals.push(Rival { node: from, level, is_ahead, at: cx.now });
-                }
+                self.note_candidate(cx, client, from, if has_gateway || !cx.has_gateway() { level } else { 0.0 });
                 if urgent {
                     let report = Report { comparable: false, ..self.report(cx, client) };
                     cx.base.send(from, HandoffMessage::Report(report));
@@ -147,196 +162,221 @@ impl Server {
                 cx.base.send(from, HandoffMessage::LeaveAck { mac, serial });
             }
             HandoffMessage::LeaveAck { serial, .. } => {
-                self.leave.iter_mut().for_each(|leave| leave.granted |= (leave.leader, leave.serial) == (from, serial));
+                if let Some(leave) = &mut self.leave {
+                    leave.is_acknowledged |= (leave.leader, leave.serial) == (from, serial);
+                }
             }
-            // The first two are for the leader alone, and the others are not for a serving node.
-            HandoffMessage::Candidate { .. }
-            | HandoffMessage::LeaveRequest { .. }
-            | HandoffMessage::Report(_)
-            | HandoffMessage::Approach { .. }
-            | HandoffMessage::ProbeRequest(_) => {}
+            _ => {}
         }
     }
 
-    pub fn step(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client) -> Step {
-        let (mac, me) = (client.mac, cx.me);
-        match cx.directory.get(mac).map(|record| (record.leader(), record.steered)) {
-            None => Step::Forget,
+    pub fn advance(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client) -> Transition {
+        match cx.directory.get(client.mac).map(|record| (record.leader(), record.steered)) {
+            None => Transition::Forget,
+            // It has chosen its leader, on an interface in another mode.
             Some((Some(_), false)) => {
-                cx.base.notify(Notice::Released { mac, why: "it has moved" });
-                Step::Forget
+                cx.log_release(client.mac, "it has moved");
+                Transition::Forget
             }
-            Some((Some(leader), true)) if leader == me => self.lead(cx, client),
+            Some((Some(leader), true)) if leader == cx.me => self.lead(cx, client),
             Some((Some(leader), true)) => self.ask_to_leave(cx, client, leader),
             Some((None, _)) => self.take_back(cx, client),
         }
     }
 
-    fn ask_to_leave(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client, leader: NodeId) -> Step {
-        let (now, mac) = (cx.now, client.mac);
-        client.questions.clear();
-        self.leave.take_if(|leave| leave.leader != leader);
-        let new = || Leave { leader, serial: cx.base.rng.u32(..), since: now, due: now, granted: false };
-        let leave = self.leave.get_or_insert_with(new);
-        let unanswered = now - leave.since >= LEAVE_PATIENCE;
-        if unanswered && (cx.has_gateway() || cx.topology.reaches(leader)) {
-            return self.take_back(cx, client);
+    fn note_candidate(&mut self, cx: &HandoffContext<'_>, client: &Client, node: NodeId, level: f32) {
+        self.candidates.retain(|candidate| candidate.node != node);
+        if self.candidates.len() < MAX_CANDIDATES {
+            self.candidates.push(CandidateReport { node, level, is_ahead: level > client.meter.level(cx), at: cx.now });
         }
-        if leave.granted || unanswered {
-            cx.directory.leave(cx.base, mac);
-            cx.base.notify(Notice::Released { mac, why: "another node has taken hold" });
-            return Step::Become(Role::Candidate(Candidate::after_serving(now, cx.config.routing)));
-        }
-        if leave.due <= now {
-            leave.due = now + LEAVE_RETRY;
-            cx.base.send(leader, HandoffMessage::LeaveRequest { mac, serial: leave.serial });
-        }
-        Step::Wait(leave.due)
     }
 
-    fn take_back(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client) -> Step {
+    fn ask_to_leave(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client, leader: NodeId) -> Transition {
+        let (now, mac) = (cx.now, client.mac);
+        client.requests.clear();
+        self.leave.take_if(|leave| leave.leader != leader);
+        let leave = self.leave.get_or_insert_with(|| LeaveRequest {
+            leader,
+            serial: cx.base.rng.u32(..),
+            since: now,
+            retry_at: now,
+            is_acknowledged: false,
+        });
+        let has_timed_out = now - leave.since >= LEAVE_TIMEOUT;
+        // A node that is cut off must assume that the new leader is alive, and the better one to serve.
+        if has_timed_out && (cx.has_gateway() || cx.topology.reaches(leader)) {
+            return self.take_back(cx, client);
+        }
+        if leave.is_acknowledged || has_timed_out {
+            cx.directory.leave(cx.base, mac);
+            cx.log_release(mac, "another node has taken hold");
+            return Transition::ToCandidate;
+        }
+        if leave.retry_at <= now {
+            leave.retry_at = now + LEAVE_RETRY_INTERVAL;
+            cx.base.send(leader, HandoffMessage::LeaveRequest { mac, serial: leave.serial });
+        }
+        Transition::Wait(leave.retry_at)
+    }
+
+    fn take_back(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client) -> Transition {
         client.join(cx, Why::TAKEN_BACK);
-        self.steer = (cx.now, STEER_AGAIN.0);
+        (self.steer_due, self.steer_interval) = (cx.now, MIN_STEER_INTERVAL);
         self.lead(cx, client)
     }
 
-    fn lead(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client) -> Step {
-        let (now, mac, me) = (cx.now, client.mac, cx.me);
+    fn lead(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client) -> Transition {
         self.leave = None;
-        self.answer(cx, client);
-        if !self.presence.check(cx, client.port, mac) {
-            return Step::Forget;
+        self.answer_requests(cx, client);
+        if !self.presence.check(cx, POLICY, client.port, client.mac) {
+            return Transition::Forget;
         }
+        self.evict_dead_members(cx, client);
+        self.steer_if_due(cx, client);
+        self.round_due = self.round_due.min(cx.now + self.round_interval(cx, client));
+        if self.round_due <= cx.now {
+            self.run_round(cx, client);
+        }
+        self.continue_burst(cx, client);
 
-        // A member that never asks to leave is dead, and its share of the bi-cast is wasted.
-        let is_shared = cx.directory.get(mac).is_some_and(|record| record.members().count() > 1);
-        self.shared_since = is_shared.then(|| self.shared_since.unwrap_or(now));
-        if self.shared_since.take_if(|since| now - *since >= LEAVE_PATIENCE).is_some() {
-            cx.directory.edit(cx.base, mac, None, |record| record.set_members([me]));
-        }
-
-        if let (due, interval) = self.steer
-            && due <= now
-        {
-            // Cut off from the gateways, this node may have lost the client to another without hearing of it.
-            if cx.has_gateway() || interval == STEER_AGAIN.0 {
-                cx.steer(client.port, mac);
-            }
-            self.steer = (now + interval, STEER_AGAIN.1.min(2 * interval));
-        }
-        self.round_due = self.round_due.min(now + self.pace(cx, client));
-        if self.round_due <= now {
-            self.round(cx, client);
-        }
-        let probe_at = self.probe_further(cx, client);
-        let evict_at = self.shared_since.map_or(Instant::NEVER, |since| since + LEAVE_PATIENCE);
-        Step::Wait(self.round_due.min(self.steer.0).min(evict_at).min(probe_at))
+        let burst_due = self.burst.map_or(Instant::NEVER, |(due, _)| due);
+        let eviction_due = self.shared_since.map_or(Instant::NEVER, |since| since + LEAVE_TIMEOUT);
+        Transition::Wait(self.round_due.min(self.steer_due).min(burst_due).min(eviction_due))
     }
 
-    /// Returns when to do so again. These probes only feed the meters: a short stall must not count as many misses.
-    fn probe_further(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client) -> Instant {
-        if let Some((due, gap)) = self.more_probes.take_if(|(due, _)| *due <= cx.now)
-            && let Some(address) = client.address(cx)
-        {
-            cx.base.reply(client.port, client.mac, ClientReply::Probe { address, for_all: true });
-            client.meter.expect(cx.base);
-            self.more_probes = (due + gap + gap / 2 < self.round_due).then_some((due + gap, gap));
-        }
-        self.more_probes.map_or(Instant::NEVER, |(due, _)| due)
-    }
-
-    fn answer(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client) {
+    fn answer_requests(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client) {
         let (port, mac) = (client.port, client.mac);
         if let Some(source) = client.source.take() {
-            cx.leases.adopt(cx.base, cx.directory, mac, source);
+            addressing::adopt(cx.base, cx.directory, mac, source);
         }
-        for (_, question) in std::mem::take(&mut client.questions) {
-            match &question {
-                ClientMessage::Neighbour { sender, target, .. } if question.tested().is_none() => {
+        for (_, message) in std::mem::take(&mut client.requests) {
+            match &message {
+                ClientMessage::Neighbour { sender, target, .. } if message.tested().is_none() => {
                     cx.base.reply(port, mac, ClientReply::Answer { address: *target, asker: *sender });
                 }
-                ClientMessage::Dhcp(request) => {
-                    // Left unanswered, the unicast renewal at T1 is followed by the broadcast that is the heartbeat.
-                    // A client that renews later than asked has timers of its own, and is answered.
-                    let on_time = cx.within(cx.config.steering.heartbeat + seconds(1), self.answered_dhcp);
-                    let keeps_address = request.current.is_some() && request.current == cx.directory.ipv4(mac);
-                    if !(request.kind == DhcpKind::Request && !request.broadcast && on_time && keeps_address) {
-                        self.answered_dhcp = Some(cx.now);
-                        cx.serve(port, mac, &question);
-                    }
+                ClientMessage::Dhcp(request) if self.precedes_heartbeat(cx, client, request) => {}
+                ClientMessage::Dhcp(_) => {
+                    self.answered_dhcp = Some(cx.now);
+                    responder::answer(cx, POLICY, port, mac, &message);
                 }
-                _ => cx.serve(port, mac, &question),
+                _ => responder::answer(cx, POLICY, port, mac, &message),
             }
         }
+    }
+
+    /// Left unanswered, the unicast renewal at T1 is followed by the broadcast at T2, which is the heartbeat. A client
+    /// that renews later than it was told to has timers of its own, and must be answered.
+    fn precedes_heartbeat(&self, cx: &HandoffContext<'_>, client: &Client, request: &DhcpRequest) -> bool {
+        let is_on_time = cx.within(cx.config.steering.heartbeat + seconds(1), self.answered_dhcp);
+        let keeps_address = request.current.is_some() && request.current == cx.directory.ipv4(client.mac);
+        request.kind == DhcpKind::Request && !request.broadcast && is_on_time && keeps_address
+    }
+
+    /// A member that never asks to leave is dead, and its share of the bi-cast is wasted.
+    fn evict_dead_members(&mut self, cx: &mut HandoffContext<'_>, client: &Client) {
+        self.shared_since = cx.directory.has_several_servers(client.mac).then(|| self.shared_since.unwrap_or(cx.now));
+        if self.shared_since.take_if(|since| cx.now - *since >= LEAVE_TIMEOUT).is_some() {
+            cx.directory.serve_alone(cx.base, client.mac);
+        }
+    }
+
+    fn steer_if_due(&mut self, cx: &mut HandoffContext<'_>, client: &Client) {
+        if cx.now < self.steer_due {
+            return;
+        }
+        // Cut off from the gateways, this node may have lost the client to another without hearing of it.
+        if cx.has_gateway() || self.steer_interval == MIN_STEER_INTERVAL {
+            cx.steer(client.port, client.mac);
+        }
+        self.steer_due = cx.now + self.steer_interval;
+        self.steer_interval = MAX_STEER_INTERVAL.min(2 * self.steer_interval);
     }
 
     /// Reports go just before the probe, when every node has heard or missed the last answer.
-    fn round(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client) {
-        let (now, mac) = (cx.now, client.mac);
-        cx.base.act(Action::ReadClient(mac));
-        self.rivals.retain(|rival| now - rival.at < RIVAL_LASTS);
-        client.probe_yourself = !client.answers_all && self.unicast_answers >= UNICAST_ONLY_AFTER;
-        self.round_due = now + self.pace(cx, client);
+    fn run_round(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client) {
+        let now = cx.now;
+        cx.base.act(Action::ReadClient(client.mac));
+        self.candidates.retain(|candidate| now - candidate.at < CANDIDATE_TIMEOUT);
+        client.answers_only_by_unicast = !client.answers_by_broadcast && self.unicast_answers >= UNICAST_ONLY_AFTER;
+        self.round_due = now + self.round_interval(cx, client);
+        self.send_reports(cx, client);
 
+        let Some(address) = client.address(cx).filter(|_| !cx.config.steering.probe_interval.is_zero()) else { return };
+        client.probe_for_all(cx, address);
+        if !client.answers_by_broadcast || self.misses >= SUSPECT_AFTER {
+            client.probe(cx);
+        }
+        self.misses = self.misses.saturating_add(1);
+        let is_close = client.answers_by_broadcast
+            && self.is_handoff_in_question(cx, client)
+            && self.candidates.iter().any(|candidate| candidate.is_ahead);
+        let gap = (self.round_due - now) / BURST_PROBES;
+        self.burst = is_close.then_some((now + gap, gap));
+    }
+
+    /// These probes only feed the meters, since a short stall must not count as many misses.
+    fn continue_burst(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client) {
+        if let Some((due, gap)) = self.burst.take_if(|(due, _)| *due <= cx.now)
+            && let Some(address) = client.address(cx)
+        {
+            client.probe_for_all(cx, address);
+            self.burst = (due + gap + gap / 2 < self.round_due).then_some((due + gap, gap));
+        }
+    }
+
+    /// They go to the candidates, and to every neighbour once the client is lost.
+    fn send_reports(&self, cx: &mut HandoffContext<'_>, client: &Client) {
         let report = self.report(cx, client);
-        let searching = self.misses >= LOST_AFTER;
-        let mut readers: Vec<NodeId> = self.rivals.iter().map(|rival| rival.node).collect();
-        readers.extend(cx.topology.neighbours().into_iter().filter(|_| searching));
+        let mut readers: Vec<NodeId> = self.candidates.iter().map(|candidate| candidate.node).collect();
+        if self.misses >= LOST_AFTER {
+            readers.extend(cx.topology.neighbours());
+        }
         readers.sort();
         readers.dedup();
-        readers.into_iter().for_each(|node| cx.base.send(node, HandoffMessage::Report(report)));
-
-        let probing = !cx.config.steering.probe_interval.is_zero();
-        let Some(address) = client.address(cx).filter(|_| probing) else { return };
-        cx.base.reply(client.port, mac, ClientReply::Probe { address, for_all: true });
-        if !client.answers_all || self.misses >= SUSPECT_AFTER {
-            cx.base.reply(client.port, mac, ClientReply::Probe { address, for_all: false });
+        for node in readers {
+            cx.base.send(node, HandoffMessage::Report(report));
         }
-        client.meter.expect(cx.base);
-        self.misses = self.misses.saturating_add(1);
-        let is_close =
-            client.answers_all && self.is_in_question(cx, client) && self.rivals.iter().any(|rival| rival.is_ahead);
-        let gap = (self.round_due - now) / CLOSE_RACE;
-        self.more_probes = is_close.then_some((now + gap, gap));
-    }
-
-    fn is_in_question(&self, cx: &HandoffContext<'_>, client: &Client) -> bool {
-        let contender = CONTENDER * client.meter.level(cx.base);
-        client.meter.can_be_beaten(cx.base) && self.rivals.iter().any(|rival| rival.level > contender)
-    }
-
-    fn pace(&self, cx: &HandoffContext<'_>, client: &Client) -> Duration {
-        let base = &*cx.base;
-        let interval = base.config.steering.probe_interval;
-        let active = base.within(ACTIVE_LASTS, self.active);
-        let in_question = self.is_in_question(cx, client);
-        let multiple = match self.misses {
-            _ if base.leaving => return LEAVE_RETRY,
-            _ if interval.is_zero() => return CHECK / 2,
-            _ if active && in_question => 1,
-            // The last probe is counted as missed until its answer comes.
-            misses if misses > SUSPECT_AFTER && misses < LOST_AFTER + SEARCH_ROUNDS => 2,
-            _ if active || in_question => WATCHFUL,
-            _ => IDLE,
-        };
-        CHECK.min(interval * multiple).max(interval)
     }
 
     fn report(&self, cx: &HandoffContext<'_>, client: &Client) -> Report {
-        let (expected, expected_squares) = client.meter.expected(cx.base);
-        let best = self.rivals.iter().max_by(|a, b| a.level.total_cmp(&b.level));
+        let (expected, expected_squares) = client.meter.expected(cx);
+        let best = self.candidates.iter().max_by(|a, b| a.level.total_cmp(&b.level));
         Report {
             mac: client.mac,
-            level: client.meter.level(cx.base),
+            level: client.meter.level(cx),
             expected,
             expected_squares,
-            best_rival: best.map(|rival| (rival.node, rival.level)),
+            best_rival: best.map(|candidate| (candidate.node, candidate.level)),
             next_report_ms: (self.round_due - cx.now).as_millis().try_into().unwrap_or(u16::MAX),
             has_gateway: cx.has_gateway(),
             giving_up: self.misses >= LOST_AFTER || cx.leaving,
-            probe_yourself: client.probe_yourself,
+            probe_yourself: client.answers_only_by_unicast,
             signal_dbm: client.meter.signal_dbm,
             comparable: true,
         }
+    }
+
+    fn is_handoff_in_question(&self, cx: &HandoffContext<'_>, client: &Client) -> bool {
+        let least = MIN_CANDIDATE_SHARE * client.meter.level(cx);
+        client.meter.can_be_beaten(cx) && self.candidates.iter().any(|candidate| candidate.level > least)
+    }
+
+    fn round_interval(&self, cx: &HandoffContext<'_>, client: &Client) -> Duration {
+        let interval = cx.config.steering.probe_interval;
+        if cx.leaving {
+            return LEAVE_RETRY_INTERVAL;
+        }
+        if interval.is_zero() {
+            return CHECK_INTERVAL / 2;
+        }
+        // The last probe counts as missed until its answer comes.
+        let is_searching = self.misses > SUSPECT_AFTER && self.misses < LOST_AFTER + SEARCH_ROUNDS;
+        let multiple = match (cx.within(ACTIVE_TIMEOUT, self.active), self.is_handoff_in_question(cx, client)) {
+            (true, true) => pace::FULL,
+            _ if is_searching => pace::SEARCHING,
+            (true, false) | (false, true) => pace::WATCHFUL,
+            (false, false) => pace::IDLE,
+        };
+        CHECK_INTERVAL.min(interval * multiple).max(interval)
     }
 }

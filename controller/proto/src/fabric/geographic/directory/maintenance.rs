@@ -39,7 +39,7 @@ impl Located {
             router.note_gateways(base.now, leader, note.base.gateways);
         }
         if note.base.node != leader && router.hops_to(leader).is_some() {
-            cx.diversions.keep_up(base, cx.directory, mac, SWEEP * 2);
+            cx.directory.divert(base, mac, SWEEP * 2);
         }
     }
 
@@ -77,7 +77,7 @@ impl Located {
         let mut gone: Vec<Mac> = self.store.expire(now).into_iter().filter_map(Key::as_client).collect();
         for mac in self.notes.keys().copied().filter(|mac| !gone.contains(mac)).collect::<Vec<_>>() {
             let leader = cx.directory.leader(mac);
-            let mut disputes = cx.directory.disputes(cx.routing.base, mac).into_iter();
+            let mut disputes = cx.directory.conflicts(mac).into_iter();
             let is_of_use = self.is_told(cx, mac)
                 || leader.zip(cx.router.geographic()).is_some_and(|(node, router)| router.watch(cx.routing.base, node))
                 || cx.within(COPY_LASTS, self.notes[&mac].wanted)

@@ -199,7 +199,7 @@ impl Located {
     /// Writes the directory's record as the next version, and sends it to those who must know.
     fn write(&mut self, cx: &mut DirectoryContext<'_>, mac: Mac, known: [NodeId; SERVING_SET]) {
         let (now, me, key) = (cx.now, cx.me, Key::client(mac));
-        let Some((record, lifetime)) = cx.directory.listing(mac).map(|it| (it.record.clone(), it.expires - now)) else {
+        let Some((record, lifetime)) = cx.directory.entry(mac).map(|it| (it.record.clone(), it.expires - now)) else {
             return;
         };
         let stored = self.store.get(now, key);
@@ -313,7 +313,7 @@ impl Located {
         }
         self.uphold(cx, mac);
         // The node of a client that has lost an address must know the winner, or it would go on granting it.
-        for (winner, loser) in cx.directory.disputes(cx.routing.base, mac) {
+        for (winner, loser) in cx.directory.conflicts(mac) {
             let leader = cx.directory.leader(loser).filter(|_| cx.directory.leader(winner) == Some(me));
             leader.into_iter().for_each(|leader| self.outbox.add(cx.routing.base, leader, Item::Listing(winner)));
         }

@@ -1,11 +1,12 @@
-//! Limits how much the controller does in a second for each client, and for all together.
+//! Limits how much a node does in a second for each client, and for all together.
 
 use std::{collections::BTreeMap, time::Duration};
 
-use baton_proto::Instant;
+use crate::Instant;
 
 const PERIOD: Duration = Duration::from_secs(1);
 
+/// A budget for each second. It remembers no more clients than `in_all`, since each use costs at least one.
 pub struct RateLimiter<K> {
     per_client: u32,
     in_all: u32,
