@@ -4,19 +4,19 @@ use baton_proto::{Endpoint, Instant, PortId};
 use baton_schema::Mac;
 
 use crate::{
-    Line, NodeRef, Sim,
-    agenda::Step,
+    LinkSpec, NodeRef, Sim,
     machine::{RADIO, mac_of},
+    queue::Scheduled,
 };
 
 /// Bytes of IPv4 and UDP header around a payload.
 pub(crate) const UDP_OVERHEAD: usize = 28;
 
 /// One interface that another's frames may reach.
-pub(crate) struct Reach {
+pub(crate) struct Receiver {
     pub node: NodeRef,
     pub port: PortId,
-    pub line: Line,
+    pub spec: LinkSpec,
     latest_arrival: Instant,
 }
 
@@ -30,35 +30,35 @@ pub(crate) struct Arrival {
 
 impl Sim {
     /// Sets both directions of the radio link between two nodes.
-    pub fn link(&mut self, a: NodeRef, b: NodeRef, line: Line) {
-        self.link_one_way(a, b, line);
-        self.link_one_way(b, a, line);
+    pub fn link(&mut self, a: NodeRef, b: NodeRef, spec: LinkSpec) {
+        self.link_one_way(a, b, spec);
+        self.link_one_way(b, a, spec);
     }
 
-    pub fn link_one_way(&mut self, from: NodeRef, to: NodeRef, line: Line) {
-        self.set_line((from, RADIO), (to, RADIO), line);
+    pub fn link_one_way(&mut self, from: NodeRef, to: NodeRef, spec: LinkSpec) {
+        self.set_link_spec((from, RADIO), (to, RADIO), spec);
     }
 
     /// Gives two nodes a new wired interface each, and joins those.
-    pub fn cable(&mut self, a: NodeRef, b: NodeRef, line: Line) {
+    pub fn cable(&mut self, a: NodeRef, b: NodeRef, spec: LinkSpec) {
         let (a, b) = ((a, self.add_cable_port(a)), (b, self.add_cable_port(b)));
-        self.set_line(a, b, line);
-        self.set_line(b, a, line);
+        self.set_link_spec(a, b, spec);
+        self.set_link_spec(b, a, spec);
     }
 
-    fn set_line(&mut self, from: (NodeRef, PortId), (node, port): (NodeRef, PortId), line: Line) {
-        self.trace(format_args!("* {:?} to {node:?} loses {:.2}", from.0, line.signal.broadcast_loss));
+    fn set_link_spec(&mut self, from: (NodeRef, PortId), (node, port): (NodeRef, PortId), spec: LinkSpec) {
+        self.trace(format_args!("* {:?} to {node:?} loses {:.2}", from.0, spec.signal.broadcast_loss));
         self.history.outdate();
         for interface in self.machines[from.0].interfaces.iter_mut().filter(|interface| interface.id == from.1) {
-            match interface.reaches.iter_mut().find(|reach| reach.node == node) {
-                Some(reach) => reach.line = line,
-                None => interface.reaches.push(Reach { node, port, line, latest_arrival: self.now }),
+            match interface.receivers.iter_mut().find(|receiver| receiver.node == node) {
+                Some(receiver) => receiver.spec = spec,
+                None => interface.receivers.push(Receiver { node, port, spec, latest_arrival: self.now }),
             }
         }
     }
 
     /// Sends an IP packet of `size` bytes, and schedules a step for each copy that arrives.
-    pub(crate) fn transmit(&mut self, node: NodeRef, to: Endpoint, size: usize, step: impl Fn(Arrival) -> Step) {
+    pub(crate) fn transmit(&mut self, node: NodeRef, to: Endpoint, size: usize, step: impl Fn(Arrival) -> Scheduled) {
         let (port, mac) = match to {
             Endpoint::Backbone(port, mac) => (port, mac),
             Endpoint::Wire(address) => return self.cross_internet(node, address, size, step),
@@ -69,17 +69,20 @@ impl Sim {
         if size > own.mtu.into() {
             return;
         }
-        let mut reaches = std::mem::take(&mut self.machines[node].interfaces[index].reaches);
-        for reach in &mut reaches {
+        let mut receivers = std::mem::take(&mut self.machines[node].interfaces[index].receivers);
+        for receiver in &mut receivers {
             let broadcast = mac == Mac::BROADCAST;
-            if (broadcast || mac == mac_of(reach.node, reach.port)) && self.machines[reach.node].side == side {
-                let arrival =
-                    Arrival { node: reach.node, port: reach.port, from: Endpoint::Backbone(reach.port, own.mac) };
-                for at in reach.line.arrivals(self.now, broadcast, &mut reach.latest_arrival, &mut self.rng) {
-                    self.agenda.push(at, step(arrival));
+            if (broadcast || mac == mac_of(receiver.node, receiver.port)) && self.machines[receiver.node].side == side {
+                let arrival = Arrival {
+                    node: receiver.node,
+                    port: receiver.port,
+                    from: Endpoint::Backbone(receiver.port, own.mac),
+                };
+                for at in receiver.spec.arrivals(self.now, broadcast, &mut receiver.latest_arrival, &mut self.rng) {
+                    self.queue.push(at, step(arrival));
                 }
             }
         }
-        self.machines[node].interfaces[index].reaches = reaches;
+        self.machines[node].interfaces[index].receivers = receivers;
     }
 }

@@ -4,15 +4,16 @@ use std::{net::SocketAddr, time::Duration};
 
 use baton_proto::Instant;
 use baton_schema::{Family, FlowKey, Ip};
+use serde::{Deserialize, Serialize};
 
 use crate::{
     CallRef, ClientRef, NodeRef, Sim,
-    agenda::Step,
     internet::in_family,
     millis,
     packet::{FromClient, Packet, Segment},
+    packet_counts::{Direction, PacketCounts},
+    queue::Scheduled,
     seconds,
-    tally::{Direction, Tally},
 };
 
 /// A call sends one packet each way this often.
@@ -23,7 +24,8 @@ const DRAIN_TIME: Duration = seconds(1);
 const FIRST_CLIENT_PORT: u16 = 10_000;
 
 /// What a client exchanges, and with whom.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Traffic {
     /// UDP to a server's port. The server sends to wherever it last heard from.
     Udp { port: u16 },
@@ -60,7 +62,7 @@ impl CallReport {
 }
 
 pub struct Call {
-    client: ClientRef,
+    pub(crate) client: ClientRef,
     traffic: Traffic,
     family: Family,
     /// The addresses that its client and its peer keep to for as long as they have them.
@@ -68,10 +70,20 @@ pub struct Call {
     state: State,
     muted: bool,
     /// What the server last accepted.
-    sighting: Option<Sighting>,
+    pub(crate) accepted: Option<Accepted>,
     gateways: Vec<NodeRef>,
-    up: Tally,
-    down: Tally,
+    up: PacketCounts,
+    down: PacketCounts,
+}
+
+impl Call {
+    pub(crate) fn is_open(&self) -> bool {
+        self.state == State::Open
+    }
+
+    pub(crate) fn client_address(&self) -> Option<Ip> {
+        self.ends[0]
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -84,10 +96,10 @@ enum State {
 
 /// A client's packet, as the far end saw it.
 #[derive(Clone, Copy)]
-pub(crate) struct Sighting {
+pub(crate) struct Accepted {
     pub source: SocketAddr,
     /// The address that the client sent from.
-    pub client: Option<Ip>,
+    pub client_address: Option<Ip>,
     pub gateway: NodeRef,
     pub at: Instant,
 }
@@ -110,6 +122,7 @@ impl Sim {
 
     pub fn open_over(&mut self, family: Family, client: ClientRef, traffic: Traffic) -> CallRef {
         let call = CallRef(self.calls.len());
+        self.trace(format_args!("* {client:?} opens {call:?}: {traffic:?} over {family}"));
         let state = if traffic == Traffic::Tcp { State::Connecting } else { State::Open };
         let (up, down, ends, gateways) = Default::default();
         self.calls.push(Call {
@@ -119,12 +132,12 @@ impl Sim {
             ends,
             state,
             muted: false,
-            sighting: None,
+            accepted: None,
             gateways,
             up,
             down,
         });
-        self.after(Duration::ZERO, Step::CallTimer(call));
+        self.after(Duration::ZERO, Scheduled::CallTimer(call));
         call
     }
 
@@ -166,14 +179,17 @@ impl Sim {
     }
 
     pub(crate) fn call_timer(&mut self, call: CallRef) {
-        let Call { state, muted, .. } = self.calls[call];
+        let Call { state, muted, traffic, .. } = self.calls[call];
         let interval = match state {
             State::Reset | State::Closed => return,
             State::Connecting => SYN_INTERVAL,
             State::Open => PACKET_INTERVAL,
         };
-        self.after(interval, Step::CallTimer(call));
+        self.after(interval, Scheduled::CallTimer(call));
         self.choose_addresses(call);
+        if (traffic, state) == (Traffic::Tcp, State::Open) {
+            self.count_open_connection(call);
+        }
         match self.outgoing(call) {
             Some(packet) if state == State::Connecting => self.socket_out(Packet { segment: Segment::Syn, ..packet }),
             Some(packet) if !muted => self.speak(packet),
@@ -191,9 +207,9 @@ impl Sim {
         if let Traffic::Peer(peer) = call.traffic {
             let number = Some(call.down.send());
             self.send_packet(peer, Packet { number, ..answer });
-        } else if let Some(sighting) = call.sighting {
+        } else if let Some(accepted) = call.accepted {
             let number = Some(call.down.send());
-            self.server_out(Packet { number, destination: sighting.source, ..answer });
+            self.server_out(Packet { number, destination: accepted.source, ..answer });
         }
     }
 
@@ -229,7 +245,7 @@ impl Sim {
     }
 
     fn send_packet(&mut self, client: ClientRef, packet: Packet) {
-        self.clients[client].spoke = Some((self.now, packet.source_ip()));
+        self.clients[client].last_sent = Some((self.now, packet.source_ip()));
         self.send_via_gateway(client, packet.family(), FromClient::Ip(packet));
     }
 
@@ -251,20 +267,24 @@ impl Sim {
     }
 
     pub(crate) fn server_in(&mut self, gateway: NodeRef, packet: Packet) {
-        let sighting =
-            Sighting { source: packet.source, client: self.calls[packet.call].ends[0], gateway, at: self.now };
-        let earlier = self.calls[packet.call].sighting;
-        if let Some(earlier) = earlier.filter(|earlier| earlier.source != packet.source) {
+        let accepted = Accepted {
+            source: packet.source,
+            client_address: self.calls[packet.call].client_address(),
+            gateway,
+            at: self.now,
+        };
+        let earlier = self.calls[packet.call].accepted;
+        if let Some(earlier) = earlier {
             if packet.segment != Segment::Syn && !packet.flow().is_connectionless() {
-                self.check_change_of_source(self.calls[packet.call].client, packet.call, earlier, sighting);
+                self.check_source(packet.call, earlier, accepted);
             }
-            if packet.segment == Segment::Ack {
+            if packet.segment == Segment::Ack && earlier.source != packet.source {
                 return self.server_out(packet.answer(Segment::Reset));
             }
         }
         let call = &mut self.calls[packet.call];
         call.gateways.extend(earlier.is_none_or(|earlier| earlier.source != packet.source).then_some(gateway));
-        call.sighting = Some(sighting);
+        call.accepted = Some(accepted);
         call.up.receive(packet.number);
         if packet.segment == Segment::Syn {
             self.server_out(packet.answer(Segment::SynAck));

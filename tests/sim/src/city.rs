@@ -5,7 +5,7 @@ use std::{collections::VecDeque, time::Duration};
 use baton_proto::{Point, Routing};
 use serde::Serialize;
 
-use crate::{CallRef, ClientRef, Habits, Line, NodeRef, Plan, Sim, Traffic, millis, seconds};
+use crate::{CallRef, ClientRef, ClientSpec, LinkSpec, NodeRef, NodeSpec, Sim, Traffic, millis, seconds};
 
 /// The paper's.
 const MEAN_DEGREE: f64 = 11.5;
@@ -23,8 +23,8 @@ const PAIRS: usize = 200;
 const GREEDY_PAIRS: usize = 1000;
 
 /// A caller sends one packet this often until it has an answer, and gives up after this long.
-const KNOCK: Duration = millis(500);
-const PATIENCE: Duration = seconds(20);
+const RETRY_INTERVAL: Duration = millis(500);
+const CALL_TIMEOUT: Duration = seconds(20);
 
 pub struct City {
     pub nodes: usize,
@@ -34,7 +34,7 @@ pub struct City {
 }
 
 #[derive(Debug, Default, Serialize)]
-pub struct Findings {
+pub struct Report {
     /// Those of the largest connected part.
     pub nodes: usize,
     pub mean_degree: f64,
@@ -68,12 +68,12 @@ struct Run {
     positions: Vec<Point>,
     neighbours: Vec<Vec<usize>>,
     clients: Vec<(ClientRef, NodeRef)>,
-    findings: Findings,
+    findings: Report,
 }
 
 impl City {
     /// `progress` is told the phase and the simulated time.
-    pub fn run(&self, progress: &mut dyn FnMut(&str, Duration)) -> Findings {
+    pub fn run(&self, progress: &mut dyn FnMut(&str, Duration)) -> Report {
         let mut run = Run::new(self);
         run.cold_start(progress);
         progress("resting", run.sim.elapsed());
@@ -81,7 +81,7 @@ impl City {
         progress("calling", run.sim.elapsed());
         run.call_pairs();
         progress("removing a tenth", run.sim.elapsed());
-        run.decimate();
+        run.remove_a_tenth();
         run.findings
     }
 }
@@ -91,31 +91,36 @@ impl Run {
         let mut sim = Sim::routing(city.seed, Routing::Geographic);
         (sim.config.geography.neighbourhood, sim.config.geography.range_m) = (city.neighbourhood, RANGE_M);
         let radius = f64::from(RANGE_M) * (city.nodes as f64 / MEAN_DEGREE).sqrt();
-        let mut strew = || {
+        let mut random_point = || {
             let (distance, (sine, cosine)) =
                 (radius * sim.rng.f64().sqrt(), (sim.rng.f64() * std::f64::consts::TAU).sin_cos());
             Point { x: (distance * cosine) as i32, y: (distance * sine) as i32 }
         };
-        let strewn: Vec<Point> = (0..city.nodes).map(|_| strew()).collect();
-        let positions: Vec<Point> = largest_part(&in_range(&strewn)).into_iter().map(|node| strewn[node]).collect();
+        let scattered: Vec<Point> = (0..city.nodes).map(|_| random_point()).collect();
+        let positions: Vec<Point> =
+            largest_part(&in_range(&scattered)).into_iter().map(|node| scattered[node]).collect();
         let neighbours = in_range(&positions);
 
-        // The nodes were strewn in no order, so the first are as random as any.
+        // The nodes were scattered in no order, so the first are as random as any.
         let nodes = positions.len();
         for (node, position) in positions.iter().enumerate() {
             sim.config.geography.position = (node < nodes * city.anchors_percent / 100).then_some(*position);
-            let node =
-                sim.node(if nodes - node <= GATEWAYS { Plan::access_point().gateway() } else { Plan::access_point() });
+            let node = sim.node(if nodes - node <= GATEWAYS {
+                NodeSpec::access_point().gateway()
+            } else {
+                NodeSpec::access_point()
+            });
             neighbours[node.0]
                 .iter()
                 .filter(|other| **other < node.0)
-                .for_each(|other| sim.link(node, NodeRef(*other), Line::losing(0.0)));
+                .for_each(|other| sim.link(node, NodeRef(*other), LinkSpec::losing(0.0)));
         }
         sim.nodes().for_each(|node| sim.power_on(node));
         let places: Vec<_> = (0..(nodes / NODES_PER_CLIENT).max(2)).map(|_| NodeRef(sim.rng.usize(..nodes))).collect();
-        let clients: Vec<_> = places.into_iter().map(|node| (sim.client_at(node, Habits::default()), node)).collect();
+        let clients: Vec<_> =
+            places.into_iter().map(|node| (sim.client_at(node, ClientSpec::default()), node)).collect();
         let mean_degree = neighbours.iter().map(Vec::len).sum::<usize>() as f64 / nodes as f64;
-        let findings = Findings { nodes, mean_degree, clients: clients.len(), ..Findings::default() };
+        let findings = Report { nodes, mean_degree, clients: clients.len(), ..Report::default() };
         Self { sim, positions, neighbours, clients, findings }
     }
 
@@ -155,7 +160,7 @@ impl Run {
             let pair = [(); 2].map(|()| self.clients[self.sim.rng.usize(..self.clients.len())]);
             pairs.extend((pair[0].0 != pair[1].0).then_some(pair));
         }
-        let (answered, took) = self.knock(pairs.iter().map(|[from, to]| (from.0, to.0)).collect());
+        let (answered, took) = self.call_until_answered(pairs.iter().map(|[from, to]| (from.0, to.0)).collect());
         let idle_bytes =
             self.findings.idle_bits_per_s_per_node / 8.0 * took.as_secs_f64() * self.positions.len() as f64;
         self.findings.kbytes_per_pair = (self.take_bytes() - idle_bytes) / 1000.0 / PAIRS as f64;
@@ -172,7 +177,7 @@ impl Run {
         self.findings.most_entries = entries.into_iter().max().unwrap_or_default();
     }
 
-    fn decimate(&mut self) {
+    fn remove_a_tenth(&mut self) {
         let nodes = self.positions.len();
         for node in self.sim.rng.choose_multiple(0..nodes, nodes / 10) {
             self.sim.power_off(NodeRef(node));
@@ -184,20 +189,20 @@ impl Run {
         let survivors: Vec<_> =
             self.clients.iter().filter(|(_, node)| connected.contains(&node.0)).map(|(client, _)| *client).collect();
         let calls = survivors.iter().copied().zip(survivors.iter().copied().cycle().skip(1));
-        let (found, took) = self.knock(calls.collect());
+        let (found, took) = self.call_until_answered(calls.collect());
         (self.findings.survivors, self.findings.survivors_found) = (survivors.len(), found);
         self.findings.last_found_s = took.as_secs_f64();
     }
 
     /// Returns how many of the callers got an answer, and when the last one had.
-    fn knock(&mut self, pairs: Vec<(ClientRef, ClientRef)>) -> (usize, Duration) {
+    fn call_until_answered(&mut self, pairs: Vec<(ClientRef, ClientRef)>) -> (usize, Duration) {
         let mut open: Vec<CallRef> = pairs.iter().map(|(from, to)| self.sim.open(*from, Traffic::Peer(*to))).collect();
         let (all, start) = (open.clone(), self.sim.now);
-        while !open.is_empty() && self.sim.now - start < PATIENCE {
+        while !open.is_empty() && self.sim.now - start < CALL_TIMEOUT {
             open.iter().for_each(|call| self.sim.mute(*call, false));
             self.pass(millis(20));
             open.iter().for_each(|call| self.sim.mute(*call, true));
-            self.pass(KNOCK - millis(20));
+            self.pass(RETRY_INTERVAL - millis(20));
             open.retain(|call| {
                 let report = self.sim.report(*call);
                 [report.up, report.down].iter().any(|direction| direction.lost == direction.sent)

@@ -8,10 +8,10 @@ use cpu_time::ThreadTime;
 
 use crate::{
     NodeRef, Sim,
-    agenda::{Input, Step},
     backbone::UDP_OVERHEAD,
     machine::HOST,
     packet::{Cargo, ToClient},
+    queue::{Input, Scheduled},
 };
 
 /// From an exception or an expired timer until the controller runs.
@@ -25,7 +25,7 @@ const MOST_OVERDUE_TIMERS: u32 = 1000;
 
 pub(crate) struct Controller {
     pub node: Node,
-    /// When its timer fires. The agenda's other timers for this node are stale.
+    /// When its timer fires. The queue's other timers for this node are stale.
     pub alarm: Instant,
     /// What waits for it while it is paused, and since when.
     pub backlog: Option<Vec<(Instant, Input)>>,
@@ -65,7 +65,7 @@ impl Sim {
     /// Hands an event from the kernel to the controller, if there is one.
     pub(crate) fn raise(&mut self, node: NodeRef, event: Event<'static>) {
         if self.machines[node].controller.is_some() {
-            self.after(WAKE_UP, Step::Input(node, Input::Event(Box::new(event))));
+            self.after(WAKE_UP, Scheduled::Input(node, Input::Event(Box::new(event))));
         }
     }
 
@@ -145,7 +145,7 @@ impl Sim {
         let alarm = self.now + wait + WAKE_UP;
         if alarm < controller.alarm {
             controller.alarm = alarm;
-            self.agenda.push(alarm, Step::NodeTimer(node));
+            self.queue.push(alarm, Scheduled::NodeTimer(node));
         }
     }
 
@@ -192,7 +192,7 @@ impl Sim {
                 self.seen.notices.push((node, notice));
             }
             Action::HostAddresses(addresses) => machine.host_addresses = addresses,
-            Action::Deliver { from, bytes } => self.seen.posts.push((node, from, bytes)),
+            Action::Deliver { from, bytes } => self.seen.operator_messages.push((node, from, bytes)),
             Action::Stopped => self.unload(node),
             // These need a radio that reports its stations, and the model's do not.
             Action::Replay { .. } | Action::ForwardMissed { .. } => {}
@@ -204,6 +204,8 @@ impl Sim {
     fn send_control(&mut self, node: NodeRef, to: Endpoint, bytes: Rc<[u8]>) {
         let size = UDP_OVERHEAD + bytes.len();
         self.machines[node].usage.count(size);
-        self.transmit(node, to, size, |arrival| Step::Input(arrival.node, Input::Control(arrival.from, bytes.clone())));
+        self.transmit(node, to, size, |arrival| {
+            Scheduled::Input(arrival.node, Input::Control(arrival.from, bytes.clone()))
+        });
     }
 }

@@ -30,7 +30,7 @@ pub enum Weights {
 
 /// Means per handoff, over every place of the source.
 #[derive(Debug, Serialize)]
-pub struct Findings {
+pub struct Report {
     pub weights: Weights,
     pub lost_source_oriented: f64,
     pub lost_mobile_oriented: f64,
@@ -40,7 +40,7 @@ pub struct Findings {
 }
 
 /// Walks a client through `handoffs` steps for each place of the source.
-pub fn run(weights: Weights, handoffs: u32, seed: u64) -> Findings {
+pub fn run(weights: Weights, handoffs: u32, seed: u64) -> Report {
     let mut rng = fastrand::Rng::with_seed(seed);
     let nodes = || (0..SIDE * SIDE).map(NodeId);
     let links: Vec<Vec<(NodeId, u64)>> = nodes().map(|node| links(node, weights, &mut rng)).collect();
@@ -54,9 +54,9 @@ pub fn run(weights: Weights, handoffs: u32, seed: u64) -> Findings {
             let new = around[rng.usize(..around.len())];
             let (stream, phase) = (path(source, old), PACKET_INTERVAL.mul_f64(rng.f64()));
             // Packets go on arriving while the update travels to a node of their path, and from there to the old node.
-            let losses = |told: NodeId| {
-                let onward = stream.iter().rev().position(|node| *node == told)?;
-                let window = HOP_DELAY * (path(new, told).len() - 1 + onward) as u32;
+            let losses = |reply: NodeId| {
+                let onward = stream.iter().rev().position(|node| *node == reply)?;
+                let window = HOP_DELAY * (path(new, reply).len() - 1 + onward) as u32;
                 Some((window + phase).div_duration_f64(PACKET_INTERVAL) as u64)
             };
             let by_source = trees[source.0 as usize].crossover(old, new).and_then(losses);
@@ -71,7 +71,7 @@ pub fn run(weights: Weights, handoffs: u32, seed: u64) -> Findings {
     }
     let mean = |sum: u64| sum as f64 / f64::from(handoffs) / f64::from(SIDE * SIDE);
     let [lost_source_oriented, lost_mobile_oriented, lost_without] = lost.map(mean);
-    Findings {
+    Report {
         weights,
         lost_source_oriented,
         lost_mobile_oriented,

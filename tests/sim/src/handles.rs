@@ -5,11 +5,13 @@ use std::{
     ops::{Index, IndexMut},
 };
 
+use serde::{Deserialize, Serialize};
+
 use crate::{calls::Call, client::Client, machine::Machine};
 
 macro_rules! handle {
     ($name:ident, $item:ty, $prefix:literal) => {
-        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
         pub struct $name(pub(crate) usize);
 
         impl fmt::Debug for $name {

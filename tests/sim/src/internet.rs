@@ -8,16 +8,17 @@ use std::{
 
 use baton_proto::{Endpoint, Event, Instant, Uplink, UplinkFault};
 use baton_schema::{Family, Ip, PerFamily, overlay::UDP_PORT};
+use serde::{Deserialize, Serialize};
 
 use crate::{
     NodeRef, Sim,
-    agenda::{Input, Step},
     backbone::Arrival,
+    channel::happens,
     machine::{ETHERNET_MTU, UPLINK},
     millis,
     packet::Packet,
+    queue::{Input, Scheduled},
     seconds,
-    signal::happens,
 };
 
 /// Public addresses come from the range that RFC 2544 sets aside for tests.
@@ -53,11 +54,12 @@ impl Default for Provider {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum UplinkState {
     Working,
     /// It has carrier and a route, but nothing beyond the modem answers.
-    Hollow,
+    BlackHole,
     Unplugged,
 }
 
@@ -164,7 +166,7 @@ impl Sim {
         node: NodeRef,
         to: SocketAddr,
         size: usize,
-        step: impl Fn(Arrival) -> Step,
+        step: impl Fn(Arrival) -> Scheduled,
     ) {
         let (now, family) = (self.now, Ip::from(to.ip()).family());
         let Some(near) = self.machines[node].modem.as_mut().filter(|modem| modem.carries(family)) else { return };
@@ -191,7 +193,7 @@ impl Sim {
         let modem = self.modem(gateway);
         let answered = modem.carries(Ip::from(remote.ip()).family());
         let delay = if answered { modem.provider.latency * 2 } else { CONNECT_TIMEOUT };
-        self.after(delay, Step::Input(gateway, Input::Event(Box::new(Event::Connected { remote, answered }))));
+        self.after(delay, Scheduled::Input(gateway, Input::Event(Box::new(Event::Connected { remote, answered }))));
     }
 
     /// Sends a client's packet, translated, to its server.
@@ -201,14 +203,14 @@ impl Sim {
             Packet { source: SocketAddr::new(in_family(modem.public_address, packet.family()), public_port), ..packet };
         let latency = modem.provider.latency;
         if modem.works() {
-            self.after(latency, Step::AtServer { gateway, packet });
+            self.after(latency, Scheduled::AtServer { gateway, packet });
         }
     }
 
     pub(crate) fn server_out(&mut self, packet: Packet) {
         if let Some(gateway) = self.gateway_at(packet.destination.ip()) {
             let latency = self.modem(gateway).provider.latency;
-            self.after(latency, Step::FromServer(packet));
+            self.after(latency, Scheduled::FromServer(packet));
         }
     }
 

@@ -5,11 +5,11 @@
 //! names the seed.
 //!
 //! ```
-//! use baton_sim::{Habits, Plan, Sim, seconds};
+//! use baton_sim::{ClientSpec, NodeSpec, Sim, seconds};
 //!
 //! let mut sim = Sim::new(1);
-//! let [gateway, hall, porch] = sim.chain([Plan::relay().gateway(), Plan::access_point(), Plan::access_point()]);
-//! let phone = sim.client_at(hall, Habits::default());
+//! let [gateway, hall, porch] = sim.chain([NodeSpec::relay().gateway(), NodeSpec::access_point(), NodeSpec::access_point()]);
+//! let phone = sim.client_at(hall, ClientSpec::default());
 //! sim.settle();
 //!
 //! let call = sim.call(phone);
@@ -21,10 +21,10 @@
 //! assert_eq!(sim.hang_up(call).gateways, [gateway]);
 //! ```
 
-mod agenda;
 mod backbone;
 mod calls;
 pub mod campaign;
+mod channel;
 pub mod city;
 mod client;
 mod controller;
@@ -35,27 +35,30 @@ mod handles;
 mod internet;
 mod invariants;
 mod machine;
+mod modes;
 mod observe;
 mod packet;
+mod packet_counts;
+mod queue;
 mod seeds;
-mod signal;
 mod sim;
 pub mod survey;
-mod tally;
 pub mod topology;
 
 use std::time::Duration;
 
 pub use calls::{CallReport, Traffic};
-pub use client::{Habits, Stack};
+pub use channel::{LinkSpec, Signal};
+pub use client::{ClientSpec, Stack};
 pub use handles::{CallRef, ClientRef, NodeRef};
 pub use internet::{Provider, UplinkState};
-pub use machine::Plan;
+pub use invariants::{Cases, Coverage};
+pub use machine::NodeSpec;
+pub use modes::{HandoffMode, RoutingMode};
 pub use observe::{Recording, Usage};
+pub use packet_counts::Direction;
 pub use seeds::for_seeds;
-pub use signal::{Line, Signal};
 pub use sim::Sim;
-pub use tally::Direction;
 
 pub const fn millis(count: u64) -> Duration {
     Duration::from_millis(count)

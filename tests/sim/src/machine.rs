@@ -6,8 +6,8 @@ use baton_proto::{Config, Event, Handoff, Identity, Instant, Medium, Port, PortI
 use baton_schema::{Ip, Mac, NodeId, PerFamily};
 
 use crate::{
-    Line, NodeRef, Provider, Sim, Usage, agenda::Step, backbone::Reach, controller::Controller, dataplane::Maps,
-    internet::Modem, signal::up_to,
+    LinkSpec, NodeRef, Provider, Sim, Usage, backbone::Receiver, channel::up_to, controller::Controller,
+    dataplane::Maps, internet::Modem, queue::Scheduled,
 };
 
 /// Every node has a backbone radio, which is its access interface too if it steers.
@@ -27,13 +27,14 @@ const BOOT_TIME: Duration = Duration::from_secs(8);
 
 /// What a node is built with.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Plan {
+pub struct NodeSpec {
     access: Option<Handoff>,
     uplink: Option<Provider>,
+    id: Option<NodeId>,
     image_of: Option<NodeRef>,
 }
 
-impl Plan {
+impl NodeSpec {
     pub fn relay() -> Self {
         Self::default()
     }
@@ -65,6 +66,11 @@ impl Plan {
         Self { uplink: Some(provider), ..self }
     }
 
+    /// Gives it this id in place of a random one.
+    pub fn with_id(self, id: NodeId) -> Self {
+        Self { id: Some(id), ..self }
+    }
+
     /// Gives it a copy of another node's state directory.
     pub fn cloned_from(self, original: NodeRef) -> Self {
         Self { image_of: Some(original), ..self }
@@ -90,7 +96,7 @@ pub struct Machine {
 pub(crate) struct Interface {
     pub id: PortId,
     pub port: Port,
-    pub reaches: Vec<Reach>,
+    pub receivers: Vec<Receiver>,
 }
 
 impl Machine {
@@ -108,16 +114,16 @@ impl Machine {
     }
 
     /// Whether it has `steered` handoff.
-    pub(crate) fn chooses(&self) -> bool {
+    pub(crate) fn is_steered(&self) -> bool {
         self.interfaces[0].port.access == Some(Handoff::Steered)
     }
 
-    pub(crate) fn beacons(&self) -> bool {
+    pub(crate) fn is_beacon(&self) -> bool {
         self.interfaces[0].port.access == Some(Handoff::Beacon)
     }
 
     /// Whether its backbone radio is its access interface too.
-    pub(crate) fn steers(&self) -> bool {
+    pub(crate) fn has_shared_radio(&self) -> bool {
         self.interfaces[0].port.access.is_some()
     }
 
@@ -129,19 +135,19 @@ impl Machine {
 
 impl Sim {
     /// Adds a node with no links, which boots in a moment.
-    pub fn node(&mut self, plan: Plan) -> NodeRef {
+    pub fn node(&mut self, spec: NodeSpec) -> NodeRef {
         let node = NodeRef(self.machines.len());
-        let identity = match plan.image_of {
+        let identity = match spec.image_of {
             Some(original) => self.machines[original].identity,
-            None => Identity { id: NodeId(self.rng.u32(1..)), secret: self.random_bytes() },
+            None => Identity { id: spec.id.unwrap_or(NodeId(self.rng.u32(1..))), secret: self.random_bytes() },
         };
-        let steered = plan.access.filter(|handoff| *handoff != Handoff::Association);
+        let steered = spec.access.filter(|handoff| *handoff != Handoff::Association);
         let mut interfaces = vec![interface(RADIO, mac_of(node, RADIO), Some(Medium::Wireless), steered)];
-        if plan.access == Some(Handoff::Association) {
+        if spec.access == Some(Handoff::Association) {
             let shared_mac = self.config.keys.gateway_mac();
-            interfaces.extend(ACCESS_POINTS.map(|id| interface(id, shared_mac, None, plan.access)));
+            interfaces.extend(ACCESS_POINTS.map(|id| interface(id, shared_mac, None, spec.access)));
         }
-        let modem = plan.uplink.map(|provider| Modem::new(provider, self.gateways.len()));
+        let modem = spec.uplink.map(|provider| Modem::new(provider, self.gateways.len()));
         self.gateways.extend(modem.is_some().then_some(node));
         self.machines.push(Machine {
             config: Config { name: format!("{node:?}"), ..self.config.clone() },
@@ -157,14 +163,14 @@ impl Sim {
         });
         self.history.outdate();
         let delay = up_to(BOOT_SPREAD, &mut self.rng);
-        self.after(delay, Step::Boot(node));
+        self.after(delay, Scheduled::Boot(node));
         node
     }
 
     /// Adds nodes in a row, each in perfect radio range of the next.
-    pub fn chain<const N: usize>(&mut self, plans: [Plan; N]) -> [NodeRef; N] {
-        let nodes = plans.map(|plan| self.node(plan));
-        nodes.windows(2).for_each(|pair| self.link(pair[0], pair[1], Line::RADIO));
+    pub fn chain<const N: usize>(&mut self, specs: [NodeSpec; N]) -> [NodeRef; N] {
+        let nodes = specs.map(|spec| self.node(spec));
+        nodes.windows(2).for_each(|pair| self.link(pair[0], pair[1], LinkSpec::RADIO));
         nodes
     }
 
@@ -194,7 +200,7 @@ impl Sim {
 }
 
 fn interface(id: PortId, mac: Mac, backbone: Option<Medium>, access: Option<Handoff>) -> Interface {
-    Interface { id, port: Port { mac, mtu: ETHERNET_MTU, backbone, access }, reaches: Vec::new() }
+    Interface { id, port: Port { mac, mtu: ETHERNET_MTU, backbone, access }, receivers: Vec::new() }
 }
 
 pub(crate) fn mac_of(node: NodeRef, port: PortId) -> Mac {

@@ -5,21 +5,24 @@ use std::{
     io::{self, IsTerminal, Write},
     num::NonZero,
     panic,
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::ExitCode,
-    sync::atomic::{AtomicU64, Ordering},
+    sync::{
+        Mutex,
+        atomic::{AtomicU64, Ordering},
+    },
     thread,
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, ensure};
-use baton_proto::{Handoff, Routing};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use baton_sim::{
-    campaign,
+    Coverage, HandoffMode, RoutingMode,
+    campaign::Schedule,
     city::City,
     crossover::{self, Weights},
     seconds,
-    survey::{Findings, Survey},
+    survey::{Report, Survey},
     topology::{MAX_NODES, Topology},
 };
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
@@ -63,7 +66,7 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Do random harm to small meshes, and list the seeds that break an invariant
+    /// Inject random faults into small meshes, and list the seeds that break an invariant
     Faults {
         /// How many seeds to run
         #[arg(long, default_value_t = 1000, value_parser = value_parser!(u32).range(1..))]
@@ -74,6 +77,23 @@ enum Command {
         /// Run them all under one mode of routing [default: each in turn]
         #[arg(long, value_enum)]
         routing: Option<RoutingMode>,
+        /// Store the schedule of each seed that fails in this directory, as SEED.json
+        #[arg(long, value_name = "DIRECTORY")]
+        store: Option<PathBuf>,
+    },
+    /// Print the mesh and the faults that a seed of `faults` stands for, as JSON
+    Schedule {
+        seed: u64,
+        /// As for `faults`
+        #[arg(long, value_enum)]
+        routing: Option<RoutingMode>,
+    },
+    /// Run a schedule from a file
+    Replay {
+        file: PathBuf,
+        /// How often to run it. The faults stay the same, and each run loses and delays other frames
+        #[arg(long, default_value_t = 1, value_parser = value_parser!(u32).range(1..))]
+        runs: u32,
     },
 }
 
@@ -88,12 +108,12 @@ struct SurveyArgs {
     /// Nodes with an uplink, unless the file marks some [default: one, and one more for each 100 nodes]
     #[arg(long, value_parser = value_parser!(u16).range(1..=128))]
     gateways: Option<u16>,
-    /// Clients, strewn over the nodes
+    /// Clients, scattered over the nodes
     #[arg(long, default_value_t = 100, value_parser = value_parser!(u32).range(..=100_000))]
     clients: u32,
     /// Who chooses the serving node
-    #[arg(long, value_enum, default_value_t = Mode::Association)]
-    handoff: Mode,
+    #[arg(long, value_enum, default_value_t = HandoffMode::Association)]
+    handoff: HandoffMode,
     /// How routes and clients are found
     #[arg(long, value_enum, default_value_t = RoutingMode::LinkState)]
     routing: RoutingMode,
@@ -111,34 +131,19 @@ struct SurveyArgs {
     json: bool,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum Mode {
-    Association,
-    Steered,
-    Beacon,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum RoutingMode {
-    LinkState,
-    OnDemand,
-    Geographic,
-}
-
-impl From<RoutingMode> for Routing {
-    fn from(mode: RoutingMode) -> Self {
-        match mode {
-            RoutingMode::LinkState => Self::LinkState,
-            RoutingMode::OnDemand => Self::OnDemand,
-            RoutingMode::Geographic => Self::Geographic,
-        }
-    }
-}
-
 fn main() -> ExitCode {
     let cli = Cli::parse();
     let (outcome, status) = match cli.command {
-        Some(Command::Faults { seeds, from, routing }) => (faults(from.into(), seeds.into(), routing), 1),
+        Some(Command::Faults { seeds, from, routing, store }) => {
+            (faults(from.into(), seeds.into(), routing, store.as_deref()), 1)
+        }
+        Some(Command::Schedule { seed, routing }) => {
+            (write!(io::stdout(), "{}", Schedule::random(seed, routing)).map_err(Into::into), 1)
+        }
+        Some(Command::Replay { file, runs }) => match read_schedule(&file) {
+            Ok(schedule) => (replay(&schedule, runs.into()), 1),
+            Err(error) => (Err(error), 2),
+        },
         Some(Command::City { nodes, anchors_percent, neighbourhood, seed }) => {
             (city(&City { nodes: nodes.into(), anchors_percent: anchors_percent.into(), neighbourhood, seed }), 1)
         }
@@ -169,7 +174,7 @@ impl SurveyArgs {
                 let text = fs::read_to_string(path).with_context(|| {
                     format!("--topology takes \"grid\", \"random\" or a NetJSON file, and {path:?} cannot be read")
                 })?;
-                Topology::from_netjson(&text).map_err(|error| anyhow::anyhow!("cannot use {path:?}: {error}"))?
+                Topology::from_netjson(&text).map_err(|error| anyhow!("cannot use {path:?}: {error}"))?
             }
         };
         let gateways = self.gateways.map_or(1 + topology.nodes / NODES_PER_GATEWAY, usize::from);
@@ -178,11 +183,7 @@ impl SurveyArgs {
             topology,
             gateways,
             clients: self.clients as usize,
-            handoff: match self.handoff {
-                Mode::Association => Handoff::Association,
-                Mode::Steered => Handoff::Steered,
-                Mode::Beacon => Handoff::Beacon,
-            },
+            handoff: self.handoff.into(),
             routing: self.routing.into(),
             roaming: seconds(self.roam.into()),
             stay: seconds(self.stay.into()),
@@ -212,7 +213,7 @@ fn survey(plan: &Survey, json: bool) -> Result<()> {
     Ok(io::stdout().write_all(text.as_bytes())?)
 }
 
-fn table(found: &Findings, memory: Option<u64>) -> String {
+fn table(found: &Report, memory: Option<u64>) -> String {
     let per_handoff = |count: usize| match found.handoffs_in_calls {
         0 => format!("{count}"),
         handoffs => format!("{count}, or {:.2} per handoff", count as f64 / handoffs as f64),
@@ -261,30 +262,74 @@ fn peak_memory_mb() -> Option<u64> {
     Some(kilobytes.parse::<u64>().ok()? / 1024)
 }
 
-fn faults(first: u64, count: u64, routing: Option<RoutingMode>) -> Result<()> {
-    let run = |seed| campaign::run(seed, routing.map_or(campaign::routing_of(seed), Routing::from));
-    let started = AtomicU64::new(0);
-    let work = || {
-        let turns = std::iter::repeat_with(|| started.fetch_add(1, Ordering::Relaxed)).take_while(|turn| *turn < count);
-        let turns = turns.inspect(|turn| show_progress(&format!("{turn} of {count} seeds"), turn % 1000 == 999));
-        turns.map(|turn| first + turn).filter(|seed| panic::catch_unwind(|| run(*seed)).is_err()).collect()
+fn faults(first: u64, count: u64, routing: Option<RoutingMode>, store: Option<&Path>) -> Result<()> {
+    let (failed, coverage) = run_schedules(count, |turn| Schedule::random(first + turn, routing));
+    let Some(example) = failed.first() else {
+        return Ok(write!(io::stdout(), "{count} seeds, no invariant broken\n\n{coverage}")?);
     };
-    let mut failed: Vec<u64> = thread::scope(|scope| {
-        let cores = thread::available_parallelism().map_or(1, NonZero::get);
-        let workers: Vec<thread::ScopedJoinHandle<Vec<u64>>> = (0..cores).map(|_| scope.spawn(work)).collect();
-        workers.into_iter().flat_map(|worker| worker.join().expect("a seed's panic is caught")).collect()
-    });
-    show_progress("", false);
-    failed.sort_unstable();
+    if let Some(directory) = store {
+        for schedule in &failed {
+            let path = directory.join(format!("{}.json", schedule.seed));
+            let written = fs::create_dir_all(directory).and_then(|()| fs::write(&path, schedule.to_string()));
+            written.with_context(|| format!("cannot store a schedule as {path:?}"))?;
+        }
+    }
     let flag = routing.and_then(|mode| mode.to_possible_value()).map(|mode| format!(" --routing {}", mode.get_name()));
+    bail!(
+        "{} of {count} seeds broke an invariant: {:?}\nreplay one with: BATON_TRACE=1 cargo xtask sim faults --from {} --seeds 1{}",
+        failed.len(),
+        seeds_of(&failed),
+        example.seed,
+        flag.unwrap_or_default()
+    )
+}
+
+fn read_schedule(path: &Path) -> Result<Schedule> {
+    let text = fs::read_to_string(path).with_context(|| format!("cannot read {path:?}"))?;
+    text.parse().map_err(|error| anyhow!("cannot use {path:?}: {error}"))
+}
+
+fn replay(schedule: &Schedule, runs: u64) -> Result<()> {
+    let (failed, coverage) = run_schedules(runs, |turn| schedule.with_seed(schedule.seed.wrapping_add(turn)));
     ensure!(
         failed.is_empty(),
-        "{} of {count} seeds broke an invariant: {failed:?}\nreplay one with: BATON_TRACE=1 cargo xtask sim faults --from {} --seeds 1{}",
+        "{} of {runs} runs broke an invariant, with seeds {:?}",
         failed.len(),
-        failed[0],
-        flag.unwrap_or_default()
+        seeds_of(&failed)
     );
-    Ok(writeln!(io::stdout(), "{count} seeds, no invariant broken")?)
+    Ok(write!(io::stdout(), "{runs} runs, no invariant broken\n\n{coverage}")?)
+}
+
+/// Runs so many schedules on all cores. Returns those that broke an invariant, and what the others covered.
+fn run_schedules(count: u64, schedule: impl Fn(u64) -> Schedule + Sync) -> (Vec<Schedule>, Coverage) {
+    let (started, results) = (AtomicU64::new(0), Mutex::new((Vec::new(), Coverage::default())));
+    let work = || {
+        while let turn = started.fetch_add(1, Ordering::Relaxed)
+            && turn < count
+        {
+            show_progress(&format!("{turn} of {count} seeds"), turn % 1000 == 999);
+            let schedule = schedule(turn);
+            let outcome = panic::catch_unwind(|| schedule.run());
+            let (failed, coverage) = &mut *results.lock().expect("no worker panics with the lock");
+            match outcome {
+                Ok(covered) => *coverage += covered,
+                Err(_) => failed.push(schedule),
+            }
+        }
+    };
+    thread::scope(|scope| {
+        for _ in 0..thread::available_parallelism().map_or(1, NonZero::get) {
+            scope.spawn(work);
+        }
+    });
+    show_progress("", false);
+    let (mut failed, coverage) = results.into_inner().expect("no worker panics with the lock");
+    failed.sort_by_key(|schedule| schedule.seed);
+    (failed, coverage)
+}
+
+fn seeds_of(schedules: &[Schedule]) -> Vec<u64> {
+    schedules.iter().map(|schedule| schedule.seed).collect()
 }
 
 /// A terminal shows each step on one line; a log gets only the milestones.

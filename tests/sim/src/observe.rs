@@ -7,9 +7,9 @@ use baton_schema::{Family, Ip, LinkKey, Mac, NodeId, PerFamily, Reason};
 use rustc_hash::FxHashSet;
 
 use crate::{
-    CallRef, ClientRef, NodeRef, Sim,
-    agenda::{Input, Step},
+    CallRef, ClientRef, Coverage, NodeRef, Sim,
     packet::Packet,
+    queue::{Input, Scheduled},
 };
 
 /// What a node has spent.
@@ -37,7 +37,7 @@ pub struct Recording(Vec<(NodeRef, Endpoint, Rc<[u8]>)>);
 #[derive(Default)]
 pub(crate) struct Observations {
     pub notices: Vec<(NodeRef, Notice)>,
-    pub posts: Vec<(NodeRef, NodeId, Vec<u8>)>,
+    pub operator_messages: Vec<(NodeRef, NodeId, Vec<u8>)>,
     pub metering: bool,
     pub route_changes: u64,
     drops: BTreeMap<Reason, u64>,
@@ -47,7 +47,7 @@ pub(crate) struct Observations {
 #[derive(Default)]
 struct Tap {
     recording: Recording,
-    tells: Vec<(NodeRef, ClientRef, ClientReply)>,
+    replies: Vec<(NodeRef, ClientRef, ClientReply)>,
     crossings: FxHashSet<(NodeRef, LinkKey, CallRef, u16, Ip, u32)>,
     repeated_crossings: usize,
 }
@@ -57,8 +57,8 @@ impl Observations {
         self.tap.iter_mut().for_each(|tap| tap.recording.0.push((node, from, bytes.clone())));
     }
 
-    pub fn note_tell(&mut self, node: NodeRef, client: ClientRef, tell: &ClientReply) {
-        self.tap.iter_mut().for_each(|tap| tap.tells.push((node, client, tell.clone())));
+    pub fn note_reply(&mut self, node: NodeRef, client: ClientRef, reply: &ClientReply) {
+        self.tap.iter_mut().for_each(|tap| tap.replies.push((node, client, reply.clone())));
     }
 
     pub fn note_crossing(&mut self, node: NodeRef, link: LinkKey, packet: Packet) {
@@ -109,8 +109,8 @@ impl Sim {
     }
 
     /// What other nodes' operators have posted to a node.
-    pub fn posts(&self, node: NodeRef) -> impl Iterator<Item = &[u8]> {
-        self.seen.posts.iter().filter(move |(to, ..)| *to == node).map(|(.., bytes)| &bytes[..])
+    pub fn operator_messages(&self, node: NodeRef) -> impl Iterator<Item = &[u8]> {
+        self.seen.operator_messages.iter().filter(move |(to, ..)| *to == node).map(|(.., bytes)| &bytes[..])
     }
 
     /// The nodes that, by their own maps, serve a client; the oldest first.
@@ -158,6 +158,11 @@ impl Sim {
         self.seen.drops.get(&reason).copied().unwrap_or(0)
     }
 
+    /// The cases that the safety invariants have checked and excused so far.
+    pub fn coverage(&self) -> Coverage {
+        self.coverage
+    }
+
     /// What each node has spent since the last call.
     pub fn take_usage(&mut self) -> Vec<Usage> {
         self.machines.iter_mut().map(|machine| mem::take(&mut machine.usage)).collect()
@@ -174,8 +179,8 @@ impl Sim {
     }
 
     /// What nodes have told a client since [`Sim::tap`].
-    pub fn told(&self, client: ClientRef) -> impl Iterator<Item = (NodeRef, &ClientReply)> {
-        self.tapped().tells.iter().filter(move |(_, to, _)| *to == client).map(|(node, _, tell)| (*node, tell))
+    pub fn replies_to(&self, client: ClientRef) -> impl Iterator<Item = (NodeRef, &ClientReply)> {
+        self.tapped().replies.iter().filter(move |(_, to, _)| *to == client).map(|(node, _, reply)| (*node, reply))
     }
 
     /// How often since [`Sim::tap`] a link has carried a call's packet again in the same direction.
@@ -191,7 +196,7 @@ impl Sim {
     /// Delivers each recorded message again, at once and in order.
     pub fn replay(&mut self, recording: &Recording) {
         for (node, from, bytes) in &recording.0 {
-            self.after(Duration::ZERO, Step::Input(*node, Input::Control(*from, bytes.clone())));
+            self.after(Duration::ZERO, Scheduled::Input(*node, Input::Control(*from, bytes.clone())));
         }
     }
 

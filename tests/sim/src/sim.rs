@@ -9,12 +9,12 @@ use rustc_hash::FxHashMap;
 
 use crate::{
     ClientRef, NodeRef,
-    agenda::{Agenda, Step},
     calls::Call,
     client::Client,
-    invariants::History,
+    invariants::{Coverage, History},
     machine::Machine,
     observe::Observations,
+    queue::{EventQueue, Scheduled},
 };
 
 /// How often a condition that is waited for is looked at.
@@ -29,13 +29,14 @@ pub struct Sim {
     pub(crate) seed: u64,
     pub(crate) now: Instant,
     pub(crate) rng: Rng,
-    pub(crate) agenda: Agenda,
+    pub(crate) queue: EventQueue,
     pub(crate) machines: Vec<Machine>,
     pub(crate) gateways: Vec<NodeRef>,
     pub(crate) clients: Vec<Client>,
     pub(crate) client_with: FxHashMap<Mac, ClientRef>,
     pub(crate) calls: Vec<Call>,
     pub(crate) history: History,
+    pub(crate) coverage: Coverage,
     pub(crate) seen: Observations,
 }
 
@@ -48,13 +49,14 @@ impl Sim {
             seed,
             now: Instant::default(),
             rng: Rng::with_seed(seed),
-            agenda: Agenda::default(),
+            queue: EventQueue::default(),
             machines: Vec::new(),
             gateways: Vec::new(),
             clients: Vec::new(),
             client_with: FxHashMap::default(),
             calls: Vec::new(),
             history: History::default(),
+            coverage: Coverage::default(),
             seen: Observations::default(),
         }
     }
@@ -78,7 +80,7 @@ impl Sim {
     pub fn run(&mut self, duration: Duration) {
         let end = self.now + duration;
         self.note_reachability();
-        while let Some((at, step)) = self.agenda.pop_until(end) {
+        while let Some((at, step)) = self.queue.pop_until(end) {
             self.now = at;
             self.take(step);
             self.note_reachability();
@@ -97,24 +99,24 @@ impl Sim {
         self.now - start
     }
 
-    fn take(&mut self, step: Step) {
+    fn take(&mut self, step: Scheduled) {
         match step {
-            Step::Boot(node) => self.power_on(node),
-            Step::NodeTimer(node) => self.node_timer(node),
-            Step::Sweep(node) => self.sweep(node),
-            Step::Input(node, input) => self.input(node, input),
-            Step::Overlay { node, port, overlay } => self.overlay_in(node, port, overlay),
-            Step::FromClient { node, port, client, to, frame } => self.access_in(node, port, client, to, frame),
-            Step::ToClient { client, from, frame } => self.client_in(client, from, frame),
-            Step::ClientTimer(client) => self.client_timer(client),
-            Step::CallTimer(call) => self.call_timer(call),
-            Step::AtServer { gateway, packet } => self.server_in(gateway, packet),
-            Step::FromServer(packet) => self.internet_in(packet),
+            Scheduled::Boot(node) => self.power_on(node),
+            Scheduled::NodeTimer(node) => self.node_timer(node),
+            Scheduled::Sweep(node) => self.sweep(node),
+            Scheduled::Input(node, input) => self.input(node, input),
+            Scheduled::Overlay { node, port, overlay } => self.overlay_in(node, port, overlay),
+            Scheduled::FromClient { node, port, client, to, frame } => self.access_in(node, port, client, to, frame),
+            Scheduled::ToClient { client, from, frame } => self.client_in(client, from, frame),
+            Scheduled::ClientTimer(client) => self.client_timer(client),
+            Scheduled::CallTimer(call) => self.call_timer(call),
+            Scheduled::AtServer { gateway, packet } => self.server_in(gateway, packet),
+            Scheduled::FromServer(packet) => self.internet_in(packet),
         }
     }
 
-    pub(crate) fn after(&mut self, delay: Duration, step: Step) {
-        self.agenda.push(self.now + delay, step);
+    pub(crate) fn after(&mut self, delay: Duration, step: Scheduled) {
+        self.queue.push(self.now + delay, step);
     }
 
     pub(crate) fn random_bytes(&mut self) -> [u8; 32] {

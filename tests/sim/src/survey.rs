@@ -6,7 +6,10 @@ use anyhow::{Result, bail};
 use baton_proto::{Handoff, Routing};
 use serde::Serialize;
 
-use crate::{CallRef, ClientRef, Habits, Line, NodeRef, Plan, Signal, Sim, Usage, millis, seconds, topology::Topology};
+use crate::{
+    CallRef, ClientRef, ClientSpec, LinkSpec, NodeRef, NodeSpec, Signal, Sim, Usage, millis, seconds,
+    topology::Topology,
+};
 
 const TICK: Duration = millis(100);
 const CONVERGENCE_LIMIT: Duration = seconds(120);
@@ -34,7 +37,7 @@ pub struct Survey {
 }
 
 #[derive(Debug, Default, Serialize)]
-pub struct Findings {
+pub struct Report {
     pub seed: u64,
     pub nodes: usize,
     pub links: usize,
@@ -59,14 +62,14 @@ pub struct Findings {
 
 impl Survey {
     /// `progress` is told the phase and the simulated time after each tick.
-    pub fn run(&self, progress: &mut dyn FnMut(&str, Duration)) -> Result<Findings> {
+    pub fn run(&self, progress: &mut dyn FnMut(&str, Duration)) -> Result<Report> {
         let started = time::Instant::now();
         let mut run = Run::new(self, progress);
         run.cold_start()?;
         run.rest();
         run.single_handoffs();
         run.crowd()?;
-        Ok(Findings { events: run.sim.agenda.steps_taken(), wall_s: started.elapsed().as_secs_f64(), ..run.findings })
+        Ok(Report { events: run.sim.queue.events_taken(), wall_s: started.elapsed().as_secs_f64(), ..run.findings })
     }
 }
 
@@ -78,7 +81,7 @@ struct Run<'a> {
     /// Where each client is, or is going.
     places: Vec<NodeRef>,
     walks: Vec<Walk>,
-    findings: Findings,
+    findings: Report,
 }
 
 /// A client on a shared radio that is leaving a node.
@@ -98,21 +101,21 @@ impl<'a> Run<'a> {
             true => sim.rng.choose_multiple(0..topology.nodes, survey.gateways),
             false => topology.gateways.clone(),
         };
-        let plan = Plan::with_access(survey.handoff);
+        let spec = NodeSpec::with_access(survey.handoff);
         for node in 0..topology.nodes {
-            sim.node(if gateways.contains(&node) { plan.gateway() } else { plan });
+            sim.node(if gateways.contains(&node) { spec.gateway() } else { spec });
         }
         for link in &topology.links {
             let [a, b] = link.ends.map(NodeRef);
-            if link.wired { sim.cable(a, b, Line::CABLE) } else { sim.link(a, b, Line::losing(link.loss)) }
+            if link.wired { sim.cable(a, b, LinkSpec::CABLE) } else { sim.link(a, b, LinkSpec::losing(link.loss)) }
         }
         let places: Vec<_> = (0..*clients).map(|_| NodeRef(sim.rng.usize(..topology.nodes))).collect();
         for place in &places {
-            sim.client_at(*place, Habits::default());
+            sim.client_at(*place, ClientSpec::default());
         }
         let (nodes, links) = (topology.nodes, topology.links.len());
         let findings =
-            Findings { seed: *seed, nodes, links, gateways: gateways.len(), clients: *clients, ..Findings::default() };
+            Report { seed: *seed, nodes, links, gateways: gateways.len(), clients: *clients, ..Report::default() };
         Self { survey, progress, sim, neighbours: topology.neighbours(), places, walks: Vec::new(), findings }
     }
 

@@ -53,7 +53,7 @@ impl Topology {
         Self { nodes, links, gateways: Vec::new() }
     }
 
-    /// Nodes strewn over a square, linked to those in range with a loss that grows with distance. Each is linked to
+    /// Nodes scattered over a square, linked to those in range with a loss that grows with distance. Each is linked to
     /// the nearest of those before it too, so that the mesh is whole.
     pub fn random(nodes: usize, rng: &mut Rng) -> Self {
         let places: Vec<_> = (0..nodes).map(|_| (rng.f64(), rng.f64())).collect();

@@ -5,7 +5,7 @@ use std::time::Duration;
 use baton_proto::{DhcpAnswer, DhcpKind, DhcpRequest, Instant, Lease};
 use baton_schema::{Family, Ip, Mac};
 
-use crate::{ClientRef, Sim, millis, packet::FromClient, seconds, signal::up_to};
+use crate::{ClientRef, Sim, channel::up_to, millis, packet::FromClient, seconds};
 
 /// Between tries, and up to half as much again. Stock clients start near this, and some back off from it.
 const RETRY: Duration = seconds(2);
@@ -136,7 +136,7 @@ impl Sim {
 
     fn bind(&mut self, client: ClientRef, lease: Lease) {
         let state = &mut self.clients[client];
-        let (renew_after, rebind_after) = match state.habits.ignores_renewal_times {
+        let (renew_after, rebind_after) = match state.spec.ignores_renewal_times {
             true => (lease.duration / 2, lease.duration * 7 / 8),
             false => (lease.renew_after, lease.rebind_after),
         };

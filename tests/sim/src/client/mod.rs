@@ -7,18 +7,20 @@ mod slaac;
 
 use baton_proto::{ClientReply, Instant};
 use baton_schema::{Family, Ip, Mac, PerFamily};
+use serde::{Deserialize, Serialize};
 
 pub(crate) use radio::Contact;
 
 use crate::{
     ClientRef, NodeRef, Sim,
-    agenda::Step,
     invariants::Service,
     packet::{FromClient, ToClient},
+    queue::Scheduled,
 };
 
 /// The versions of IP that a client speaks.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Stack {
     #[default]
     Ipv4,
@@ -28,7 +30,7 @@ pub enum Stack {
 
 /// The ways in which real clients differ.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Habits {
+pub struct ClientSpec {
     pub stack: Stack,
     /// A MAC of the scenario's choosing.
     pub mac: Option<Mac>,
@@ -46,15 +48,15 @@ pub struct Habits {
 
 pub struct Client {
     pub(crate) mac: Mac,
-    pub(crate) habits: Habits,
+    pub(crate) spec: ClientSpec,
     pub(crate) in_range: Vec<Contact>,
     pub(crate) dhcp: dhcp::Dhcp,
     pub(crate) slaac: slaac::Slaac,
     pub(crate) gateway: PerFamily<neighbour::GatewayEntry>,
     /// When it last sent a packet of a call, and from which address.
-    pub(crate) spoke: Option<(Instant, Ip)>,
+    pub(crate) last_sent: Option<(Instant, Ip)>,
     pub(crate) service: Service,
-    /// When its timer fires. The agenda's other timers for this client are stale.
+    /// When its timer fires. The queue's other timers for this client are stale.
     alarm: Instant,
 }
 
@@ -62,18 +64,18 @@ impl Client {
     /// The address that it would open a new flow from.
     pub(crate) fn address(&self, family: Family) -> Option<Ip> {
         match family {
-            Family::V4 => self.habits.fixed_address.or(self.dhcp.address()),
+            Family::V4 => self.spec.fixed_address.or(self.dhcp.address()),
             Family::V6 => self.slaac.addresses.last().copied(),
         }
     }
 
     /// IPv4, unless it has none.
     pub(crate) fn main_family(&self) -> Family {
-        if self.habits.stack == Stack::Ipv6 { Family::V6 } else { Family::V4 }
+        if self.spec.stack == Stack::Ipv6 { Family::V6 } else { Family::V4 }
     }
 
     pub(crate) fn has(&self, address: Ip) -> bool {
-        let is_link_local = self.habits.stack != Stack::Ipv4 && address == self.link_local();
+        let is_link_local = self.spec.stack != Stack::Ipv4 && address == self.link_local();
         self.address(Family::V4) == Some(address) || self.slaac.addresses.contains(&address) || is_link_local
     }
 
@@ -86,21 +88,21 @@ impl Client {
 
 impl Sim {
     /// Adds a client that no node can hear yet.
-    pub fn client(&mut self, habits: Habits) -> ClientRef {
+    pub fn client(&mut self, spec: ClientSpec) -> ClientRef {
         let client = ClientRef(self.clients.len());
-        let mac = habits.mac.unwrap_or_else(|| {
+        let mac = spec.mac.unwrap_or_else(|| {
             let [.., a, b, c] = client.0.to_be_bytes();
             Mac([0x0a, self.rng.u8(..), self.rng.u8(..), a, b, c])
         });
         self.client_with.insert(mac, client);
         self.clients.push(Client {
             mac,
-            habits,
+            spec,
             in_range: Vec::new(),
             dhcp: dhcp::Dhcp::default(),
             slaac: slaac::Slaac::default(),
             gateway: PerFamily::default(),
-            spoke: None,
+            last_sent: None,
             service: Service::default(),
             alarm: Instant::NEVER,
         });
@@ -108,8 +110,8 @@ impl Sim {
     }
 
     /// Adds a client right beside a node.
-    pub fn client_at(&mut self, node: NodeRef, habits: Habits) -> ClientRef {
-        let client = self.client(habits);
+    pub fn client_at(&mut self, node: NodeRef, spec: ClientSpec) -> ClientRef {
+        let client = self.client(spec);
         self.place(client, node);
         client
     }
@@ -126,35 +128,36 @@ impl Sim {
     }
 
     pub(crate) fn come_online(&mut self, client: ClientRef) {
-        match self.clients[client].habits {
-            Habits { stack: Stack::Ipv6, .. } | Habits { fixed_address: Some(_), roams_silently: true, .. } => {}
-            Habits { fixed_address: Some(_), .. } => self.confirm_gateway(client),
+        match self.clients[client].spec {
+            ClientSpec { stack: Stack::Ipv6, .. } | ClientSpec { fixed_address: Some(_), roams_silently: true, .. } => {
+            }
+            ClientSpec { fixed_address: Some(_), .. } => self.confirm_gateway(client),
             _ => self.start_dhcp(client),
         }
         self.start_slaac(client);
     }
 
     pub(crate) fn client_in(&mut self, client: ClientRef, from: Mac, frame: ToClient) {
-        let tell = match frame {
+        let reply = match frame {
             ToClient::Ip(packet) => return self.socket_in(client, packet),
-            ToClient::ClientReply(tell) => *tell,
+            ToClient::ClientReply(reply) => *reply,
         };
         let prefix = self.config.prefix;
         let state = &self.clients[client];
-        match tell {
+        match reply {
             ClientReply::Steer(router) => self.steered_to(client, router.family(), from),
             ClientReply::Answer { address, .. } if address == self.router(address.family()) => {
                 self.gateway_answered(client, address.family(), from)
             }
             ClientReply::Answer { .. } => {}
             ClientReply::Defend(address)
-                if state.habits.watches_for_conflicts && state.dhcp.address() == Some(address) =>
+                if state.spec.watches_for_conflicts && state.dhcp.address() == Some(address) =>
             {
                 self.drop_lease(client);
             }
             ClientReply::Defend(address) => self.address_is_taken(client, address),
             ClientReply::Probe { address, for_all } => {
-                if state.has(address) && !(for_all && state.habits.ignores_probes_for_all) {
+                if state.has(address) && !(for_all && state.spec.ignores_probes_for_all) {
                     let target = if address.family() == Family::V4 { prefix.prober() } else { Ip::PROBER };
                     let reply = FromClient::Neighbour { request: false, sender: address, target };
                     self.client_out(client, if for_all { Mac::BROADCAST } else { from }, reply);
@@ -181,7 +184,7 @@ impl Sim {
         let alarm = entries.fold(state.dhcp.deadline().min(state.slaac.deadline()), Instant::min).max(self.now);
         if alarm < state.alarm {
             state.alarm = alarm;
-            self.agenda.push(alarm, Step::ClientTimer(client));
+            self.queue.push(alarm, Scheduled::ClientTimer(client));
         }
     }
 }

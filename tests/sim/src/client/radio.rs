@@ -7,9 +7,9 @@ use baton_schema::Mac;
 
 use crate::{
     ClientRef, NodeRef, Signal, Sim,
-    agenda::Step,
     machine::{ACCESS_POINTS, RADIO},
     packet::{FromClient, ToClient},
+    queue::Scheduled,
 };
 
 const AIR_TIME: Duration = Duration::from_micros(500);
@@ -27,7 +27,7 @@ pub(crate) struct Contact {
 impl Sim {
     /// Puts a client right beside one node, and out of range of all others.
     pub fn place(&mut self, client: ClientRef, node: NodeRef) {
-        if self.machines[node].steers() {
+        if self.machines[node].has_shared_radio() {
             self.set_signal(client, node, Signal::PERFECT);
             self.clients[client].in_range.retain(|contact| contact.node == node);
         } else {
@@ -46,14 +46,14 @@ impl Sim {
         state.in_range = vec![Contact { node, port, signal: Signal::PERFECT, good_since: Some(self.now) }];
         if was_away {
             self.come_online(client);
-        } else if !state.habits.roams_silently {
+        } else if !state.spec.roams_silently {
             self.confirm_gateway(client);
         }
     }
 
     /// Sets how well a client and a steering node hear each other.
     pub fn set_signal(&mut self, client: ClientRef, node: NodeRef, signal: Signal) {
-        assert!(self.machines[node].steers(), "{node:?} has no shared radio");
+        assert!(self.machines[node].has_shared_radio(), "{node:?} has no shared radio");
         let in_range = &mut self.clients[client].in_range;
         let was_away = in_range.is_empty();
         let before = in_range.extract_if(.., |contact| contact.node == node).last();
@@ -76,8 +76,8 @@ impl Sim {
         for &Contact { node, port, signal, .. } in &self.clients[client].in_range {
             let addressed = to.is_group() || to == self.machines[node].gateway_mac(port);
             if addressed && signal.carries(to.is_group(), &mut self.rng) {
-                self.agenda
-                    .push(self.now + AIR_TIME, Step::FromClient { node, port, client, to, frame: frame.clone() });
+                self.queue
+                    .push(self.now + AIR_TIME, Scheduled::FromClient { node, port, client, to, frame: frame.clone() });
             }
         }
     }
@@ -94,15 +94,15 @@ impl Sim {
     }
 
     fn reach_client(&mut self, node: NodeRef, port: PortId, client: ClientRef, frame: ToClient, broadcast: bool) {
-        if let ToClient::ClientReply(tell) = &frame {
-            self.seen.note_tell(node, client, tell);
-            if matches!(**tell, ClientReply::Steer(_)) {
+        if let ToClient::ClientReply(reply) = &frame {
+            self.seen.note_reply(node, client, reply);
+            if matches!(**reply, ClientReply::Steer(_)) {
                 self.trace(format_args!("{node:?} steers {client:?}"));
             }
         }
         let contact = self.clients[client].in_range.iter().find(|contact| (contact.node, contact.port) == (node, port));
         if contact.is_some_and(|contact| contact.signal.carries(broadcast, &mut self.rng)) {
-            self.after(AIR_TIME, Step::ToClient { client, from: self.machines[node].gateway_mac(port), frame });
+            self.after(AIR_TIME, Scheduled::ToClient { client, from: self.machines[node].gateway_mac(port), frame });
         }
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use baton_proto::{Advertisement, Instant};
 use baton_schema::{Family, Ip, Mac};
 
-use crate::{ClientRef, Sim, Stack, millis, packet::FromClient, seconds, signal::up_to};
+use crate::{ClientRef, Sim, Stack, channel::up_to, millis, packet::FromClient, seconds};
 
 /// The longest wait between link-up and the first solicitation, and the time between those that go unanswered.
 const START_DELAY: Duration = millis(500);
@@ -33,7 +33,7 @@ impl Slaac {
 
 impl Sim {
     pub(super) fn start_slaac(&mut self, client: ClientRef) {
-        if self.clients[client].habits.stack != Stack::Ipv4 {
+        if self.clients[client].spec.stack != Stack::Ipv4 {
             self.clients[client].slaac.solicit_at = Some(self.now + up_to(START_DELAY, &mut self.rng));
             self.set_client_alarm(client);
         }
@@ -71,7 +71,7 @@ impl Sim {
     }
 
     pub(super) fn advertised(&mut self, client: ClientRef, from: Mac, advertisement: Advertisement) {
-        if self.clients[client].habits.stack == Stack::Ipv4 {
+        if self.clients[client].spec.stack == Stack::Ipv4 {
             return;
         }
         self.trace(format_args!("{client:?} has an IPv6 route for {:?}, from {from}", advertisement.router_lifetime));

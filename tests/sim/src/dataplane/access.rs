@@ -12,6 +12,7 @@ use crate::{
 
 impl Sim {
     pub(crate) fn access_in(&mut self, node: NodeRef, port: PortId, client: ClientRef, to: Mac, frame: FromClient) {
+        self.count_overheard_frame(node, client);
         let machine = &self.machines[node];
         let Some(maps) = &machine.maps else { return };
         let (mac, at, steered) = (self.clients[client].mac, machine.clock(self.now), port == RADIO);
@@ -19,7 +20,7 @@ impl Sim {
         let is_first_server = entry.is_some_and(|entry| entry.servers[0] == machine.identity.id);
         let delivers_here = entry.is_some_and(|entry| entry.port == Some(port));
         let expected = match steered {
-            true if machine.beacons() => delivers_here || to.is_group(),
+            true if machine.is_beacon() => delivers_here || to.is_group(),
             true => entry.is_some_and(|entry| !entry.servers[0].is_none()),
             false => is_first_server && delivers_here,
         };

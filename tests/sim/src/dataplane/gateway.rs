@@ -8,10 +8,9 @@ use rustc_hash::FxHashMap;
 
 use super::hold::HOLD_TIME;
 use crate::{
-    NodeRef, Sim,
-    agenda::Step,
-    millis,
+    NodeRef, Sim, millis,
     packet::{Kind, Packet, Segment, Wrapped},
+    queue::Scheduled,
     seconds,
 };
 
@@ -120,7 +119,7 @@ impl Sim {
 
     pub(crate) fn reset(&mut self, node: NodeRef, flow: FlowKey) {
         if let Some(held) = self.nat(node).and_then(|nat| nat.take_held(|held| held == flow).pop()) {
-            self.trace(format_args!("{node:?} resets {:?}", held.packet.call));
+            self.check_reset(node, held.packet.call);
             self.send_to_client(node, held.packet.answer(Segment::Reset));
         }
     }
@@ -159,7 +158,7 @@ impl Sim {
         let at = self.now + SWEEP_INTERVAL;
         if let Some(nat) = self.nat(node).filter(|nat| nat.next_sweep.is_none()) {
             nat.next_sweep = Some(at);
-            self.agenda.push(at, Step::Sweep(node));
+            self.queue.push(at, Scheduled::Sweep(node));
         }
     }
 

@@ -6,8 +6,8 @@ use baton_schema::{LinkKey, Reason, overlay::OVERHEAD};
 use super::hold::Held;
 use crate::{
     NodeRef, Sim,
-    agenda::Step,
     packet::{Cargo, Kind, Overlay, PACKET_BYTES, Wrapped},
+    queue::Scheduled,
 };
 
 /// The least that an echo takes: the overlay's headers and its token.
@@ -83,6 +83,6 @@ impl Sim {
             }
         };
         let overlay = Overlay { secret: entry.secret, cargo };
-        self.transmit(node, entry.endpoint, size, |to| Step::Overlay { node: to.node, port: to.port, overlay });
+        self.transmit(node, entry.endpoint, size, |to| Scheduled::Overlay { node: to.node, port: to.port, overlay });
     }
 }

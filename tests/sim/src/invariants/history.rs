@@ -32,7 +32,7 @@ impl Epoch {
         self.island(a).is_some() && self.island(a) == self.island(b)
     }
 
-    pub fn has_way_out(&self, node: NodeRef) -> bool {
+    pub fn reaches_gateway(&self, node: NodeRef) -> bool {
         self.working_gateways.iter().any(|gateway| self.joins(node, *gateway))
     }
 }
@@ -103,8 +103,8 @@ impl Sim {
     }
 
     fn well_heard_by(&self, node: NodeRef) -> impl Iterator<Item = NodeRef> {
-        let reaches = self.machines[node].interfaces.iter().flat_map(|interface| &interface.reaches);
-        reaches.filter(|reach| reach.line.signal.is_good()).map(|reach| reach.node)
+        let receivers = self.machines[node].interfaces.iter().flat_map(|interface| &interface.receivers);
+        receivers.filter(|receiver| receiver.spec.signal.is_good()).map(|receiver| receiver.node)
     }
 
     /// Whether a gateway's `peers` lead to another.

@@ -12,6 +12,8 @@ use crate::{ClientRef, NodeRef, Sim, Stack, dataplane::Maps, machine::BOOT_SPREA
 
 /// Longer than any timer that a quiet mesh waits for.
 const SETTLING_LIMIT: Duration = seconds(90);
+/// How long a settled mesh must stay settled: longer than a standby, and than two checks of a client's presence.
+const HOLD_TIME: Duration = seconds(5);
 /// New nodes have booted by the first look.
 const POLL: Duration = BOOT_SPREAD;
 
@@ -19,34 +21,58 @@ const POLL: Duration = BOOT_SPREAD;
 const SENDS_FOR: Duration = millis(100);
 
 impl Sim {
-    /// Runs until the mesh has settled, and returns how long that took. Panics if it does not.
+    /// Runs until the mesh has settled and stayed so for five seconds, and returns how long it took to settle. Panics
+    /// if it does not.
     #[track_caller]
     pub fn settle(&mut self) -> Duration {
         self.settle_within(SETTLING_LIMIT)
     }
 
+    /// The limit is on the start of those five seconds.
     #[track_caller]
     pub fn settle_within(&mut self, limit: Duration) -> Duration {
-        let start = self.now;
+        self.run_until_settled(limit, HOLD_TIME)
+    }
+
+    /// Runs only until the first moment at which the mesh is settled, for a scenario that must act while it is young.
+    #[track_caller]
+    pub fn converge(&mut self) {
+        self.run_until_settled(SETTLING_LIMIT, Duration::ZERO);
+    }
+
+    #[track_caller]
+    fn run_until_settled(&mut self, limit: Duration, hold: Duration) -> Duration {
+        let (start, mut settled_since, mut relapses) = (self.now, None, 0);
         loop {
             self.run(POLL);
-            match self.check_settled() {
-                Ok(()) => return self.now - start,
-                Err(unmet) if self.now - start >= limit => panic!("not settled after {limit:?}: {unmet}"),
-                Err(_) => {}
+            match self.check(settled_since.is_some()) {
+                Ok(()) => {
+                    let since = *settled_since.get_or_insert(self.now);
+                    if self.now - since >= hold {
+                        return since - start;
+                    }
+                }
+                Err(unmet) => {
+                    relapses += usize::from(settled_since.take().is_some());
+                    assert!(self.now - start < limit, "not settled after {limit:?} and {relapses} relapses: {unmet}");
+                }
             }
         }
     }
 
     /// Names the first invariant of a settled mesh that does not hold now. The cheap checks come first.
     pub fn check_settled(&self) -> Result<()> {
+        self.check(false)
+    }
+
+    fn check(&self, has_settled: bool) -> Result<()> {
         let epoch = self.epoch_without(&[]);
         let live: Vec<_> = self
             .nodes()
             .filter(|node| epoch.island(*node).is_some())
             .filter_map(|node| Some((node, self.machines[node].maps.as_ref()?)))
             .collect();
-        let view = View { sim: self, epoch, live };
+        let view = View { sim: self, epoch, live, has_settled };
         view.each_node_has_a_gateway()?;
         view.addresses_are_distinct()?;
         view.each_client_has_one_server()?;
@@ -61,6 +87,8 @@ struct View<'a> {
     sim: &'a Sim,
     epoch: Epoch,
     live: Vec<(NodeRef, &'a Maps)>,
+    /// Every invariant has held at one moment, and the question is whether that lasts.
+    has_settled: bool,
 }
 
 impl View<'_> {
@@ -68,19 +96,22 @@ impl View<'_> {
         for (&(node, maps), family) in self.live.iter().flat_map(|live| Family::ALL.map(|family| (live, family))) {
             let nearest = maps.nearest_gateway(family);
             let is_nearest = |gateway: &NodeRef| Some(self.sim.machines[*gateway].identity.id) == nearest;
-            // A hollow uplink looks sound until traffic shows it up.
+            // An uplink that black-holes traffic looks sound until traffic shows it up.
             let has_carrier = |gateway: &&NodeRef| {
                 let machine = &self.sim.machines[**gateway];
                 machine.maps.is_some()
                     && machine.modem.as_ref().is_some_and(|modem| modem.as_the_host_sees_it()[family].is_ok())
             };
             let is_sound = self.sim.gateways.iter().filter(has_carrier).any(is_nearest);
-            ensure!(is_sound || !self.has_way_out(node, family), "{node:?} has {nearest:?} as its {family} gateway");
+            ensure!(
+                is_sound || !self.reaches_gateway(node, family),
+                "{node:?} has {nearest:?} as its {family} gateway"
+            );
         }
         Ok(())
     }
 
-    fn has_way_out(&self, node: NodeRef, family: Family) -> bool {
+    fn reaches_gateway(&self, node: NodeRef, family: Family) -> bool {
         let carries = |gateway: NodeRef| self.sim.machines[gateway].modem.as_ref().is_some_and(|it| it.carries(family));
         self.epoch.working_gateways.iter().any(|gateway| self.epoch.joins(node, *gateway) && carries(*gateway))
     }
@@ -97,7 +128,7 @@ impl View<'_> {
 
     /// The address that a client sends from, if it is sending.
     fn source_of(&self, client: ClientRef) -> Option<Ip> {
-        let (at, source) = self.sim.clients[client].spoke?;
+        let (at, source) = self.sim.clients[client].last_sent?;
         (self.sim.now - at < SENDS_FOR).then_some(source)
     }
 
@@ -109,7 +140,7 @@ impl View<'_> {
                 bail!("{client:?} and {other:?} both have {address}");
             }
             let lacks_ipv6 = self.sim.ipv6_addresses(client).is_empty();
-            ensure!(!lacks_ipv6 || self.sim.clients[client].habits.stack == Stack::Ipv4, "{client:?} has no IPv6");
+            ensure!(!lacks_ipv6 || self.sim.clients[client].spec.stack == Stack::Ipv4, "{client:?} has no IPv6");
         }
         let mut hosts = FxHashMap::default();
         for &(node, _) in &self.live {
@@ -122,11 +153,13 @@ impl View<'_> {
     }
 
     /// The clients in range that are owed a server. One with no lease to renew, or under `beacon` handoff, may go
-    /// unnoticed until it sends.
+    /// unnoticed until it sends. One that hears several beacons follows each in turn, so it has one server again and
+    /// again, but never for long.
     fn clients_to_serve(&self) -> impl Iterator<Item = (ClientRef, NodeRef)> {
         self.clients_in_range().filter(|(client, near)| {
-            let may_hide = self.sim.machines[*near].beacons() || self.sim.clients[*client].habits.stack == Stack::Ipv6;
-            !may_hide || self.source_of(*client).is_some()
+            let may_hide = self.sim.machines[*near].is_beacon() || self.sim.clients[*client].spec.stack == Stack::Ipv6;
+            let follows_beacons = self.sim.machines[*near].is_beacon() && self.sim.clients[*client].in_range.len() > 1;
+            (!may_hide || self.source_of(*client).is_some()) && !(self.has_settled && follows_beacons)
         })
     }
 
@@ -134,7 +167,7 @@ impl View<'_> {
     fn clients_in_range(&self) -> impl Iterator<Item = (ClientRef, NodeRef)> {
         self.sim.clients.iter().enumerate().filter_map(|(index, client)| {
             let mut contacts = client.in_range.iter().filter(|contact| contact.good_since.is_some());
-            Some((ClientRef(index), contacts.find(|contact| self.epoch.has_way_out(contact.node))?.node))
+            Some((ClientRef(index), contacts.find(|contact| self.epoch.reaches_gateway(contact.node))?.node))
         })
     }
 
@@ -145,7 +178,7 @@ impl View<'_> {
             let contact = |server: NodeRef| state.in_range.iter().find(|contact| contact.node == server);
             let (server, contact) = servers
                 .iter()
-                .filter(|server| self.epoch.has_way_out(**server))
+                .filter(|server| self.epoch.reaches_gateway(**server))
                 .find_map(|&server| Some((server, contact(server)?)))
                 .with_context(|| format!("{client:?} is beside {near:?}, but is served by {servers:?}"))?;
             let count = servers.iter().filter(|other| self.epoch.joins(server, **other)).count();
@@ -155,7 +188,7 @@ impl View<'_> {
             let port = machine.maps.as_ref().and_then(|maps| maps.clients.get(&state.mac)?.port);
             ensure!(port == Some(contact.port), "{server:?} delivers to {client:?} on {port:?}");
             let mut gateways = state.gateway.0.iter().filter_map(|entry| entry.mac);
-            let points_elsewhere = !machine.beacons() && gateways.any(|mac| mac != machine.gateway_mac(contact.port));
+            let points_elsewhere = !machine.is_beacon() && gateways.any(|mac| mac != machine.gateway_mac(contact.port));
             ensure!(servers.len() > 1 || !points_elsewhere, "{client:?} does not send to its server {server:?}");
         }
         Ok(())
@@ -218,7 +251,7 @@ impl View<'_> {
         for (client, _) in self.clients_to_serve() {
             let state = &self.sim.clients[client];
             let addresses = [state.address(Family::V4), self.source_of(client)];
-            let servers = self.sim.serving(client).iter().filter(|server| self.epoch.has_way_out(**server));
+            let servers = self.sim.serving(client).iter().filter(|server| self.epoch.reaches_gateway(**server));
             truth.extend(servers.map(|&it| (client, state.mac, addresses, it, self.sim.machines[it].identity.id)));
         }
         for &(node, maps) in &self.live {

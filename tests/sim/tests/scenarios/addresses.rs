@@ -4,29 +4,29 @@ use std::collections::HashMap;
 
 use baton_proto::{ClientPrefix, Notice, Routing};
 use baton_schema::Mac;
-use baton_sim::{Habits, Line, Plan, Sim, Traffic, seconds};
+use baton_sim::{ClientSpec, LinkSpec, NodeSpec, Sim, Traffic, seconds};
 
 use crate::under_every_routing;
 
-fn in_both_modes(seeds: u64, scenario: impl Fn(Sim, Plan)) {
-    for plan in [Plan::access_point(), Plan::steered()] {
-        under_every_routing(seeds, |sim| scenario(sim, plan));
+fn in_both_modes(seeds: u64, scenario: impl Fn(Sim, NodeSpec)) {
+    for spec in [NodeSpec::access_point(), NodeSpec::steered()] {
+        under_every_routing(seeds, |sim| scenario(sim, spec));
     }
 }
 
 /// Two clients that prefer one address; the first has the smaller MAC.
-pub fn twins(prefix: ClientPrefix) -> [Habits; 2] {
+pub fn colliding_clients(prefix: ClientPrefix) -> [ClientSpec; 2] {
     let mut preferring = HashMap::new();
     let mut macs = (0..u32::MAX).map(u32::to_be_bytes).map(|[a, b, c, d]| Mac([0x0a, 0, a, b, c, d]));
     let pair = macs.find_map(|mac| Some([preferring.insert(prefix.preferred_address(mac), mac)?, mac]));
-    pair.unwrap().map(|mac| Habits { mac: Some(mac), ..Habits::default() })
+    pair.unwrap().map(|mac| ClientSpec { mac: Some(mac), ..ClientSpec::default() })
 }
 
 #[test]
-fn ghost() {
-    in_both_modes(5, |mut sim, plan| {
-        let [a, b] = sim.chain([plan.gateway(), plan]);
-        let client = sim.client_at(b, Habits::default());
+fn a_client_that_vanishes_is_unlisted_and_keeps_its_lease() {
+    in_both_modes(5, |mut sim, spec| {
+        let [a, b] = sim.chain([spec.gateway(), spec]);
+        let client = sim.client_at(b, ClientSpec::default());
         sim.settle();
         sim.run(seconds(5));
         let address = sim.address(client);
@@ -48,10 +48,10 @@ fn ghost() {
 
 #[test]
 fn an_idle_client_stays_served_through_many_leases() {
-    in_both_modes(1, |mut sim, plan| {
+    in_both_modes(1, |mut sim, spec| {
         sim.config.lease = seconds(60);
-        let [_, node] = sim.chain([plan.gateway(), plan]);
-        let client = sim.client_at(node, Habits { ignores_renewal_times: true, ..Habits::default() });
+        let [_, node] = sim.chain([spec.gateway(), spec]);
+        let client = sim.client_at(node, ClientSpec { ignores_renewal_times: true, ..ClientSpec::default() });
         sim.settle();
         sim.run(seconds(600));
         sim.check_settled().unwrap();
@@ -61,10 +61,10 @@ fn an_idle_client_stays_served_through_many_leases() {
 }
 
 #[test]
-fn twins_in_one_mesh_leave_the_live_lease_alone() {
-    in_both_modes(5, |mut sim, plan| {
-        let [smaller, larger] = twins(sim.config.prefix);
-        let [a, b] = sim.chain([plan.gateway(), plan]);
+fn colliding_clients_in_one_mesh_leave_the_live_lease_alone() {
+    in_both_modes(5, |mut sim, spec| {
+        let [smaller, larger] = colliding_clients(sim.config.prefix);
+        let [a, b] = sim.chain([spec.gateway(), spec]);
         let holder = sim.client_at(a, larger);
         sim.settle();
         let address = sim.address(holder);
@@ -77,17 +77,17 @@ fn twins_in_one_mesh_leave_the_live_lease_alone() {
 }
 
 #[test]
-fn twins_in_halves_that_join_renumber_only_the_loser() {
-    in_both_modes(10, |mut sim, plan| {
-        let [smaller, larger] = twins(sim.config.prefix);
-        let (a, b) = (sim.node(plan.gateway()), sim.node(plan.gateway()));
+fn colliding_clients_in_halves_that_join_renumber_only_the_loser() {
+    in_both_modes(10, |mut sim, spec| {
+        let [smaller, larger] = colliding_clients(sim.config.prefix);
+        let (a, b) = (sim.node(spec.gateway()), sim.node(spec.gateway()));
         let (winner, loser) = (sim.client_at(a, smaller), sim.client_at(b, larger));
         sim.settle();
         let address = sim.address(winner).unwrap();
         assert_eq!(sim.address(loser), Some(address));
         let call = sim.call(winner);
 
-        sim.link(a, b, Line::RADIO);
+        sim.link(a, b, LinkSpec::RADIO);
         let holder_at = |sim: &Sim, node| sim.protocol(node).tables().addresses.get(&address);
         sim.run_until(seconds(5), |sim| holder_at(sim, b) == Some(sim.mac(winner)));
         // A server cannot call a DHCP client, so the loser learns of it at its next renewal.
@@ -98,13 +98,13 @@ fn twins_in_halves_that_join_renumber_only_the_loser() {
 }
 
 #[test]
-fn a_twin_that_watches_for_conflicts_is_renumbered_within_five_seconds_of_healing() {
-    in_both_modes(10, |mut sim, plan| {
-        let [smaller, larger] = twins(sim.config.prefix);
-        let [a, b] = sim.chain([plan.gateway(), plan.gateway()]);
+fn a_colliding_client_that_watches_for_conflicts_is_renumbered_within_five_seconds_of_healing() {
+    in_both_modes(10, |mut sim, spec| {
+        let [smaller, larger] = colliding_clients(sim.config.prefix);
+        let [a, b] = sim.chain([spec.gateway(), spec.gateway()]);
         sim.partition(&[a]);
         sim.client_at(a, smaller);
-        sim.client_at(b, Habits { watches_for_conflicts: true, ..larger });
+        sim.client_at(b, ClientSpec { watches_for_conflicts: true, ..larger });
         sim.run(seconds(300));
         sim.heal();
         sim.settle_within(seconds(5));
@@ -112,15 +112,15 @@ fn a_twin_that_watches_for_conflicts_is_renumbered_within_five_seconds_of_healin
 }
 
 #[test]
-fn twin_nodes_both_work_and_say_so() {
+fn nodes_with_one_identity_both_work_and_say_so() {
     for between in [false, true] {
-        in_both_modes(10, |mut sim, plan| {
-            let [gateway, original] = sim.chain([plan.gateway(), plan]);
-            let first = sim.client_at(original, Habits::default());
+        in_both_modes(10, |mut sim, spec| {
+            let [gateway, original] = sim.chain([spec.gateway(), spec]);
+            let first = sim.client_at(original, ClientSpec::default());
             sim.settle();
-            let copy = sim.node(plan.cloned_from(original));
-            sim.link(copy, if between { gateway } else { original }, Line::RADIO);
-            let second = sim.client_at(copy, Habits::default());
+            let copy = sim.node(spec.cloned_from(original));
+            sim.link(copy, if between { gateway } else { original }, LinkSpec::RADIO);
+            let second = sim.client_at(copy, ClientSpec::default());
             sim.settle_within(seconds(10));
 
             assert_eq!(sim.notices().filter(|(_, notice)| matches!(notice, Notice::Twin { .. })).count(), 1);
@@ -132,15 +132,15 @@ fn twin_nodes_both_work_and_say_so() {
 }
 
 #[test]
-fn squatter() {
-    in_both_modes(10, |mut sim, plan| {
-        let [a, b] = sim.chain([plan.gateway(), plan]);
+fn an_address_that_was_set_by_hand_is_not_leased() {
+    in_both_modes(10, |mut sim, spec| {
+        let [a, b] = sim.chain([spec.gateway(), spec]);
         let mac = Mac([0x0a, 1, 2, 3, 4, 5]);
         let squatted = sim.config.prefix.preferred_address(mac);
         sim.settle();
-        let printer = sim.client_at(b, Habits { fixed_address: Some(squatted), ..Habits::default() });
+        let printer = sim.client_at(b, ClientSpec { fixed_address: Some(squatted), ..ClientSpec::default() });
         sim.settle();
-        let laptop = sim.client_at(a, Habits { mac: Some(mac), ..Habits::default() });
+        let laptop = sim.client_at(a, ClientSpec { mac: Some(mac), ..ClientSpec::default() });
         sim.settle();
         assert_ne!(sim.address(laptop), Some(squatted));
 
@@ -152,12 +152,12 @@ fn squatter() {
 
 #[test]
 fn a_crowd_that_nearly_fills_the_prefix_gets_distinct_addresses() {
-    in_both_modes(5, |mut sim, plan| {
+    in_both_modes(5, |mut sim, spec| {
         sim.config.prefix = ClientPrefix::new([10, 0, 0, 0].into(), 26).unwrap();
-        let nodes = sim.chain([plan.gateway(), plan, plan, plan]);
+        let nodes = sim.chain([spec.gateway(), spec, spec, spec]);
         sim.settle();
         for node in nodes.iter().cycle().take(56) {
-            sim.client_at(*node, Habits::default());
+            sim.client_at(*node, ClientSpec::default());
         }
         sim.settle_within(seconds(30));
     });
@@ -166,7 +166,7 @@ fn a_crowd_that_nearly_fills_the_prefix_gets_distinct_addresses() {
 #[test]
 fn a_nodes_host_keeps_its_addresses_through_a_restart_and_yields_one_to_a_client() {
     under_every_routing(5, |mut sim| {
-        let [gateway, node] = sim.chain([Plan::access_point().gateway(), Plan::relay()]);
+        let [gateway, node] = sim.chain([NodeSpec::access_point().gateway(), NodeSpec::relay()]);
         sim.run(seconds(5));
         let addresses = sim.host_addresses(node);
         if sim.config.routing != Routing::Geographic {
@@ -181,7 +181,7 @@ fn a_nodes_host_keeps_its_addresses_through_a_restart_and_yields_one_to_a_client
         sim.power_off(gateway);
         sim.partition(&[node]);
         sim.power_on(gateway);
-        let printer = sim.client_at(gateway, Habits { fixed_address: ipv4, ..Habits::default() });
+        let printer = sim.client_at(gateway, ClientSpec { fixed_address: ipv4, ..ClientSpec::default() });
         sim.run(seconds(10));
         sim.heal();
         sim.settle_within(seconds(5));

@@ -1,19 +1,19 @@
 //! `association` handoff.
 
 use baton_proto::Routing;
-use baton_sim::{Habits, Plan, Traffic, millis, seconds};
+use baton_sim::{ClientSpec, NodeSpec, Traffic, millis, seconds};
 
 use crate::under_every_routing;
 
-fn silent() -> Habits {
-    Habits { roams_silently: true, ..Habits::default() }
+fn silent() -> ClientSpec {
+    ClientSpec { roams_silently: true, ..ClientSpec::default() }
 }
 
 #[test]
 fn a_roam_loses_two_packets_at_most_towards_the_client_and_none_from_it() {
     under_every_routing(30, |mut sim| {
-        let ap = Plan::access_point();
-        let [a, _, b, c] = sim.chain([ap, Plan::relay().gateway(), ap, ap]);
+        let ap = NodeSpec::access_point();
+        let [a, _, b, c] = sim.chain([ap, NodeSpec::relay().gateway(), ap, ap]);
         let client = sim.client_at(a, silent());
         sim.settle();
         // The second `c` is that node's other access point.
@@ -34,10 +34,10 @@ fn a_roam_loses_two_packets_at_most_towards_the_client_and_none_from_it() {
 #[test]
 fn a_client_that_hops_faster_than_the_news_ends_up_served_where_it_is() {
     under_every_routing(50, |mut sim| {
-        let ap = Plan::access_point();
+        let ap = NodeSpec::access_point();
         let row = sim.chain([ap.gateway(), ap, ap, ap, ap, ap]);
-        let client = sim.client_at(row[0], Habits::default());
-        sim.settle();
+        let client = sim.client_at(row[0], ClientSpec::default());
+        sim.converge();
         for _ in 0..10 {
             let (node, stay) = (row[sim.rng().usize(..row.len())], millis(sim.rng().u64(1..10)));
             sim.associate(client, node);
@@ -50,7 +50,7 @@ fn a_client_that_hops_faster_than_the_news_ends_up_served_where_it_is() {
 #[test]
 fn two_clients_keep_their_call_while_both_roam() {
     under_every_routing(20, |mut sim| {
-        let ap = Plan::access_point();
+        let ap = NodeSpec::access_point();
         let [a, b, c, d] = sim.chain([ap.gateway(), ap, ap, ap]);
         let (alice, bob) = (sim.client_at(a, silent()), sim.client_at(d, silent()));
         sim.settle();

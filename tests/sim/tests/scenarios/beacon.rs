@@ -4,29 +4,31 @@ use std::time::Duration;
 
 use baton_proto::{ClientReply, DhcpAnswer, Routing};
 use baton_schema::{Family, Ip};
-use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Provider, Signal, Sim, Stack, Traffic, millis, seconds};
+use baton_sim::{
+    ClientRef, ClientSpec, LinkSpec, NodeRef, NodeSpec, Provider, Signal, Sim, Stack, Traffic, millis, seconds,
+};
 
 use crate::{WARM_UP, under, under_every_routing};
 
 /// Geographic routing probes for a silent client only where it last spoke.
 const PROBING_EVERYWHERE: &[Routing] = &[Routing::LinkState, Routing::OnDemand];
 
-fn fixed(host: u8) -> Habits {
-    Habits { fixed_address: Some(Ip::v4([10, 224, 0, host])), ..Habits::default() }
+fn fixed(host: u8) -> ClientSpec {
+    ClientSpec { fixed_address: Some(Ip::v4([10, 224, 0, host])), ..ClientSpec::default() }
 }
 
 /// Three nodes in a row, each of them linked to the gateway.
 fn row(sim: &mut Sim, interval: Duration) -> [NodeRef; 3] {
     sim.config.beacon.interval = interval;
-    let gateway = sim.node(Plan::relay().gateway_with(Provider { ipv6: true, ..Provider::default() }));
-    let nodes = sim.chain([Plan::beacon(); 3]);
-    nodes.iter().for_each(|node| sim.link(gateway, *node, Line::RADIO));
+    let gateway = sim.node(NodeSpec::relay().gateway_with(Provider { ipv6: true, ..Provider::default() }));
+    let nodes = sim.chain([NodeSpec::beacon(); 3]);
+    nodes.iter().for_each(|node| sim.link(gateway, *node, LinkSpec::RADIO));
     sim.run(WARM_UP);
     nodes
 }
 
-fn in_range_of(sim: &mut Sim, habits: Habits, nodes: &[NodeRef]) -> ClientRef {
-    let client = sim.client(habits);
+fn in_range_of(sim: &mut Sim, spec: ClientSpec, nodes: &[NodeRef]) -> ClientRef {
+    let client = sim.client(spec);
     nodes.iter().for_each(|node| sim.set_signal(client, *node, Signal::PERFECT));
     sim.settle();
     sim.run(seconds(2));
@@ -35,10 +37,10 @@ fn in_range_of(sim: &mut Sim, habits: Habits, nodes: &[NodeRef]) -> ClientRef {
 
 #[test]
 fn a_client_that_follows_every_beacon_loses_nothing() {
-    for habits in [fixed(9), Habits::default(), Habits { stack: Stack::Ipv6, ..Habits::default() }] {
+    for spec in [fixed(9), ClientSpec::default(), ClientSpec { stack: Stack::Ipv6, ..ClientSpec::default() }] {
         under_every_routing(5, |mut sim| {
             let nodes = row(&mut sim, millis(600));
-            let client = in_range_of(&mut sim, habits, &nodes);
+            let client = in_range_of(&mut sim, spec, &nodes);
             let calls = [sim.call(client), sim.connect(client)];
             sim.run(seconds(20));
 
@@ -71,7 +73,7 @@ fn a_silent_client_is_forgotten_and_then_found_with_the_first_packet() {
         under(PROBING_EVERYWHERE, 10, |mut sim| {
             let [a, b, c] = row(&mut sim, seconds(1));
             let [caller, sleeper] = [(a, 8), (b, 9)]
-                .map(|(node, host)| in_range_of(&mut sim, Habits { stack: Stack::Dual, ..fixed(host) }, &[node]));
+                .map(|(node, host)| in_range_of(&mut sim, ClientSpec { stack: Stack::Dual, ..fixed(host) }, &[node]));
             assert_eq!(sim.serving(sleeper), []);
             sim.place(sleeper, c);
             sim.run(seconds(20));
@@ -90,7 +92,7 @@ fn a_client_that_has_never_spoken_is_found() {
     under(PROBING_EVERYWHERE, 10, |mut sim| {
         let [a, b, c] = row(&mut sim, seconds(1));
         let caller = in_range_of(&mut sim, fixed(8), &[a]);
-        let sleeper = in_range_of(&mut sim, Habits { roams_silently: true, ..fixed(9) }, &[b, c]);
+        let sleeper = in_range_of(&mut sim, ClientSpec { roams_silently: true, ..fixed(9) }, &[b, c]);
         assert!([a, b, c].iter().all(|node| sim.protocol(*node).tables().clients.get(&sim.mac(sleeper)).is_none()));
 
         let call = sim.open(caller, Traffic::Stream(sleeper));
@@ -100,16 +102,16 @@ fn a_client_that_has_never_spoken_is_found() {
 }
 
 #[test]
-fn chorus() {
+fn of_eight_nodes_that_hear_a_client_two_at_most_answer_it() {
     under_every_routing(20, |mut sim| {
-        let nodes = [(); 8].map(|()| sim.node(Plan::beacon()));
-        let gateway = sim.node(Plan::relay().gateway());
-        nodes.iter().for_each(|node| sim.link(gateway, *node, Line::RADIO));
+        let nodes = [(); 8].map(|()| sim.node(NodeSpec::beacon()));
+        let gateway = sim.node(NodeSpec::relay().gateway());
+        nodes.iter().for_each(|node| sim.link(gateway, *node, LinkSpec::RADIO));
         sim.settle();
         sim.tap();
-        let client = in_range_of(&mut sim, Habits::default(), &nodes);
-        let is_offer = |told: &ClientReply| matches!(told, ClientReply::Dhcp { answer: DhcpAnswer::Offer(_), .. });
-        let offers = sim.told(client).filter(|(_, told)| is_offer(told)).count();
+        let client = in_range_of(&mut sim, ClientSpec::default(), &nodes);
+        let is_offer = |reply: &ClientReply| matches!(reply, ClientReply::Dhcp { answer: DhcpAnswer::Offer(_), .. });
+        let offers = sim.replies_to(client).filter(|(_, reply)| is_offer(reply)).count();
         assert!((1..=2).contains(&offers), "{offers} offers");
     });
 }
@@ -121,7 +123,7 @@ fn a_node_that_is_all_alone_draws_no_client() {
     let [near, ..] = row(&mut sim, millis(200));
     let client = in_range_of(&mut sim, fixed(9), &[near]);
     let call = sim.call(client);
-    let alone = sim.node(Plan::beacon());
+    let alone = sim.node(NodeSpec::beacon());
     sim.run(seconds(1));
     sim.set_signal(client, alone, Signal::PERFECT);
     sim.run(seconds(20));
@@ -132,11 +134,11 @@ fn a_node_that_is_all_alone_draws_no_client() {
 fn an_idle_client_soon_renews_its_lease_rarely() {
     under_every_routing(2, |mut sim| {
         let nodes = row(&mut sim, seconds(1));
-        let client = in_range_of(&mut sim, Habits::default(), &nodes);
+        let client = in_range_of(&mut sim, ClientSpec::default(), &nodes);
         sim.run(seconds(300));
         sim.tap();
         sim.run(seconds(300));
-        let renewals = sim.told(client).filter(|(_, told)| matches!(told, ClientReply::Dhcp { .. })).count();
+        let renewals = sim.replies_to(client).filter(|(_, reply)| matches!(reply, ClientReply::Dhcp { .. })).count();
         assert!((2..=3).contains(&renewals), "{renewals} renewals");
     });
 }

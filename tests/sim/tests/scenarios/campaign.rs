@@ -1,24 +1,51 @@
-//! Random faults, and the simulator's own promise that a seed replays.
+//! Random and stored fault schedules, and the simulator's own promise that a run repeats.
 
-use baton_proto::Routing;
-use baton_sim::{Habits, Line, Plan, Sim, campaign, for_seeds, seconds};
+use std::{fs, path::Path};
+
+use baton_sim::{ClientSpec, Coverage, LinkSpec, NodeSpec, Sim, campaign::Schedule, for_seeds, seconds};
+
+const SEEDS: u64 = 120;
 
 #[test]
-fn random_faults_break_no_invariant() {
-    for_seeds(120, |seed| campaign::run(seed, campaign::routing_of(seed)));
+fn random_faults_break_no_invariant_and_leave_enough_unexcused() {
+    let (mut coverage, mut runs) = (Coverage::default(), 0);
+    for_seeds(SEEDS, |seed| {
+        coverage += Schedule::random(seed, None).run();
+        runs += 1;
+    });
+    println!("{coverage}");
+    // The replay of one seed is too small a sample.
+    if runs >= SEEDS {
+        for (cases, least_checked, least_percent) in [
+            (coverage.client_keeps_server, 600, 25),
+            (coverage.taker_has_gateway, 20, 2),
+            (coverage.source_stays, 200_000, 45),
+            (coverage.connection_survives, 100_000, 40),
+        ] {
+            assert!(cases.checked >= least_checked && cases.checked_percent() >= least_percent, "{coverage}");
+        }
+    }
 }
 
 #[test]
-fn seeds_that_once_broke_an_invariant_do_not() {
-    for (routing, seeds) in [
-        (Routing::LinkState, &[746, 940, 1648, 2477][..]),
-        (Routing::OnDemand, &[361, 549, 1183, 2707, 4982, 6365, 7651, 8933, 9517]),
-        (
-            Routing::Geographic,
-            &[11, 17, 42, 108, 132, 294, 388, 454, 577, 742, 852, 1148, 2586, 2840, 2886, 4335, 8988, 9044],
-        ),
-    ] {
-        seeds.iter().for_each(|seed| campaign::run(*seed, routing));
+fn stored_schedules_break_no_invariant() {
+    let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("schedules");
+    let mut paths: Vec<_> = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path()).collect();
+    paths.sort();
+    assert!(paths.len() >= 31, "schedules have gone missing: {paths:?}");
+    for path in paths {
+        println!("{}", path.display());
+        let schedule: Schedule = fs::read_to_string(&path).unwrap().parse().unwrap();
+        schedule.run();
+    }
+}
+
+#[test]
+fn a_schedule_is_the_same_after_printing_and_reading() {
+    for seed in 0..SEEDS {
+        let mut schedule = Schedule::random(seed, None);
+        schedule.note = "a \"quoted\" note".to_owned();
+        assert_eq!(schedule.to_string().parse::<Schedule>().unwrap(), schedule);
     }
 }
 
@@ -26,9 +53,9 @@ fn seeds_that_once_broke_an_invariant_do_not() {
 fn a_seed_always_gives_the_same_run() {
     let run = |seed| {
         let mut sim = Sim::new(seed);
-        let [a, b, c] = sim.chain([Plan::steered().gateway(), Plan::steered(), Plan::steered().gateway()]);
-        sim.link(a, c, Line::losing(0.4));
-        let client = sim.client_at(b, Habits::default());
+        let [a, b, c] = sim.chain([NodeSpec::steered().gateway(), NodeSpec::steered(), NodeSpec::steered().gateway()]);
+        sim.link(a, c, LinkSpec::losing(0.4));
+        let client = sim.client_at(b, ClientSpec::default());
         sim.call(client);
         sim.run(seconds(30));
         let usage = sim.take_usage();

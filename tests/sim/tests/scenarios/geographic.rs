@@ -1,7 +1,9 @@
 //! Geographic routing, and its directory.
 
 use baton_proto::{Point, Routing};
-use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Sim, Traffic, city::City, for_seeds, millis, seconds};
+use baton_sim::{
+    ClientRef, ClientSpec, LinkSpec, NodeRef, NodeSpec, Sim, Traffic, city::City, for_seeds, millis, seconds,
+};
 
 fn mesh(seed: u64, neighbourhood: u8) -> Sim {
     let mut sim = Sim::routing(seed, Routing::Geographic);
@@ -11,25 +13,26 @@ fn mesh(seed: u64, neighbourhood: u8) -> Sim {
 
 /// The first node is the gateway.
 fn ring(sim: &mut Sim, count: usize) -> Vec<NodeRef> {
-    let plan = |node| if node == 0 { Plan::access_point().gateway() } else { Plan::access_point() };
-    let nodes: Vec<_> = (0..count).map(|node| sim.node(plan(node))).collect();
-    (0..count).for_each(|node| sim.link(nodes[node], nodes[(node + 1) % count], Line::losing(0.0)));
+    let spec = |node| if node == 0 { NodeSpec::access_point().gateway() } else { NodeSpec::access_point() };
+    let nodes: Vec<_> = (0..count).map(|node| sim.node(spec(node))).collect();
+    (0..count).for_each(|node| sim.link(nodes[node], nodes[(node + 1) % count], LinkSpec::losing(0.0)));
     nodes
 }
 
 /// Anchors 80 m apart wherever the drawing has a mark, and those with letters in the order of the letters.
 fn drawn(sim: &mut Sim, drawing: &str) -> Vec<NodeRef> {
     let marks =
-        drawing.lines().zip(0..).flat_map(|(line, y)| line.trim().chars().zip(0..).map(move |(mark, x)| (mark, x, y)));
+        drawing.lines().zip(0..).flat_map(|(spec, y)| spec.trim().chars().zip(0..).map(move |(mark, x)| (mark, x, y)));
     let mut placed: Vec<(char, Point, NodeRef)> = Vec::new();
     for (mark, x, y) in marks.filter(|(mark, ..)| *mark != '.') {
         let at = Point { x: 80 * x, y: 80 * y };
         sim.config.geography.position = Some(at);
-        let node = sim.node(if placed.is_empty() { Plan::access_point().gateway() } else { Plan::access_point() });
+        let node =
+            sim.node(if placed.is_empty() { NodeSpec::access_point().gateway() } else { NodeSpec::access_point() });
         placed
             .iter()
             .filter(|(_, other, _)| other.distance(at) < 100.0)
-            .for_each(|it| sim.link(node, it.2, Line::losing(0.0)));
+            .for_each(|it| sim.link(node, it.2, LinkSpec::losing(0.0)));
         placed.push((mark, at, node));
     }
     placed.sort_by_key(|(mark, ..)| *mark);
@@ -48,7 +51,7 @@ fn every_pair_on_a_ring_without_anchors_talks_and_no_node_knows_it_whole() {
     for_seeds(3, |seed| {
         let mut sim = mesh(seed, 2);
         let nodes = ring(&mut sim, 14);
-        let clients: Vec<_> = nodes.iter().map(|node| sim.client_at(*node, Habits::default())).collect();
+        let clients: Vec<_> = nodes.iter().map(|node| sim.client_at(*node, ClientSpec::default())).collect();
         sim.settle();
         assert!(nodes.iter().all(|node| sim.protocol(*node).links().len() == 4));
         for (near, far) in (0..7).map(|step| (step * 2, (step * 3 + 5) % 14)).filter(|(a, b)| a != b) {
@@ -58,7 +61,7 @@ fn every_pair_on_a_ring_without_anchors_talks_and_no_node_knows_it_whole() {
 }
 
 #[test]
-fn a_scout_backs_out_of_a_pocket_and_its_route_has_no_detour() {
+fn a_route_probe_backs_out_of_a_pocket_and_its_route_has_no_detour() {
     for_seeds(3, |seed| {
         let mut sim = mesh(seed, 2);
         let marks = drawn(
@@ -71,7 +74,7 @@ fn a_scout_backs_out_of_a_pocket_and_its_route_has_no_detour() {
              #.#.....#..#
              #.#######..#",
         );
-        let clients = [marks[0], marks[1]].map(|node| sim.client_at(node, Habits::default()));
+        let clients = [marks[0], marks[1]].map(|node| sim.client_at(node, ClientSpec::default()));
         sim.settle();
         assert_talks(&mut sim, clients[0], clients[1]);
         assert_eq!(sim.path(marks[0], marks[1]).map(|path| path.len()), Some(21));
@@ -83,7 +86,8 @@ fn a_correspondent_is_told_of_a_move_only_at_the_border_and_loses_nothing() {
     for_seeds(3, |seed| {
         let mut sim = mesh(seed, 3);
         let marks = drawn(&mut sim, "z#######abcd#");
-        let (walker, friend) = (sim.client_at(marks[0], Habits::default()), sim.client_at(marks[4], Habits::default()));
+        let (walker, friend) =
+            (sim.client_at(marks[0], ClientSpec::default()), sim.client_at(marks[4], ClientSpec::default()));
         sim.settle();
         let call = sim.open(friend, Traffic::Peer(walker));
         sim.run(seconds(1));
@@ -103,7 +107,7 @@ fn a_route_in_use_goes_the_other_way_round_when_a_relay_dies() {
     for_seeds(3, |seed| {
         let mut sim = mesh(seed, 2);
         let nodes = ring(&mut sim, 14);
-        let [near, far] = [3, 9].map(|node| sim.client_at(nodes[node], Habits::default()));
+        let [near, far] = [3, 9].map(|node| sim.client_at(nodes[node], ClientSpec::default()));
         sim.settle();
         let (call, outside) = (sim.open(near, Traffic::Peer(far)), sim.call(far));
         sim.run(seconds(1));
@@ -129,7 +133,7 @@ fn two_nodes_that_take_a_client_at_once_agree_on_one() {
     for_seeds(10, |seed| {
         let mut sim = mesh(seed, 4);
         let marks = drawn(&mut sim, "#b##a##c");
-        let client = sim.client_at(marks[0], Habits::default());
+        let client = sim.client_at(marks[0], ClientSpec::default());
         sim.settle();
         sim.run(seconds(5));
         sim.place(client, marks[1]);

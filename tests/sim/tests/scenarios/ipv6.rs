@@ -1,7 +1,7 @@
 //! Clients with IPv6, beside IPv4 and alone.
 
 use baton_schema::Family;
-use baton_sim::{Habits, Plan, Provider, Signal, Stack, Traffic, UplinkState, seconds};
+use baton_sim::{ClientSpec, NodeSpec, Provider, Signal, Stack, Traffic, UplinkState, seconds};
 
 use crate::under_every_routing;
 
@@ -11,16 +11,16 @@ fn with_ipv6() -> Provider {
     Provider { ipv6: true, ..Provider::default() }
 }
 
-fn speaking(stack: Stack) -> Habits {
-    Habits { stack, ..Habits::default() }
+fn speaking(stack: Stack) -> ClientSpec {
+    ClientSpec { stack, ..ClientSpec::default() }
 }
 
 #[test]
 fn a_steered_walk_moves_every_address_and_loses_nothing() {
     for stack in [Stack::Dual, Stack::Ipv6] {
         under_every_routing(10, |mut sim| {
-            let gateway = Plan::relay().gateway_with(with_ipv6());
-            let [west, old, new, _] = sim.chain([gateway, Plan::steered(), Plan::steered(), gateway]);
+            let gateway = NodeSpec::relay().gateway_with(with_ipv6());
+            let [west, old, new, _] = sim.chain([gateway, NodeSpec::steered(), NodeSpec::steered(), gateway]);
             let client = sim.client_at(old, speaking(stack));
             sim.settle();
             sim.run(seconds(2));
@@ -46,8 +46,11 @@ fn a_steered_walk_moves_every_address_and_loses_nothing() {
 #[test]
 fn each_family_leaves_at_its_own_nearest_gateway() {
     under_every_routing(10, |mut sim| {
-        let [access, near, far] =
-            sim.chain([Plan::access_point(), Plan::relay().gateway(), Plan::relay().gateway_with(with_ipv6())]);
+        let [access, near, far] = sim.chain([
+            NodeSpec::access_point(),
+            NodeSpec::relay().gateway(),
+            NodeSpec::relay().gateway_with(with_ipv6()),
+        ]);
         let client = sim.client_at(access, speaking(Stack::Dual));
         sim.settle();
         sim.run(seconds(2));
@@ -59,9 +62,9 @@ fn each_family_leaves_at_its_own_nearest_gateway() {
 
 #[test]
 fn the_default_route_comes_and_goes_with_the_last_ipv6_uplink() {
-    for plan in [Plan::access_point(), Plan::steered()] {
+    for spec in [NodeSpec::access_point(), NodeSpec::steered()] {
         under_every_routing(5, |mut sim| {
-            let [access, gateway] = sim.chain([plan.gateway(), Plan::relay().gateway_with(with_ipv6())]);
+            let [access, gateway] = sim.chain([spec.gateway(), NodeSpec::relay().gateway_with(with_ipv6())]);
             sim.set_uplink(gateway, UplinkState::Unplugged);
             let client = sim.client_at(access, speaking(Stack::Dual));
             sim.settle();
@@ -77,9 +80,9 @@ fn the_default_route_comes_and_goes_with_the_last_ipv6_uplink() {
 
 #[test]
 fn an_address_that_a_far_client_has_is_refused() {
-    for plan in [Plan::access_point(), Plan::steered()] {
+    for spec in [NodeSpec::access_point(), NodeSpec::steered()] {
         under_every_routing(5, |mut sim| {
-            let [a, _, b] = sim.chain([plan, Plan::relay().gateway(), plan]);
+            let [a, _, b] = sim.chain([spec, NodeSpec::relay().gateway(), spec]);
             let [holder, copycat] = [a, b].map(|node| sim.client_at(node, speaking(Stack::Ipv6)));
             sim.settle();
             let address = sim.ipv6_addresses(holder)[0];

@@ -2,17 +2,17 @@
 
 use baton_proto::{Event, Notice, Routing};
 use baton_schema::Family;
-use baton_sim::{Habits, Line, NodeRef, Plan, Provider, Sim, Traffic, for_seeds, millis, seconds};
+use baton_sim::{ClientSpec, LinkSpec, NodeRef, NodeSpec, Provider, Sim, Traffic, for_seeds, millis, seconds};
 
 fn on_demand(seeds: u64, scenario: impl Fn(Sim)) {
     for_seeds(seeds, |seed| scenario(Sim::routing(seed, Routing::OnDemand)));
 }
 
-/// Six access points in a ring, of which the first has `plan`.
-fn ring(sim: &mut Sim, plan: Plan) -> [NodeRef; 6] {
-    let ap = Plan::access_point();
-    let nodes = sim.chain([plan, ap, ap, ap, ap, ap]);
-    sim.link(nodes[5], nodes[0], Line::RADIO);
+/// Six access points in a ring, of which the first has `spec`.
+fn ring(sim: &mut Sim, spec: NodeSpec) -> [NodeRef; 6] {
+    let ap = NodeSpec::access_point();
+    let nodes = sim.chain([spec, ap, ap, ap, ap, ap]);
+    sim.link(nodes[5], nodes[0], LinkSpec::RADIO);
     nodes
 }
 
@@ -23,8 +23,8 @@ fn routes(sim: &Sim, node: NodeRef) -> usize {
 #[test]
 fn routes_and_records_last_as_long_as_they_are_used() {
     on_demand(5, |mut sim| {
-        let nodes = ring(&mut sim, Plan::access_point().gateway());
-        let [alice, bob] = [2, 4].map(|place| sim.client_at(nodes[place], Habits::default()));
+        let nodes = ring(&mut sim, NodeSpec::access_point().gateway());
+        let [alice, bob] = [2, 4].map(|place| sim.client_at(nodes[place], ClientSpec::default()));
         sim.settle();
         let expect_rest = |sim: &mut Sim| {
             sim.run(seconds(45));
@@ -48,8 +48,8 @@ fn routes_and_records_last_as_long_as_they_are_used() {
 #[test]
 fn a_near_client_is_found_without_asking_far_nodes() {
     on_demand(5, |mut sim| {
-        let nodes = ring(&mut sim, Plan::access_point().gateway());
-        let [alice, bob] = [1, 2].map(|place| sim.client_at(nodes[place], Habits::default()));
+        let nodes = ring(&mut sim, NodeSpec::access_point().gateway());
+        let [alice, bob] = [1, 2].map(|place| sim.client_at(nodes[place], ClientSpec::default()));
         sim.run(seconds(45));
         let call = sim.open(alice, Traffic::Peer(bob));
         sim.run(seconds(1));
@@ -60,12 +60,12 @@ fn a_near_client_is_found_without_asking_far_nodes() {
 #[test]
 fn a_route_in_use_is_repaired_where_it_broke() {
     on_demand(20, |mut sim| {
-        let nodes = ring(&mut sim, Plan::access_point());
-        let [alice, bob] = [1, 3].map(|place| sim.client_at(nodes[place], Habits::default()));
+        let nodes = ring(&mut sim, NodeSpec::access_point());
+        let [alice, bob] = [1, 3].map(|place| sim.client_at(nodes[place], ClientSpec::default()));
         sim.run(seconds(20));
         let call = sim.open(alice, Traffic::Peer(bob));
         sim.run(seconds(2));
-        sim.link(nodes[2], nodes[3], Line::SILENT);
+        sim.link(nodes[2], nodes[3], LinkSpec::SILENT);
         sim.run(seconds(2));
 
         assert_eq!(sim.path(nodes[1], nodes[3]), Some(vec![nodes[0], nodes[5], nodes[4], nodes[3]]));
@@ -77,7 +77,7 @@ fn a_route_in_use_is_repaired_where_it_broke() {
 #[test]
 fn the_narrowest_link_sets_every_nodes_mtu_for_as_long_as_it_is_there() {
     on_demand(5, |mut sim| {
-        let nodes = ring(&mut sim, Plan::access_point().gateway());
+        let nodes = ring(&mut sim, NodeSpec::access_point().gateway());
         let mtus = |sim: &Sim| nodes.map(|node| sim.protocol(node).tables().exit.get(&()).map(|exit| exit.mtu));
         sim.settle();
         for (mtu, inner) in [(1300, 1236), (1500, 1436)] {
@@ -90,8 +90,8 @@ fn the_narrowest_link_sets_every_nodes_mtu_for_as_long_as_it_is_there() {
 #[test]
 fn an_observer_sees_the_whole_mesh_for_a_while() {
     on_demand(5, |mut sim| {
-        let nodes = ring(&mut sim, Plan::access_point().gateway_with(Provider::default()));
-        let client = sim.client_at(nodes[1], Habits::default());
+        let nodes = ring(&mut sim, NodeSpec::access_point().gateway_with(Provider::default()));
+        let client = sim.client_at(nodes[1], ClientSpec::default());
         sim.run(seconds(45));
         let seen = |sim: &Sim| {
             let view = sim.protocol(nodes[4]);
@@ -111,25 +111,25 @@ fn an_observer_sees_the_whole_mesh_for_a_while() {
 }
 
 #[test]
-fn a_post_finds_its_own_route() {
+fn an_operator_message_finds_its_own_route() {
     on_demand(5, |mut sim| {
-        let nodes = ring(&mut sim, Plan::access_point().gateway());
+        let nodes = ring(&mut sim, NodeSpec::access_point().gateway());
         sim.run(seconds(45));
         let to = sim.protocol(nodes[5]).id();
         sim.operate(nodes[2], Event::Post { to, bytes: b"trace" });
         sim.run(seconds(1));
-        assert_eq!(sim.posts(nodes[5]).collect::<Vec<_>>(), [b"trace"]);
+        assert_eq!(sim.operator_messages(nodes[5]).collect::<Vec<_>>(), [b"trace"]);
     });
 }
 
 #[test]
 fn a_mesh_without_a_gateway_settles_a_double_lease_too() {
     on_demand(10, |mut sim| {
-        let [smaller, larger] = crate::addresses::twins(sim.config.prefix);
-        let nodes = ring(&mut sim, Plan::access_point());
+        let [smaller, larger] = crate::addresses::colliding_clients(sim.config.prefix);
+        let nodes = ring(&mut sim, NodeSpec::access_point());
         sim.partition(&nodes[..3]);
         let winner = sim.client_at(nodes[1], smaller);
-        let loser = sim.client_at(nodes[4], Habits { watches_for_conflicts: true, ..larger });
+        let loser = sim.client_at(nodes[4], ClientSpec { watches_for_conflicts: true, ..larger });
         sim.run(seconds(60));
         let address = sim.address(winner);
         assert!(address.is_some() && sim.address(loser) == address);
@@ -143,10 +143,10 @@ fn a_mesh_without_a_gateway_settles_a_double_lease_too() {
 #[test]
 fn nodes_that_disagree_on_routing_say_so_and_keep_apart() {
     let mut sim = Sim::new(0);
-    let flooder = sim.node(Plan::relay().gateway());
+    let flooder = sim.node(NodeSpec::relay().gateway());
     sim.config.routing = Routing::OnDemand;
-    let seeker = sim.node(Plan::relay());
-    sim.link(flooder, seeker, Line::RADIO);
+    let seeker = sim.node(NodeSpec::relay());
+    sim.link(flooder, seeker, LinkSpec::RADIO);
     sim.run(seconds(30));
 
     assert_eq!([flooder, seeker].map(|node| sim.protocol(node).status().nodes), [1, 1]);

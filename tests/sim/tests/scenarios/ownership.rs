@@ -1,36 +1,38 @@
 //! Flows stay with their owner.
 
-use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Provider, Signal, Sim, Traffic, for_seeds, millis, seconds};
+use baton_sim::{
+    ClientRef, ClientSpec, LinkSpec, NodeRef, NodeSpec, Provider, Signal, Sim, Traffic, for_seeds, millis, seconds,
+};
 
 use crate::under_every_routing;
 
 /// Three gateways in a row, each with an access point of its own, and a client at the first of those.
-struct Coast {
+struct ThreeGateways {
     sim: Sim,
     client: ClientRef,
     gateways: [NodeRef; 3],
     access: [NodeRef; 3],
 }
 
-fn coast(mut sim: Sim, line: Line, provider: Provider) -> Coast {
-    let gateways = [(); 3].map(|()| sim.node(Plan::relay().gateway_with(provider)));
-    let access = [(); 3].map(|()| sim.node(Plan::access_point()));
-    (0..3).for_each(|i| sim.link(gateways[i], access[i], line));
-    (0..2).for_each(|i| sim.link(access[i], access[i + 1], line));
-    let client = sim.client_at(access[0], Habits::default());
+fn three_gateways_with(mut sim: Sim, spec: LinkSpec, provider: Provider) -> ThreeGateways {
+    let gateways = [(); 3].map(|()| sim.node(NodeSpec::relay().gateway_with(provider)));
+    let access = [(); 3].map(|()| sim.node(NodeSpec::access_point()));
+    (0..3).for_each(|i| sim.link(gateways[i], access[i], spec));
+    (0..2).for_each(|i| sim.link(access[i], access[i + 1], spec));
+    let client = sim.client_at(access[0], ClientSpec::default());
     sim.settle();
     sim.run(seconds(20));
-    Coast { sim, client, gateways, access }
+    ThreeGateways { sim, client, gateways, access }
 }
 
-fn calm_coast(sim: Sim) -> Coast {
-    coast(sim, Line::RADIO, Provider::default())
+fn three_gateways(sim: Sim) -> ThreeGateways {
+    three_gateways_with(sim, LinkSpec::RADIO, Provider::default())
 }
 
 #[test]
 fn old_flows_stay_with_their_owner_and_new_ones_leave_at_the_nearest_gateway() {
     under_every_routing(20, |sim| {
-        let Coast { mut sim, client, gateways, access } = calm_coast(sim);
+        let ThreeGateways { mut sim, client, gateways, access } = three_gateways(sim);
         let [call, download, idle] = [sim.call(client), sim.connect(client), sim.connect(client)];
         let dns = sim.open(client, Traffic::Udp { port: 53 });
         sim.run(seconds(2));
@@ -58,9 +60,13 @@ fn old_flows_stay_with_their_owner_and_new_ones_leave_at_the_nearest_gateway() {
 #[test]
 fn a_steered_change_of_gateway_loses_nothing() {
     under_every_routing(30, |mut sim| {
-        let [west, old, new, _] =
-            sim.chain([Plan::relay().gateway(), Plan::steered(), Plan::steered(), Plan::relay().gateway()]);
-        let client = sim.client_at(old, Habits::default());
+        let [west, old, new, _] = sim.chain([
+            NodeSpec::relay().gateway(),
+            NodeSpec::steered(),
+            NodeSpec::steered(),
+            NodeSpec::relay().gateway(),
+        ]);
+        let client = sim.client_at(old, ClientSpec::default());
         sim.settle();
         let calls = [sim.call(client), sim.connect(client)];
         sim.run(seconds(2));
@@ -78,13 +84,14 @@ fn a_steered_change_of_gateway_loses_nothing() {
 #[test]
 fn the_far_end_sees_one_source_under_loss_reordering_and_restless_roaming() {
     under_every_routing(30, |sim| {
-        let line = Line {
+        let spec = LinkSpec {
             signal: Signal { broadcast_loss: 0.1, unicast_loss: 0.1 },
             reordering: 0.2,
             duplication: 0.1,
-            ..Line::RADIO
+            ..LinkSpec::RADIO
         };
-        let Coast { mut sim, client, access, .. } = coast(sim, line, Provider { loss: 0.1, ..Provider::default() });
+        let ThreeGateways { mut sim, client, access, .. } =
+            three_gateways_with(sim, spec, Provider { loss: 0.1, ..Provider::default() });
         let mut calls = Vec::new();
         for _ in 0..20 {
             calls.push(sim.call(client));
@@ -101,7 +108,7 @@ fn the_far_end_sees_one_source_under_loss_reordering_and_restless_roaming() {
 #[test]
 fn a_double_claim_from_a_partition_is_settled_within_five_seconds_of_healing() {
     under_every_routing(30, |sim| {
-        let Coast { mut sim, client, gateways, access } = calm_coast(sim);
+        let ThreeGateways { mut sim, client, gateways, access } = three_gateways(sim);
         let call = sim.call(client);
         sim.run(seconds(1));
         sim.partition(&[gateways[2], access[2]]);
@@ -121,7 +128,7 @@ fn a_double_claim_from_a_partition_is_settled_within_five_seconds_of_healing() {
 #[test]
 fn a_short_outage_of_the_owner_ends_no_flow() {
     under_every_routing(20, |sim| {
-        let Coast { mut sim, client, gateways, access } = calm_coast(sim);
+        let ThreeGateways { mut sim, client, gateways, access } = three_gateways(sim);
         let calls = [sim.call(client), sim.connect(client)];
         sim.run(seconds(2));
         sim.associate(client, access[1]);
@@ -141,7 +148,7 @@ fn a_short_outage_of_the_owner_ends_no_flow() {
 fn when_the_owner_is_gone_its_connections_are_reset_even_idle_ones() {
     for roamed in [false, true] {
         under_every_routing(10, |sim| {
-            let Coast { mut sim, client, gateways, access } = calm_coast(sim);
+            let ThreeGateways { mut sim, client, gateways, access } = three_gateways(sim);
             let [call, busy, idle] = [sim.call(client), sim.connect(client), sim.connect(client)];
             sim.run(seconds(2));
             sim.mute(idle, true);
@@ -161,7 +168,7 @@ fn when_the_owner_is_gone_its_connections_are_reset_even_idle_ones() {
 #[test]
 fn flows_outlive_a_gateway_that_only_redirects_them() {
     under_every_routing(20, |sim| {
-        let Coast { mut sim, client, gateways, access } = calm_coast(sim);
+        let ThreeGateways { mut sim, client, gateways, access } = three_gateways(sim);
         let calls = [sim.call(client), sim.connect(client)];
         sim.run(seconds(2));
         sim.associate(client, access[2]);
@@ -176,9 +183,9 @@ fn flows_outlive_a_gateway_that_only_redirects_them() {
 }
 
 #[test]
-fn dead_gateway() {
+fn new_flows_leave_at_the_next_gateway_within_two_seconds_of_a_failure() {
     under_every_routing(20, |sim| {
-        let Coast { mut sim, client, gateways, .. } = calm_coast(sim);
+        let ThreeGateways { mut sim, client, gateways, .. } = three_gateways(sim);
         sim.call(client);
         sim.run(seconds(1));
         sim.power_off(gateways[0]);
@@ -190,7 +197,7 @@ fn dead_gateway() {
 #[test]
 fn a_gateway_that_was_cut_off_asks_again_before_it_claims() {
     under_every_routing(20, |sim| {
-        let Coast { mut sim, client, gateways, access } = calm_coast(sim);
+        let ThreeGateways { mut sim, client, gateways, access } = three_gateways(sim);
         let call = sim.call(client);
         sim.run(seconds(2));
         sim.associate(client, access[2]);
@@ -210,7 +217,7 @@ fn a_gateway_that_was_cut_off_asks_again_before_it_claims() {
 fn a_home_that_is_cut_off_during_its_refresh_does_not_stay_the_home() {
     for refresh_s in [60, 62] {
         for_seeds(3, |seed| {
-            let Coast { mut sim, client, gateways, access } = calm_coast(Sim::new(seed));
+            let ThreeGateways { mut sim, client, gateways, access } = three_gateways(Sim::new(seed));
             let call = sim.call(client);
             sim.run(seconds(2));
             sim.associate(client, access[2]);

@@ -1,20 +1,21 @@
 //! Controllers that are killed or paused while their dataplanes go on.
 
-use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Sim, Traffic, seconds};
+use baton_sim::{ClientRef, ClientSpec, LinkSpec, NodeRef, NodeSpec, Sim, Traffic, seconds};
 
 use crate::under_every_routing;
 
 /// A row from the owner of the client's flows, past a gateway that redirects them, to the serving node.
-fn row(mut sim: Sim, access: Plan) -> (Sim, ClientRef, [NodeRef; 5]) {
-    let nodes = sim.chain([access.gateway(), Plan::relay(), Plan::relay().gateway(), Plan::relay(), access]);
-    let client = sim.client_at(nodes[0], Habits::default());
+fn row(mut sim: Sim, access: NodeSpec) -> (Sim, ClientRef, [NodeRef; 5]) {
+    let nodes =
+        sim.chain([access.gateway(), NodeSpec::relay(), NodeSpec::relay().gateway(), NodeSpec::relay(), access]);
+    let client = sim.client_at(nodes[0], ClientSpec::default());
     sim.settle();
     (sim, client, nodes)
 }
 
 #[test]
 fn no_packet_is_lost_when_any_controller_is_killed_and_started_again() {
-    for access in [Plan::access_point(), Plan::steered()] {
+    for access in [NodeSpec::access_point(), NodeSpec::steered()] {
         under_every_routing(10, |sim| {
             let (mut sim, client, nodes) = row(sim, access);
             let calls = [sim.call(client), sim.connect(client)];
@@ -47,10 +48,10 @@ fn a_restarted_node_finds_its_routes_in_use_again_before_it_removes_them() {
     under_every_routing(3, |mut sim| {
         sim.config.geography.neighbourhood = 2;
         let nodes: [_; 7] = sim.chain(std::array::from_fn(|place| match place {
-            0 => Plan::relay().gateway(),
-            _ => Plan::access_point(),
+            0 => NodeSpec::relay().gateway(),
+            _ => NodeSpec::access_point(),
         }));
-        let [near, far] = [nodes[1], nodes[6]].map(|node| sim.client_at(node, Habits::default()));
+        let [near, far] = [nodes[1], nodes[6]].map(|node| sim.client_at(node, ClientSpec::default()));
         sim.settle();
         let calls = [sim.open(near, Traffic::Peer(far)), sim.call(far)];
         sim.run(seconds(2));
@@ -68,10 +69,10 @@ fn a_restarted_node_finds_its_routes_in_use_again_before_it_removes_them() {
 
 #[test]
 fn no_packet_is_lost_when_all_controllers_restart_at_once() {
-    for access in [Plan::access_point(), Plan::steered()] {
+    for access in [NodeSpec::access_point(), NodeSpec::steered()] {
         under_every_routing(10, |mut sim| {
-            let nodes = sim.chain([Plan::relay().gateway(), Plan::relay(), access]);
-            let client = sim.client_at(nodes[2], Habits::default());
+            let nodes = sim.chain([NodeSpec::relay().gateway(), NodeSpec::relay(), access]);
+            let client = sim.client_at(nodes[2], ClientSpec::default());
             sim.settle();
             let calls = [sim.call(client), sim.connect(client)];
             sim.run(seconds(1));
@@ -87,8 +88,8 @@ fn no_packet_is_lost_when_all_controllers_restart_at_once() {
 #[test]
 fn with_every_controller_paused_a_call_and_a_new_connection_work() {
     under_every_routing(5, |mut sim| {
-        let nodes = sim.chain([Plan::relay().gateway(), Plan::relay(), Plan::steered()]);
-        let client = sim.client_at(nodes[2], Habits::default());
+        let nodes = sim.chain([NodeSpec::relay().gateway(), NodeSpec::relay(), NodeSpec::steered()]);
+        let client = sim.client_at(nodes[2], ClientSpec::default());
         sim.settle();
         let call = sim.call(client);
         sim.run(seconds(1));
@@ -107,11 +108,11 @@ fn with_every_controller_paused_a_call_and_a_new_connection_work() {
 
 #[test]
 fn clients_keep_their_addresses_through_a_power_cut_of_the_whole_mesh() {
-    for access in [Plan::access_point(), Plan::steered()] {
+    for access in [NodeSpec::access_point(), NodeSpec::steered()] {
         under_every_routing(10, |mut sim| {
             let nodes = sim.chain([access.gateway(), access]);
-            sim.link(nodes[0], nodes[1], Line::losing(0.2));
-            let client = sim.client_at(nodes[1], Habits::default());
+            sim.link(nodes[0], nodes[1], LinkSpec::losing(0.2));
+            let client = sim.client_at(nodes[1], ClientSpec::default());
             sim.settle();
             let address = sim.address(client);
             sim.call(client);

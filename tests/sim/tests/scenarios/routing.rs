@@ -1,16 +1,18 @@
 //! Routes: repair, stability, and the choice between radios and wires.
 
 use baton_proto::{Event, Missing, Notice, Routing};
-use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Provider, Signal, Sim, Traffic, for_seeds, millis, seconds};
+use baton_sim::{
+    ClientRef, ClientSpec, LinkSpec, NodeRef, NodeSpec, Provider, Signal, Sim, Traffic, for_seeds, millis, seconds,
+};
 
 use crate::{under, under_every_routing};
 
 /// Two equal paths from an access point to the gateway, the relay that is in use, and the other.
 fn diamond(mut sim: Sim) -> (Sim, ClientRef, [NodeRef; 4]) {
     let [access, left, gateway, right] =
-        sim.chain([Plan::access_point(), Plan::relay(), Plan::relay().gateway(), Plan::relay()]);
-    sim.link(right, access, Line::RADIO);
-    let client = sim.client_at(access, Habits::default());
+        sim.chain([NodeSpec::access_point(), NodeSpec::relay(), NodeSpec::relay().gateway(), NodeSpec::relay()]);
+    sim.link(right, access, LinkSpec::RADIO);
+    let client = sim.client_at(access, ClientSpec::default());
     sim.settle();
     sim.run(seconds(5));
     let (used, spare) = if sim.path(access, gateway).unwrap()[0] == left { (left, right) } else { (right, left) };
@@ -67,9 +69,9 @@ fn links_lost(sim: &Sim) -> usize {
 #[test]
 fn a_lossy_link_that_is_the_only_one_stays_up() {
     under_every_routing(5, |mut sim| {
-        let [gateway, access] = sim.chain([Plan::relay().gateway(), Plan::access_point()]);
-        sim.link(gateway, access, Line::losing(0.6));
-        let client = sim.client_at(access, Habits::default());
+        let [gateway, access] = sim.chain([NodeSpec::relay().gateway(), NodeSpec::access_point()]);
+        sim.link(gateway, access, LinkSpec::losing(0.6));
+        let client = sim.client_at(access, ClientSpec::default());
         sim.settle();
         sim.call(client);
         sim.run(seconds(300));
@@ -82,7 +84,7 @@ fn a_lossy_link_is_left_and_routes_do_not_flap() {
     under_every_routing(5, |sim| {
         let (mut sim, client, [access, used, spare, gateway]) = diamond(sim);
         sim.call(client);
-        sim.link(access, used, Line::losing(0.4));
+        sim.link(access, used, LinkSpec::losing(0.4));
         sim.run(seconds(120));
         for _ in 0..300 {
             assert_eq!(sim.path(access, gateway).unwrap(), [spare, gateway]);
@@ -98,7 +100,7 @@ fn a_one_way_link_is_dropped_once_and_never_used_again() {
         let (mut sim, client, [access, used, spare, gateway]) = diamond(Sim::new(seed));
         let call = sim.call(client);
         sim.run(seconds(1));
-        sim.link_one_way(access, used, Line::SILENT);
+        sim.link_one_way(access, used, LinkSpec::SILENT);
         sim.run(seconds(5));
         let changes = sim.route_changes();
         sim.run(seconds(120));
@@ -131,13 +133,13 @@ fn a_busy_cpu_moves_no_route() {
 fn any_wired_path_beats_one_more_wireless_hop() {
     // Geographic routing takes a wire only on the way to a gateway.
     under(&[Routing::LinkState, Routing::OnDemand], 5, |mut sim| {
-        let slow = Plan::relay().gateway_with(Provider { latency: millis(100), ..Provider::default() });
-        let [west, _, east, beyond] = sim.chain([slow, Plan::relay(), slow, Plan::relay()]);
-        let switched = [(); 3].map(|()| sim.node(Plan::relay()));
-        sim.cable(east, switched[0], Line::CABLE);
-        sim.cable(switched[0], switched[1], Line::CABLE);
-        sim.cable(switched[1], switched[2], Line::CABLE);
-        sim.cable(switched[2], beyond, Line::CABLE);
+        let slow = NodeSpec::relay().gateway_with(Provider { latency: millis(100), ..Provider::default() });
+        let [west, _, east, beyond] = sim.chain([slow, NodeSpec::relay(), slow, NodeSpec::relay()]);
+        let switched = [(); 3].map(|()| sim.node(NodeSpec::relay()));
+        sim.cable(east, switched[0], LinkSpec::CABLE);
+        sim.cable(switched[0], switched[1], LinkSpec::CABLE);
+        sim.cable(switched[1], switched[2], LinkSpec::CABLE);
+        sim.cable(switched[2], beyond, LinkSpec::CABLE);
         sim.run(seconds(40));
         // Under on-demand routing, that makes a route; and the radio answers first.
         sim.operate(west, Event::Miss(Missing::Route(sim.protocol(beyond).id())));
@@ -150,10 +152,10 @@ fn any_wired_path_beats_one_more_wireless_hop() {
 #[test]
 fn latency_ranks_the_wires() {
     under_every_routing(5, |mut sim| {
-        let [a, near, far, b] = [(); 4].map(|()| sim.node(Plan::relay()));
+        let [a, near, far, b] = [(); 4].map(|()| sim.node(NodeSpec::relay()));
         for (middle, delay) in [(near, millis(2)), (far, millis(20))] {
-            sim.cable(a, middle, Line { delay, ..Line::CABLE });
-            sim.cable(middle, b, Line { delay, ..Line::CABLE });
+            sim.cable(a, middle, LinkSpec { delay, ..LinkSpec::CABLE });
+            sim.cable(middle, b, LinkSpec { delay, ..LinkSpec::CABLE });
         }
         sim.run(seconds(5));
         assert_eq!(sim.path(a, b).unwrap(), [near, b]);
@@ -165,9 +167,9 @@ fn islands_join_through_a_providers_nat_and_follow_its_new_address() {
     under_every_routing(10, |mut sim| {
         let behind_nat = Provider { nat: true, path_mtu: 1400, ..Provider::default() };
         let (home, cabin) =
-            (sim.node(Plan::access_point().gateway()), sim.node(Plan::access_point().gateway_with(behind_nat)));
+            (sim.node(NodeSpec::access_point().gateway()), sim.node(NodeSpec::access_point().gateway_with(behind_nat)));
         sim.peer(cabin, home);
-        let (alice, bob) = (sim.client_at(home, Habits::default()), sim.client_at(cabin, Habits::default()));
+        let (alice, bob) = (sim.client_at(home, ClientSpec::default()), sim.client_at(cabin, ClientSpec::default()));
         sim.settle_within(seconds(5));
         sim.run(seconds(60));
         let call = sim.open(alice, Traffic::Peer(bob));
@@ -186,21 +188,22 @@ fn islands_join_through_a_providers_nat_and_follow_its_new_address() {
 fn no_packet_bounces_back_from_a_neighbour_that_has_not_heard_of_a_dead_link() {
     for_seeds(10, |seed| {
         let mut sim = Sim::new(seed);
-        let relay = Plan::relay();
-        let [gateway, access, slow, _, last] = sim.chain([relay.gateway(), Plan::access_point(), relay, relay, relay]);
-        sim.link(last, gateway, Line::RADIO);
+        let relay = NodeSpec::relay();
+        let [gateway, access, slow, _, last] =
+            sim.chain([relay.gateway(), NodeSpec::access_point(), relay, relay, relay]);
+        sim.link(last, gateway, LinkSpec::RADIO);
         // Dearer than the way round the ring, but it does not lead back.
         let spare = sim.node(relay);
-        sim.link(access, spare, Line { signal: Signal::losing_broadcasts(0.65), ..Line::RADIO });
-        sim.link(spare, gateway, Line::RADIO);
-        let client = sim.client_at(access, Habits::default());
+        sim.link(access, spare, LinkSpec { signal: Signal::losing_broadcasts(0.65), ..LinkSpec::RADIO });
+        sim.link(spare, gateway, LinkSpec::RADIO);
+        let client = sim.client_at(access, ClientSpec::default());
         sim.run(seconds(120));
         sim.call(client);
         sim.run(seconds(1));
 
         sim.tap();
         sim.pause(slow);
-        sim.link(gateway, access, Line::SILENT);
+        sim.link(gateway, access, LinkSpec::SILENT);
         sim.run_until(seconds(1), |sim| sim.path(access, gateway) != Some(vec![gateway]));
         sim.run(millis(60));
         sim.resume(slow);

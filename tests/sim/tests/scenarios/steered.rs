@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use baton_proto::{ClientReply, DhcpAnswer, Steering};
-use baton_sim::{ClientRef, Habits, Line, NodeRef, Plan, Signal, Sim, millis, seconds};
+use baton_sim::{ClientRef, ClientSpec, LinkSpec, NodeRef, NodeSpec, Signal, Sim, millis, seconds};
 
 use crate::{WARM_UP, under_every_routing};
 
@@ -15,10 +15,11 @@ struct Fork {
     new: NodeRef,
 }
 
-fn fork(mut sim: Sim, habits: Habits) -> Fork {
-    let [_, relay, old, new] = sim.chain([Plan::relay().gateway(), Plan::relay(), Plan::steered(), Plan::steered()]);
-    sim.link(relay, new, Line::RADIO);
-    let client = sim.client_at(old, habits);
+fn fork(mut sim: Sim, spec: ClientSpec) -> Fork {
+    let [_, relay, old, new] =
+        sim.chain([NodeSpec::relay().gateway(), NodeSpec::relay(), NodeSpec::steered(), NodeSpec::steered()]);
+    sim.link(relay, new, LinkSpec::RADIO);
+    let client = sim.client_at(old, spec);
     sim.settle();
     Fork { sim, client, old, new }
 }
@@ -55,19 +56,19 @@ impl Fork {
 #[test]
 fn a_walk_towards_a_clear_node_loses_nothing() {
     for loss in [0.0, 0.1, 0.2] {
-        under_every_routing(50, |sim| fork(sim, Habits::default()).expect_lossless_walk(seconds(8), (loss, loss)));
+        under_every_routing(50, |sim| fork(sim, ClientSpec::default()).expect_lossless_walk(seconds(8), (loss, loss)));
     }
 }
 
 #[test]
 fn a_walk_towards_a_node_that_only_slowly_gets_clear_loses_nothing() {
-    under_every_routing(100, |sim| fork(sim, Habits::default()).expect_lossless_walk(seconds(8), (0.75, 0.2)));
+    under_every_routing(100, |sim| fork(sim, ClientSpec::default()).expect_lossless_walk(seconds(8), (0.75, 0.2)));
 }
 
 #[test]
 fn a_walk_there_and_straight_back_loses_nothing() {
     under_every_routing(30, |sim| {
-        let mut fork = fork(sim, Habits::default());
+        let mut fork = fork(sim, ClientSpec::default());
         let call = fork.sim.call(fork.client);
         for _ in 0..2 {
             fork.walk(seconds(8), (0.75, 0.2));
@@ -79,16 +80,16 @@ fn a_walk_there_and_straight_back_loses_nothing() {
 
 #[test]
 fn a_client_that_ignores_renewal_times_walks_as_well() {
-    let habits = Habits { ignores_renewal_times: true, ..Habits::default() };
-    under_every_routing(20, |sim| fork(sim, habits).expect_lossless_walk(seconds(8), (0.1, 0.1)));
+    let spec = ClientSpec { ignores_renewal_times: true, ..ClientSpec::default() };
+    under_every_routing(20, |sim| fork(sim, spec).expect_lossless_walk(seconds(8), (0.1, 0.1)));
 }
 
 /// Its unicast answers show no fading until unicast itself fails, so it can only be moved then.
 #[test]
 fn a_client_that_ignores_probes_for_all_is_found_by_the_next_node() {
     under_every_routing(30, |sim| {
-        let habits = Habits { ignores_probes_for_all: true, ..Habits::default() };
-        let mut fork = fork(sim, habits);
+        let spec = ClientSpec { ignores_probes_for_all: true, ..ClientSpec::default() };
+        let mut fork = fork(sim, spec);
         let call = fork.sim.call(fork.client);
         fork.sim.run(seconds(3));
         // The next node knows of such a client only from its one DHCP heartbeat in the overlap, so it must hear that.
@@ -111,21 +112,26 @@ fn the_papers_constants_hand_off_on_the_dhcp_heartbeat_alone() {
             threshold_percent: 12,
             confidence: 0.0,
         };
-        let mut fork = fork(sim, Habits::default());
+        let mut fork = fork(sim, ClientSpec::default());
         let call = fork.sim.call(fork.client);
         fork.sim.tap();
         fork.walk(seconds(120), (0.0, 0.0));
 
         assert_eq!(fork.sim.hang_up(call).lost(), 0);
         assert_eq!(fork.sim.serving(fork.client), [fork.new]);
-        assert!(!fork.sim.told(fork.client).any(|(_, told)| matches!(told, ClientReply::Probe { for_all: true, .. })));
+        assert!(
+            !fork
+                .sim
+                .replies_to(fork.client)
+                .any(|(_, reply)| matches!(reply, ClientReply::Probe { for_all: true, .. }))
+        );
     });
 }
 
 /// Ten minutes of a call between two nodes, whose losses are set anew each second.
-fn sit_on_the_fence(mut sim: Sim, mean_loss: f64, wander: f64) {
-    let nodes = sim.chain([Plan::steered().gateway(), Plan::steered()]);
-    let client = sim.client_at(nodes[0], Habits::default());
+fn stay_between_two_nodes(mut sim: Sim, mean_loss: f64, wander: f64) {
+    let nodes = sim.chain([NodeSpec::steered().gateway(), NodeSpec::steered()]);
+    let client = sim.client_at(nodes[0], ClientSpec::default());
     sim.settle();
     sim.call(client);
     for _ in 0..600 {
@@ -139,41 +145,41 @@ fn sit_on_the_fence(mut sim: Sim, mean_loss: f64, wander: f64) {
 }
 
 #[test]
-fn fence_sitter_between_equal_nodes() {
+fn a_client_between_equal_nodes_is_handed_off_once_at_most() {
     for loss in [0.1, 0.2, 0.3, 0.4, 0.5, 0.6] {
-        under_every_routing(3, |sim| sit_on_the_fence(sim, loss, 0.0));
+        under_every_routing(3, |sim| stay_between_two_nodes(sim, loss, 0.0));
     }
 }
 
 #[test]
-fn fence_sitter_between_nodes_whose_losses_wander() {
+fn a_client_between_nodes_whose_losses_wander_is_handed_off_once_at_most() {
     for loss in [0.1, 0.3, 0.5] {
-        under_every_routing(3, |sim| sit_on_the_fence(sim, loss, 0.1));
+        under_every_routing(3, |sim| stay_between_two_nodes(sim, loss, 0.1));
     }
 }
 
 #[test]
-fn chorus() {
+fn of_eight_nodes_that_hear_a_client_two_at_most_answer_it() {
     under_every_routing(50, |mut sim| {
         // Nodes that hear one client must be in each other's neighbourhood.
         sim.config.geography.neighbourhood = 7;
-        let [gateway] = sim.chain([Plan::relay().gateway()]);
-        let nodes = sim.chain([Plan::steered(); 8]);
-        sim.link(gateway, nodes[0], Line::RADIO);
+        let [gateway] = sim.chain([NodeSpec::relay().gateway()]);
+        let nodes = sim.chain([NodeSpec::steered(); 8]);
+        sim.link(gateway, nodes[0], LinkSpec::RADIO);
         sim.settle();
         sim.tap();
-        let client = sim.client(Habits::default());
+        let client = sim.client(ClientSpec::default());
         nodes.iter().for_each(|node| sim.set_signal(client, *node, Signal::PERFECT));
         sim.settle();
-        let is_offer = |told: &ClientReply| matches!(told, ClientReply::Dhcp { answer: DhcpAnswer::Offer(_), .. });
-        let offers = sim.told(client).filter(|(_, told)| is_offer(told)).count();
+        let is_offer = |reply: &ClientReply| matches!(reply, ClientReply::Dhcp { answer: DhcpAnswer::Offer(_), .. });
+        let offers = sim.replies_to(client).filter(|(_, reply)| is_offer(reply)).count();
         assert!((1..=2).contains(&offers), "{offers} offers");
 
         let server = sim.serving(client)[0];
         sim.tap();
         sim.flush_arp(client);
         sim.run(seconds(20));
-        let answers = sim.told(client).filter(|(_, told)| matches!(told, ClientReply::Answer { .. })).count();
+        let answers = sim.replies_to(client).filter(|(_, reply)| matches!(reply, ClientReply::Answer { .. })).count();
         assert!((1..=2).contains(&answers), "{answers} answers to ARP");
         assert_eq!(sim.steered_at(client), Some(server));
     });
@@ -182,9 +188,9 @@ fn chorus() {
 #[test]
 fn a_new_client_is_taken_from_a_node_that_heard_only_its_first_word() {
     under_every_routing(20, |mut sim| {
-        let [far, near] = sim.chain([Plan::steered().gateway(), Plan::steered()]);
+        let [far, near] = sim.chain([NodeSpec::steered().gateway(), NodeSpec::steered()]);
         sim.run(WARM_UP);
-        let client = sim.client_at(far, Habits::default());
+        let client = sim.client_at(far, ClientSpec::default());
         sim.run_until(seconds(1), |sim| sim.serving(client) == [far]);
         sim.set_signal(client, far, Signal::losing_broadcasts(1.0));
         sim.set_signal(client, near, Signal::PERFECT);
@@ -195,7 +201,7 @@ fn a_new_client_is_taken_from_a_node_that_heard_only_its_first_word() {
 #[test]
 fn another_node_takes_over_within_two_seconds_when_the_serving_one_dies() {
     under_every_routing(50, |sim| {
-        let Fork { mut sim, client, old, new } = fork(sim, Habits::default());
+        let Fork { mut sim, client, old, new } = fork(sim, ClientSpec::default());
         sim.set_signal(client, new, Signal::losing(0.3));
         let call = sim.call(client);
         sim.run(seconds(5));
@@ -211,7 +217,7 @@ fn another_node_takes_over_within_two_seconds_when_the_serving_one_dies() {
 #[test]
 fn a_stopping_node_hands_its_client_over_without_loss() {
     under_every_routing(30, |sim| {
-        let Fork { mut sim, client, old, new } = fork(sim, Habits::default());
+        let Fork { mut sim, client, old, new } = fork(sim, ClientSpec::default());
         sim.set_signal(client, new, Signal::losing_broadcasts(0.3));
         let call = sim.call(client);
         sim.run(seconds(5));
@@ -227,8 +233,8 @@ fn a_stopping_node_hands_its_client_over_without_loss() {
 fn a_node_without_a_gateway_never_takes_a_client() {
     for ignores_probes_for_all in [false, true] {
         under_every_routing(10, |mut sim| {
-            let (connected, stranded) = (sim.node(Plan::steered().gateway()), sim.node(Plan::steered()));
-            let client = sim.client_at(connected, Habits { ignores_probes_for_all, ..Habits::default() });
+            let (connected, stranded) = (sim.node(NodeSpec::steered().gateway()), sim.node(NodeSpec::steered()));
+            let client = sim.client_at(connected, ClientSpec { ignores_probes_for_all, ..ClientSpec::default() });
             sim.settle();
             sim.set_signal(client, connected, Signal::losing_broadcasts(0.3));
             sim.set_signal(client, stranded, Signal::PERFECT);
@@ -244,7 +250,7 @@ fn a_node_without_a_gateway_never_takes_a_client() {
 #[test]
 fn a_client_leaves_a_node_that_has_lost_its_gateway() {
     under_every_routing(30, |sim| {
-        let Fork { mut sim, client, old, new } = fork(sim, Habits::default());
+        let Fork { mut sim, client, old, new } = fork(sim, ClientSpec::default());
         sim.set_signal(client, new, Signal::losing(0.3));
         let call = sim.call(client);
         sim.run(seconds(5));

@@ -91,3 +91,31 @@ fn on_demand_routing_spends_less_on_a_roaming_crowd() {
     });
     assert!(sought < flooded, "{sought} against {flooded}");
 }
+
+#[test]
+fn a_printed_schedule_replays_as_its_seed_runs() {
+    let (_, schedule, _) = run(&["schedule", "7"]);
+    let (status, replayed, stderr) = run(&["replay", &file("seven.json", schedule)]);
+    assert_eq!(status, 0, "{stderr}");
+    let (_, drawn, _) = run(&["faults", "--from", "7", "--seeds", "1"]);
+    assert!(drawn.starts_with("1 seeds, no invariant broken\n") && drawn.contains("Excused"), "{drawn}");
+    assert_eq!(replayed.lines().skip(1).collect::<Vec<_>>(), drawn.lines().skip(1).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_bad_schedule_is_refused_with_its_cause() {
+    let mut schedule: Value = serde_json::from_str(&run(&["schedule", "0"]).1).unwrap();
+    schedule["nodes"][1]["uplink"] = Value::Null;
+    for (step, cause) in [
+        (json!({"do": "explode"}), "unknown variant `explode`"),
+        (json!({"do": "kill", "node": 99}), "node99, which is not in its list"),
+        (json!({"do": "vanish", "client": 99}), "client99, which is not in its list"),
+        (json!({"do": "renumber_uplink", "node": 1}), "node1, which has none"),
+        (json!({"do": "set_loss", "from": 0, "to": 1, "loss": 2.0}), "from 0 to 1"),
+        (json!({"do": "overhear", "client": 0, "node": 0, "loss": 0.5}), "needs steered or beacon handoff"),
+    ] {
+        schedule["steps"] = json!([step]);
+        let (status, _, stderr) = run(&["replay", &file("bad-schedule.json", &schedule)]);
+        assert!(status == 2 && stderr.contains(cause), "{step} gave {status}: {stderr}");
+    }
+}

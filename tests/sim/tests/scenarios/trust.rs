@@ -2,15 +2,16 @@
 
 use baton_proto::Notice;
 use baton_schema::Reason;
-use baton_sim::{Habits, Line, Plan, Sim, for_seeds, seconds};
+use baton_sim::{ClientSpec, LinkSpec, NodeSpec, Sim, for_seeds, seconds};
 
 #[test]
 fn replayed_control_messages_do_nothing_before_or_after_a_reboot() {
     for_seeds(10, |seed| {
         let mut sim = Sim::new(seed);
         sim.tap();
-        let [gateway, a, b] = sim.chain([Plan::relay().gateway(), Plan::access_point(), Plan::access_point()]);
-        let client = sim.client_at(b, Habits::default());
+        let [gateway, a, b] =
+            sim.chain([NodeSpec::relay().gateway(), NodeSpec::access_point(), NodeSpec::access_point()]);
+        let client = sim.client_at(b, ClientSpec::default());
         sim.settle();
         // The recording has handshakes, a goodbye, and the client at a node that it has since left.
         sim.stop(b);
@@ -40,10 +41,10 @@ fn replayed_control_messages_do_nothing_before_or_after_a_reboot() {
 #[test]
 fn a_node_with_another_key_gets_nothing_and_is_named_once_a_minute() {
     let mut sim = Sim::new(0);
-    let member = sim.node(Plan::relay().gateway());
+    let member = sim.node(NodeSpec::relay().gateway());
     sim.config.keys.signing = [9; 32];
-    let stranger = sim.node(Plan::relay());
-    sim.link(member, stranger, Line::RADIO);
+    let stranger = sim.node(NodeSpec::relay());
+    sim.link(member, stranger, LinkSpec::RADIO);
     sim.run(seconds(90));
 
     assert_eq!([member, stranger].map(|node| sim.protocol(node).status().nodes), [1, 1]);
@@ -54,8 +55,8 @@ fn a_node_with_another_key_gets_nothing_and_is_named_once_a_minute() {
 #[test]
 fn the_key_is_rotated_during_a_call() {
     let mut sim = Sim::new(0);
-    let nodes = sim.chain([Plan::relay().gateway(), Plan::relay(), Plan::access_point()]);
-    let client = sim.client_at(nodes[2], Habits::default());
+    let nodes = sim.chain([NodeSpec::relay().gateway(), NodeSpec::relay(), NodeSpec::access_point()]);
+    let client = sim.client_at(nodes[2], ClientSpec::default());
     sim.settle();
     let call = sim.call(client);
     let (old, new) = (sim.config.keys.signing, [9; 32]);

@@ -44,7 +44,7 @@ impl Signal {
 
 /// One direction of a backbone link.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Line {
+pub struct LinkSpec {
     pub signal: Signal,
     pub delay: Duration,
     /// The most that is added to the delay. Jitter keeps frames in order.
@@ -55,7 +55,7 @@ pub struct Line {
     pub duplication: f64,
 }
 
-impl Line {
+impl LinkSpec {
     pub const RADIO: Self = Self {
         signal: Signal::PERFECT,
         delay: Duration::from_millis(1),

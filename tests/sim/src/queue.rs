@@ -10,7 +10,7 @@ use crate::{
     packet::{FromClient, Overlay, Packet, ToClient},
 };
 
-pub(crate) enum Step {
+pub(crate) enum Scheduled {
     Boot(NodeRef),
     NodeTimer(NodeRef),
     /// A gateway's controller reads the journal, and expires held packets and idle flows.
@@ -50,15 +50,15 @@ pub(crate) enum Input {
 
 /// The steps lie still in `slots` while the heap moves their keys.
 #[derive(Default)]
-pub(crate) struct Agenda {
+pub(crate) struct EventQueue {
     heap: BinaryHeap<Reverse<(Instant, u64, usize)>>,
-    slots: Vec<Option<Step>>,
+    slots: Vec<Option<Scheduled>>,
     vacant: Vec<usize>,
     scheduled: u64,
 }
 
-impl Agenda {
-    pub fn push(&mut self, at: Instant, step: Step) {
+impl EventQueue {
+    pub fn push(&mut self, at: Instant, step: Scheduled) {
         let slot = self.vacant.pop().unwrap_or_else(|| {
             self.slots.push(None);
             self.slots.len() - 1
@@ -68,14 +68,14 @@ impl Agenda {
         self.scheduled += 1;
     }
 
-    pub fn pop_until(&mut self, end: Instant) -> Option<(Instant, Step)> {
+    pub fn pop_until(&mut self, end: Instant) -> Option<(Instant, Scheduled)> {
         let &Reverse((at, _, slot)) = self.heap.peek().filter(|next| next.0.0 <= end)?;
         self.heap.pop();
         self.vacant.push(slot);
         Some((at, self.slots[slot].take()?))
     }
 
-    pub fn steps_taken(&self) -> u64 {
+    pub fn events_taken(&self) -> u64 {
         self.scheduled - self.heap.len() as u64
     }
 }

@@ -13,9 +13,9 @@ pub struct Direction {
 
 /// How often each packet has arrived.
 #[derive(Default)]
-pub(crate) struct Tally(Vec<u8>);
+pub(crate) struct PacketCounts(Vec<u8>);
 
-impl Tally {
+impl PacketCounts {
     /// Returns the new packet's number.
     pub fn send(&mut self) -> u32 {
         self.0.push(0);
