@@ -88,7 +88,39 @@ moved! {
 
     exceptions => slowpath::exceptions {}
 
-    frames => slowpath::frames {}
+    frames => slowpath::frames {
+        moved! {
+            errors => slowpath::frames::errors {
+                pub use crate::slowpath::frames::errors::challenge_syn as poke;
+            }
+
+            overlay => slowpath::frames::overlay {
+                #[deprecated = "renamed to `OverlayPacket`"]
+                pub type Parcel = OverlayPacket;
+            }
+        }
+
+        use baton_model::HeaderExt;
+
+        impl overlay::OverlayPacket {
+            #[deprecated = "use `HeaderExt::last_attempt` on the header"]
+            pub fn replayed(self) -> Self {
+                Self { header: self.header.last_attempt(), ..self }
+            }
+
+            #[deprecated = "use `HeaderExt::pending_nodes` on the header"]
+            pub fn pending(&self) -> impl Iterator<Item = baton_schema::NodeId> {
+                self.header.pending_nodes()
+            }
+        }
+
+        impl ip::Packet<'_> {
+            #[deprecated = "renamed to `has_valid_checksum`"]
+            pub fn has_sound_checksum(self) -> bool {
+                self.has_valid_checksum()
+            }
+        }
+    }
 
     doctor => operator::doctor {}
 
@@ -137,7 +169,7 @@ pub mod insight {
             report::{self, Answer, Question},
         },
         os::host::{system::now, watcher::Snapshot},
-        slowpath::frames::overlay::Parcel,
+        slowpath::frames::overlay::OverlayPacket,
     };
 
     #[deprecated = "use `Request`"]
@@ -201,7 +233,7 @@ pub mod insight {
             self.diagnostics.note_change(change, node);
         }
 
-        pub fn take_ping(&mut self, me: NodeId, frame: &[u8]) -> Result<Option<Parcel>, Reason> {
+        pub fn take_ping(&mut self, me: NodeId, frame: &[u8]) -> Result<Option<OverlayPacket>, Reason> {
             self.diagnostics.take_ping(me, frame)
         }
 
@@ -239,7 +271,7 @@ pub mod insight {
         pub counters: &'a Counters,
         pub host: &'a Snapshot,
         pub interfaces: Vec<report::Interface>,
-        pub parcels: Vec<Parcel>,
+        pub parcels: Vec<OverlayPacket>,
     }
 
     macro_rules! views {

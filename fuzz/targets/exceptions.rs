@@ -1,4 +1,4 @@
-//! Packets that the programs hand over: to be held, split, rejoined from pieces, fragmented or answered.
+//! Packets that the programs hand over: to be held, split, rejoined, fragmented or answered.
 
 #![no_main]
 
@@ -8,7 +8,7 @@ use baton::{
     config::ClientNetworks,
     slowpath::{
         exceptions::{Context, Exceptions, Output},
-        frames::{ip::Packet, overlay::Parcel},
+        frames::{ip::Packet, overlay::OverlayPacket},
     },
 };
 use baton_fuzz::{Input, mesh::keys, packets};
@@ -24,7 +24,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         let (cause, how, mtu) = (input.byte(), input.byte(), input.word());
         let frame = match how & 3 {
             0 => input.string().into(),
-            1 | 2 => Parcel::to_node(input.byte(), NodeId(2), NodeId(1), packets::packet(&mut input)).for_injection(),
+            1 | 2 => {
+                OverlayPacket::to_node(input.byte(), NodeId(2), NodeId(1), packets::packet(&mut input)).for_injection()
+            }
             _ => packets::frame(&packets::packet(&mut input)),
         };
         let (wrapped, length) = (u8::from(how & 3 != 3), frame.len() as u32);
@@ -32,11 +34,11 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         exceptions.handle(context, &head, &frame);
         for output in exceptions.take_outputs() {
             match output {
-                Output::Inject(piece) if piece.header.kind == kind::FRAGMENT && how & 8 == 0 => {
+                Output::Inject(fragment) if fragment.header.kind == kind::FRAGMENT && how & 8 == 0 => {
                     let head = Exception { cause: Cause::OverlayFragment as u8, wrapped: 1, ..head };
-                    exceptions.handle(context, &head, &piece.for_injection());
+                    exceptions.handle(context, &head, &fragment.for_injection());
                 }
-                Output::Inject(parcel) => drop(Packet::parse(&parcel.payload).map(Packet::with_checksum)),
+                Output::Inject(packet) => drop(Packet::parse(&packet.payload).map(Packet::with_checksum)),
                 Output::UnknownFlow(flow) if how & 8 == 0 => exceptions.reset(context.node, flow),
                 Output::UnknownFlow(flow) => exceptions.release(flow.client),
                 _ => {}

@@ -7,7 +7,7 @@ use baton::{
         diagnostics::{ControlHandle, Diagnostics},
         report::{Answer, Question},
     },
-    slowpath::frames::overlay::Parcel,
+    slowpath::frames::overlay::OverlayPacket,
 };
 use baton_schema::{NodeId, overlay::kind};
 use tokio::runtime;
@@ -17,7 +17,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     runtime::Builder::new_current_thread().build().unwrap().block_on(async {
         let mut diagnostics = Diagnostics::new(ControlHandle::new().0);
         let _ = diagnostics.take_message(NodeId(2), bytes);
-        let ping = Parcel::to_node(kind::PING, NodeId(2), NodeId(1), bytes.into());
+        let ping = OverlayPacket::to_node(kind::PING, NodeId(2), NodeId(1), bytes.into());
         drop((diagnostics.take_ping(NodeId(1), &ping.for_injection()), diagnostics.take_ping(NodeId(1), bytes)));
     });
 });

@@ -15,6 +15,7 @@ use crate::operator::report::{
     table::{self, plain, table},
 };
 
+/// Every copy of a bi-cast may use up its hop limit.
 const MAX_VISITS: usize = HOP_LIMIT as usize * SERVING_SET;
 
 #[derive(clap::Args)]
@@ -43,7 +44,7 @@ struct Trace {
     back: Vec<Step>,
 }
 
-/// The way of one packet and of its copies.
+/// The path of one packet and of its copies.
 pub struct Path {
     packet: Packet,
     pub steps: Vec<Step>,
@@ -67,14 +68,14 @@ pub fn run(options: Options, mesh: &Topology, control: ControlClient, json: bool
 
     let (source, destination) = (SocketAddr::new(from, source_port), SocketAddr::new(to, port));
     let start = sender.node.with_context(|| format!("no node serves {}", sender.name))?;
-    let there =
+    let outward =
         follow(control, mesh, Packet { source, destination, protocol: options.protocol }, start, Stage::FromClient);
-    let back = there.answer.map(|(node, stage)| follow(control, mesh, there.packet.reversed(), node, stage));
-    let (out_steps, is_answered) = (there.steps, back.as_ref().map(|back| back.answer.is_some()));
+    let back = outward.answer.map(|(node, stage)| follow(control, mesh, outward.packet.reversed(), node, stage));
+    let (out_steps, is_answered) = (outward.steps, back.as_ref().map(|back| back.answer.is_some()));
     let chosen = |steps: &[Step], action: &str| steps.iter().find(|it| it.action == action).map(|it| it.to.clone());
     let back = back.map(|back| back.steps).unwrap_or_default();
     let trace = Trace {
-        packet: there.packet,
+        packet: outward.packet,
         serving_set: chosen(&back, "addresses").unwrap_or_default(),
         gateway: chosen(&out_steps, "accepts").and_then(|mut gateway| gateway.pop()),
         owner: out_steps.iter().find(|it| ["translates", "claims"].contains(&&*it.action)).map(|it| it.node.clone()),
@@ -89,8 +90,8 @@ pub fn run(options: Options, mesh: &Topology, control: ControlClient, json: bool
 pub fn follow(control: ControlClient, mesh: &Topology, packet: Packet, start: Id, stage: Stage) -> Path {
     let mut path = Path { packet, steps: Vec::new(), nodes: Vec::new(), answer: None };
     let name = mesh.nodes.iter().find(|node| node.id == start).map_or(start.to_string(), |node| node.name.clone());
-    let (mut ahead, mut behind) = (vec![(start, name, stage)], Vec::new());
-    while let Some((node, name, stage)) = ahead.pop() {
+    let (mut to_visit, mut visited) = (vec![(start, name, stage)], Vec::new());
+    while let Some((node, name, stage)) = to_visit.pop() {
         let end = |action: &str, reason: Option<&str>, detail| Step {
             node: name.clone(),
             action: action.into(),
@@ -98,18 +99,18 @@ pub fn follow(control: ControlClient, mesh: &Topology, packet: Packet, start: Id
             reason: reason.map(String::from),
             detail,
         };
-        if behind.contains(&(node, stage.clone())) || behind.len() == MAX_VISITS {
+        if visited.contains(&(node, stage.clone())) || visited.len() == MAX_VISITS {
             path.steps.push(end("drops", Some("hop_limit"), "the packet has been here before: the routes loop".into()));
             continue;
         }
-        behind.push((node, stage.clone()));
+        visited.push((node, stage.clone()));
         match ask!(control.to(node), Step(path.packet, stage)) {
             Ok(verdict) => {
                 path.packet = verdict.packet;
                 path.steps.extend(verdict.steps);
                 path.answer = path.answer.or(verdict.answer.map(|stage| (node, stage)));
                 path.nodes.extend(verdict.onward.iter().map(|(peer, _)| (peer.id, peer.name.clone())));
-                ahead.extend(verdict.onward.into_iter().rev().map(|(peer, stage)| (peer.id, peer.name, stage)));
+                to_visit.extend(verdict.onward.into_iter().rev().map(|(peer, stage)| (peer.id, peer.name, stage)));
             }
             Err(error) => path.steps.push(end("unknown", None, format!("{error:#}"))),
         }
@@ -123,10 +124,10 @@ fn print(trace: Trace, sender: &str, out: &mut dyn Write) -> Result<()> {
         [source, destination].map(|end| if end.port() == 0 { end.ip().to_string() } else { end.to_string() });
     let protocol = protocol.map(|protocol| format!(", {protocol}")).unwrap_or_default();
     writeln!(out, "{} ({source}) to {destination}{protocol}\n", plain(sender))?;
-    let rows = [("out", trace.out), ("back", trace.back)].into_iter().flat_map(|(way, steps)| {
+    let rows = [("out", trace.out), ("back", trace.back)].into_iter().flat_map(|(direction, steps)| {
         steps.into_iter().enumerate().map(move |(index, step)| {
             let detail = step.reason.map(|reason| format!("{reason}: ")).unwrap_or_default() + &step.detail;
-            [if index == 0 { way } else { "" }.into(), step.node, step.action, detail]
+            [if index == 0 { direction } else { "" }.into(), step.node, step.action, detail]
         })
     });
     Ok(table(out, ["WAY", "NODE", "ACTION", "DETAIL"], rows, "")?)

@@ -11,7 +11,7 @@ use crate::{
         exceptions::Output,
         frames::{
             Ethernet, client, control, errors, ip,
-            overlay::{self, Parcel},
+            overlay::{self, OverlayPacket},
         },
     },
 };
@@ -113,7 +113,9 @@ impl Daemon {
             Action::Disown(flow) => flows.disown(flow, kernel),
             Action::Release(client) => services.exceptions.release(client),
             Action::Reset(flow) => services.exceptions.reset(protocols.id(), flow),
-            Action::Poke(flow) => kernel.inject(&Parcel::to_client(protocols.id(), errors::poke(&flow))),
+            Action::Poke(flow) => {
+                kernel.inject(&OverlayPacket::to_client(protocols.id(), errors::challenge_syn(&flow)))
+            }
 
             // The host and its radios.
             Action::TryConnect(remote) => interfaces.probe(settings, remote),

@@ -13,7 +13,7 @@ use crate::{
     config::Config,
     kernel::{counters::Counters, load::Programs, replay_buffer::ReplayBuffer, ring::Ring, writer::Writer},
     os::host::{system::now, tap::Tap},
-    slowpath::frames::overlay::Parcel,
+    slowpath::frames::overlay::OverlayPacket,
 };
 
 /// Control messages per turn: more than the ring holds at their usual size.
@@ -96,7 +96,7 @@ impl Kernel {
         batch.control == CONTROL_BATCH && !was_behind
     }
 
-    pub fn inject(&mut self, packet: &Parcel) {
+    pub fn inject(&mut self, packet: &OverlayPacket) {
         if let Err(error) = self.tap.write(&packet.for_injection()) {
             debug!("cannot inject a packet: {error}");
             self.counters.count(Reason::KernelRefused);

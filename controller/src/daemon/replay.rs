@@ -7,7 +7,7 @@ use baton_schema::{Mac, NodeId};
 use tracing::debug;
 
 use super::{Daemon, actions::time_of};
-use crate::{os::host::system::now, slowpath::frames::overlay::Parcel};
+use crate::{os::host::system::now, slowpath::frames::overlay::OverlayPacket};
 
 impl Daemon {
     /// These go straight out on the interface, since the kernel is still holding what comes for the client.
@@ -25,7 +25,7 @@ impl Daemon {
         let packets = self.kernel.replay_buffer.delivered(mac, since);
         debug!("forwarding {} packets that {mac} may have missed to {to}", packets.len());
         for payload in packets {
-            self.kernel.inject(&Parcel { header, payload });
+            self.kernel.inject(&OverlayPacket { header, payload });
         }
     }
 }

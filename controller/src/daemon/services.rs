@@ -17,7 +17,7 @@ use crate::{
             Ethernet,
             ip::Packet,
             multicast::{self, Multicast},
-            overlay::Parcel,
+            overlay::OverlayPacket,
         },
     },
 };
@@ -59,7 +59,7 @@ impl Daemon {
 
     pub(super) fn on_dns_output(&mut self, output: dns::Output) {
         match output {
-            dns::Output::Reply(packet) => self.kernel.inject(&Parcel::to_client(self.protocols.id(), packet)),
+            dns::Output::Reply(packet) => self.kernel.inject(&OverlayPacket::to_client(self.protocols.id(), packet)),
             dns::Output::Lookup(lookup) => self.look_up(lookup),
         }
     }

@@ -15,4 +15,5 @@ pub mod ring;
 pub mod scan;
 mod syscall;
 mod uplink;
+pub(crate) mod view;
 pub mod writer;

@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use baton_proto::{Event, Routing};
 use tokio::time;
 
-use super::{ControlHandle, DaemonView, Output, flows, ping, step};
+use super::{ControlHandle, DaemonView, Output, flows, ping, trace};
 use crate::{
     operator::report::{Answer, Question, Topology},
     os::host::system::now,
@@ -38,7 +38,7 @@ impl ControlHandle {
             Question::Topology => self.topology().await.map(Answer::Topology),
             Question::Handoffs(client) => self.observing(|it| Answer::Handoffs(it.handoffs(client))).await,
             Question::Flows { client, owner } => flows::collect(self, client, owner).await.map(Answer::Flows),
-            Question::Step(packet, stage) => step::take(self, packet, stage).await.map(Answer::Step),
+            Question::Step(packet, stage) => trace::take(self, packet, stage).await.map(Answer::Step),
             Question::Ping(node) => ping::send(self, node.0).await.map(Answer::Ping),
             question => self.with(|it| it.answer(question)).await?,
         }

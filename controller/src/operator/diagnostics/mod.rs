@@ -8,7 +8,7 @@ mod journal;
 mod pending;
 mod ping;
 mod remote;
-mod step;
+mod trace;
 mod views;
 
 use anyhow::Result;
@@ -26,7 +26,7 @@ use crate::{
     kernel::{counters::Counters, load::Programs},
     operator::report::{Answer, Id, Interface, Named, Question},
     os::host::watcher::Snapshot,
-    slowpath::frames::overlay::Parcel,
+    slowpath::frames::overlay::OverlayPacket,
 };
 
 /// What the node keeps for its operators.
@@ -62,7 +62,7 @@ impl Diagnostics {
     }
 
     /// Takes a frame of `Cause::Ping`, and returns the answer if it is a request.
-    pub fn take_ping(&mut self, me: NodeId, frame: &[u8]) -> Result<Option<Parcel>, Reason> {
+    pub fn take_ping(&mut self, me: NodeId, frame: &[u8]) -> Result<Option<OverlayPacket>, Reason> {
         ping::take(self, me, frame)
     }
 }
@@ -87,7 +87,7 @@ pub(crate) enum Output {
         to: NodeId,
         bytes: Vec<u8>,
     },
-    Inject(Parcel),
+    Inject(OverlayPacket),
 }
 
 impl ControlHandle {

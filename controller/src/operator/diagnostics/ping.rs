@@ -14,7 +14,7 @@ use super::{ControlHandle, Diagnostics, Output};
 use crate::{
     operator::report::Echo,
     os::host::system::now,
-    slowpath::frames::overlay::{self, Parcel},
+    slowpath::frames::overlay::{self, OverlayPacket},
 };
 
 const VERSION: u8 = 1;
@@ -32,7 +32,7 @@ pub async fn send(control: &ControlHandle, node: NodeId) -> Result<Option<Echo>>
     let (sender, mut replies) = mpsc::channel(1);
     let sent = control.with(move |it| {
         let token = it.diagnostics.pings.expect(node, sender)?;
-        it.outputs.push(Output::Inject(parcel(it.node.id(), node, REQUEST, 0, token)));
+        it.outputs.push(Output::Inject(message(it.node.id(), node, REQUEST, 0, token)));
         anyhow::Ok(now())
     });
     let sent = sent.await??;
@@ -40,7 +40,7 @@ pub async fn send(control: &ControlHandle, node: NodeId) -> Result<Option<Echo>>
     Ok(reply.map(|EchoReply { at, hops }| Echo { round_trip_ms: (at - sent).as_micros() as f32 / 1_000.0, hops }))
 }
 
-pub fn take(diagnostics: &mut Diagnostics, me: NodeId, frame: &[u8]) -> Result<Option<Parcel>, Reason> {
+pub fn take(diagnostics: &mut Diagnostics, me: NodeId, frame: &[u8]) -> Result<Option<OverlayPacket>, Reason> {
     let (header, payload) = overlay::unwrap(frame).ok_or(Reason::Malformed)?;
     let &[version, kind, hops, _, token @ ..] = payload.first_chunk::<BYTES>().ok_or(Reason::Malformed)?;
     let (from, token) = (NodeId(u32::from_be(header.source)), u64::from_be_bytes(token));
@@ -48,7 +48,7 @@ pub fn take(diagnostics: &mut Diagnostics, me: NodeId, frame: &[u8]) -> Result<O
         (VERSION, REQUEST) => {
             // The frame is as it arrived, before this node had counted the last hop.
             let hops = HOP_LIMIT.saturating_sub(header.hop_limit) + u8::from(from != me);
-            Ok(Some(parcel(me, from, ANSWER, hops, token)))
+            Ok(Some(message(me, from, ANSWER, hops, token)))
         }
         (VERSION, ANSWER) => {
             diagnostics.pings.receive(from, token, |()| Some(EchoReply { at: now(), hops }));
@@ -58,6 +58,6 @@ pub fn take(diagnostics: &mut Diagnostics, me: NodeId, frame: &[u8]) -> Result<O
     }
 }
 
-fn parcel(from: NodeId, to: NodeId, what: u8, hops: u8, token: u64) -> Parcel {
-    Parcel::to_node(kind::PING, from, to, [&[VERSION, what, hops, 0][..], &token.to_be_bytes()].concat())
+fn message(from: NodeId, to: NodeId, what: u8, hops: u8, token: u64) -> OverlayPacket {
+    OverlayPacket::to_node(kind::PING, from, to, [&[VERSION, what, hops, 0][..], &token.to_be_bytes()].concat())
 }

@@ -134,7 +134,7 @@ async fn a_connection_of_either_family_is_accepted() {
         let reply = tokio::time::timeout(std::time::Duration::from_secs(5), forwarder.reply()).await.unwrap();
         let packet = Packet::parse(&reply).unwrap();
         assert_eq!(packet.endpoints(), Some((server, client)));
-        assert!(packet.tcp().is_some_and(|tcp| tcp.syn() && tcp.ack()) && packet.has_sound_checksum());
+        assert!(packet.tcp().is_some_and(|tcp| tcp.syn() && tcp.ack()) && packet.has_valid_checksum());
     }
 }
 

@@ -1,45 +1,38 @@
-//! The one exception path: packets that the programs cannot finish wait here, or are split, rejoined or answered, and
-//! then go back to them. It does no I/O.
+//! The one exception path. A packet that the programs cannot finish is held, split, rejoined or answered here, and then
+//! goes back to them. It does no I/O.
+//!
+//! Holding needs no bytes, so it is [`baton_model::hold`], which the simulator runs too. This module does the rest.
 
-mod hold;
-mod misses;
-mod pieces;
+mod held;
+mod icmp;
+mod oversize;
+mod splitter;
 #[cfg(test)]
 mod tests;
-mod too_big;
 
-use std::{collections::BTreeSet, time::Duration};
+use std::collections::BTreeSet;
 
+pub use baton_model::hold::Lookups;
+use baton_model::{
+    HeaderExt,
+    hold::{self, HoldQueue},
+};
 use baton_proto::{Instant, Missing, RateLimiter};
 use baton_schema::{
-    Cause, Exception, FlowKey, Ip, NodeId, Reason,
+    Cause, Exception, FlowKey, Ip, NodeId, Reason, Settings,
     overlay::{Header, kind},
-    protocol,
 };
 
-pub use self::misses::Lookups;
-use self::{
-    hold::{Held, Hold, Share, Waits},
-    pieces::Pieces,
-};
+use self::{held::Bytes, splitter::Splitter};
 use crate::{
     config::ClientNetworks,
     slowpath::frames::{
-        ETHERNET_BYTES,
-        errors::{self, Icmp},
+        Ethernet,
+        errors::Icmp,
         ip::Packet,
-        overlay::{self, Parcel},
+        overlay::{self, OverlayPacket},
     },
 };
-
-/// Longer than the protocols take to find an owner or to give up on it.
-const OWNER_WAIT: Duration = Duration::from_secs(4);
-/// The waits of a fragment that has overtaken its first. Reordering is a matter of milliseconds, but the first may
-/// itself be waiting for an owner.
-const FRAGMENT_WAITS_MS: [u64; 5] = [2, 10, 50, 250, 1_000];
-/// ICMP errors per second (RFC 1812, 4.3.2.8): enough for traceroute, and for a browser finding the MTU.
-const ERRORS_PER_CLIENT: u32 = 20;
-const ERRORS_IN_ALL: u32 = 1_000;
 
 /// What the node knows at the moment.
 #[derive(Clone, Copy)]
@@ -53,24 +46,17 @@ pub struct Context<'a> {
 }
 
 impl Context<'_> {
-    fn is_client(&self, address: Ip) -> bool {
-        let family = address.family();
-        self.clients.prefixes[family].contains(address) && address != self.clients.virtual_gateways[family]
-    }
-
-    /// The client that a packet is from, or else for.
-    fn client_of(&self, packet: Packet<'_>) -> Ip {
-        if self.is_client(packet.source()) { packet.source() } else { packet.destination() }
-    }
-
-    fn share_of(&self, client: Ip) -> Share {
-        self.tables.owner_of(client).map_or(Share::Address(client), Share::Client)
+    /// Runs `work` with the same knowledge, in the hold queue's terms.
+    fn for_hold<T>(&self, work: impl FnOnce(hold::Context<'_>) -> T) -> T {
+        let ClientNetworks { prefixes: clients, virtual_gateways: virtual_gateway } = *self.clients;
+        let settings = &Settings { node: self.node, clients, virtual_gateway, ..Settings::default() };
+        work(hold::Context { now: self.now, settings, tables: self.tables })
     }
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Output {
-    Inject(Parcel),
+    Inject(OverlayPacket),
     /// A packet is held until the protocols say who owns this flow.
     UnknownFlow(FlowKey),
     /// A packet is held until the protocols have found this.
@@ -83,41 +69,27 @@ pub enum Output {
 }
 
 pub struct Exceptions {
-    hold: Hold,
-    pieces: Pieces,
-    icmp: RateLimiter<Ip>,
-    /// A packet from a new address has come since the tables were last looked at.
-    has_newcomer: bool,
+    hold: HoldQueue<Bytes>,
+    splitter: Splitter,
+    icmp_limiter: RateLimiter<Ip>,
     outputs: Vec<Output>,
 }
 
-/// An exception that holds an IP packet.
-struct Case<'a> {
+/// An IP packet that cannot go on as it is.
+struct Offender<'a> {
     head: &'a Exception,
     /// Its own, or the one with which it reaches this node's gateway stage.
     header: Header,
     packet: Packet<'a>,
 }
 
-impl Case<'_> {
-    /// Whether all of it is here, as one packet.
-    fn is_injectable(&self) -> bool {
-        self.packet.is_whole() && self.head.segment_size == 0
-    }
-
-    fn for_this_node(&self, node: NodeId, payload: Vec<u8>) -> Parcel {
-        Parcel::to_node(self.header.kind, NodeId(u32::from_be(self.header.source)), node, payload)
-    }
-}
-
 impl Exceptions {
     /// `seed` is random, so that split packets are not numbered like those of the last run.
     pub fn new(seed: u32) -> Self {
         Self {
-            hold: Hold::default(),
-            pieces: Pieces::new(seed),
-            icmp: RateLimiter::new(ERRORS_PER_CLIENT, ERRORS_IN_ALL),
-            has_newcomer: false,
+            hold: HoldQueue::default(),
+            splitter: Splitter::new(seed),
+            icmp_limiter: RateLimiter::new(icmp::ERRORS_PER_CLIENT, icmp::ERRORS_IN_ALL),
             outputs: Vec::new(),
         }
     }
@@ -127,7 +99,7 @@ impl Exceptions {
     }
 
     pub fn deadline(&self) -> Instant {
-        self.hold.deadline().min(self.pieces.deadline())
+        self.hold.deadline().min(self.splitter.deadline())
     }
 
     pub fn handle(&mut self, context: Context<'_>, head: &Exception, frame: &[u8]) {
@@ -137,29 +109,23 @@ impl Exceptions {
     }
 
     pub fn handle_timer(&mut self, now: Instant) {
-        for held in self.hold.take_due(now) {
-            self.outputs.push(match held.waits {
-                Waits::FirstFragment => Output::Inject(held.parcel),
-                Waits::Owner { .. } | Waits::Source { .. } | Waits::Found(_) => Output::Dropped(Reason::HoldExpired),
-            });
-        }
-        self.outputs.extend((0..self.pieces.expire(now)).map(|_| Output::Dropped(Reason::OrphanFragment)));
+        self.with_hold(|hold| hold.handle_timer(now));
+        self.outputs.extend((0..self.splitter.expire(now)).map(|_| Output::Dropped(Reason::OrphanFragment)));
+    }
+
+    /// Lets go of what the tables have made a way for. Call it whenever all of their changes are in the maps.
+    pub fn handle_tables(&mut self, context: Context<'_>, have_changed: bool) {
+        context.for_hold(|context| self.with_hold(|hold| hold.handle_tables(context, have_changed)));
     }
 
     /// Injects the client's packets that wait for an owner.
     pub fn release(&mut self, client: Ip) {
-        for held in self.hold.take(|held| matches!(held.waits, Waits::Owner { flow, .. } if flow.client == client)) {
-            self.outputs.push(match held.waits {
-                Waits::Owner { is_injectable: true, .. } => Output::Inject(held.parcel.replayed()),
-                _ => Output::Dropped(Reason::HoldFull),
-            });
-        }
+        self.with_hold(|hold| hold.release(client));
     }
 
+    /// Answers the packets of a connection that no gateway owns.
     pub fn reset(&mut self, node: NodeId, flow: FlowKey) {
-        for held in self.hold.take(|held| matches!(held.waits, Waits::Owner { flow: other, .. } if other == flow)) {
-            Packet::parse(&held.parcel.payload).inspect(|packet| self.refuse(node, *packet));
-        }
+        self.with_hold(|hold| hold.reset(node, flow));
     }
 
     /// Sends a message of any size to these nodes' controllers.
@@ -170,108 +136,71 @@ impl Exceptions {
         message: &[u8],
     ) -> Result<(), Reason> {
         for node in nodes {
-            let header = Parcel::to_node(pieces::MULTICAST, context.node, *node, Vec::new()).header;
-            self.outputs
-                .extend(self.pieces.split(&header, message, context.mtu.into())?.into_iter().map(Output::Inject));
+            let header = Header::to_node(splitter::MULTICAST, context.node, *node);
+            let fragments = self.splitter.split(&header, message, context.mtu.into())?;
+            self.inject_all(fragments);
         }
         Ok(())
     }
 
     fn dispatch(&mut self, context: Context<'_>, head: &Exception, frame: &[u8]) -> Result<(), Reason> {
         let cause = Cause::from_number(head.cause).ok_or(Reason::UnknownVersion)?;
-        let unwrapped = || {
-            let kind = if cause == Cause::EarlyFragmentFromUplink { kind::FROM_UPLINK } else { kind::TO_GATEWAY };
-            Some((Parcel::to_node(kind, context.node, context.node, Vec::new()).header, frame.get(ETHERNET_BYTES..)?))
+        let ethernet = Ethernet::parse(frame).ok_or(Reason::Malformed)?;
+        let (own_header, payload) = match head.wrapped {
+            0 => (None, ethernet.payload),
+            _ => overlay::unwrap(frame).map(|(header, payload)| (Some(header), payload)).ok_or(Reason::Malformed)?,
         };
-        let (header, payload) =
-            if head.wrapped != 0 { overlay::unwrap(frame) } else { unwrapped() }.ok_or(Reason::Malformed)?;
-        let mtu = context.mtu.min(head.mtu).into();
-        match (cause, header.kind) {
-            (Cause::UnknownSource, _) => return self.hold_for_source(context, head, frame),
-            (Cause::Miss, _) => return self.hold_for_search(context, head, header, payload),
-            (Cause::OverlayFragment, _) => {
-                let whole = self.pieces.join(context.now, context.node, &header, payload)?;
-                self.outputs.extend(whole.map(|whole| match whole.header.kind {
-                    pieces::MULTICAST => Output::Multicast(whole.source(), whole.payload),
-                    _ => Output::Inject(whole),
-                }));
-                return Ok(());
-            }
-            (Cause::Oversize, kind::FRAGMENT) => {
-                self.outputs.extend(pieces::split_again(&header, payload, mtu)?.into_iter().map(Output::Inject));
-                return Ok(());
-            }
-            _ => {}
-        }
-        let case = Case { head, header, packet: Packet::parse(payload).ok_or(Reason::Malformed)? };
+        let header = own_header.unwrap_or_else(|| hold::implied_header(cause, context.node));
+        let offender =
+            || Packet::parse(payload).map(|packet| Offender { head, header, packet }).ok_or(Reason::Malformed);
         match cause {
-            Cause::UnknownFlow => self.hold_for_owner(context, &case),
-            Cause::EarlyFragment => self.hold_fragment(context, &case, context.share_of(case.packet.source())),
-            Cause::EarlyFragmentFromUplink => self.hold_fragment(context, &case, Share::Uplink),
-            Cause::Oversize => self.split(context, &case),
-            Cause::OversizeForUplink => self.fragment(context, &case),
+            Cause::UnknownSource
+            | Cause::Miss
+            | Cause::UnknownFlow
+            | Cause::EarlyFragment
+            | Cause::EarlyFragmentFromUplink => {
+                let raised = held::raised(head, cause, &ethernet, own_header, payload)?;
+                context.for_hold(|context| self.with_hold(|hold| hold.handle(context, raised)));
+            }
+            Cause::OverlayFragment => match self.splitter.join(context.now, context.node, &header, payload)? {
+                Some(whole) if whole.header.kind == splitter::MULTICAST => {
+                    self.outputs.push(Output::Multicast(whole.source(), whole.payload));
+                }
+                whole => self.inject_all(whole),
+            },
+            Cause::Oversize if header.kind == kind::FRAGMENT => {
+                self.inject_all(splitter::split_again(&header, payload, context.mtu.min(head.mtu).into())?);
+            }
+            Cause::Oversize => self.split_for_link(context, &offender()?)?,
+            Cause::OversizeForUplink => self.fragment_for_uplink(context, &offender()?)?,
             Cause::TimeExceeded => {
-                self.complain(context, &case, Icmp::TimeExceeded);
-                Err(Reason::HopLimit)
+                self.send_icmp_error(context, &offender()?, Icmp::TimeExceeded);
+                return Err(Reason::HopLimit);
             }
-            Cause::Dns if case.packet.is_whole() => {
-                self.outputs.push(Output::Dns(case.packet.with_checksum()));
-                Ok(())
+            Cause::Dns => {
+                let question = Packet::parse(payload).filter(|packet| packet.is_whole()).ok_or(Reason::Malformed)?;
+                self.outputs.push(Output::Dns(question.with_checksum()));
             }
-            _ => Err(Reason::Malformed),
+            // The daemon gives these to others.
+            Cause::Control | Cause::EchoReply | Cause::Client | Cause::Ping | Cause::Multicast => {
+                return Err(Reason::Malformed);
+            }
         }
+        Ok(())
     }
 
-    fn hold_for_owner(&mut self, context: Context<'_>, case: &Case<'_>) -> Result<(), Reason> {
-        let flow = case.packet.flow().ok_or(Reason::NoFlow)?;
-        if case.header.kind == kind::TO_OWNER && flow.protocol == protocol::TCP {
-            // Another gateway takes this one for the owner, so nobody else has the connection either.
-            self.refuse(context.node, case.packet);
-            return Ok(());
-        }
-        self.outputs.push(Output::UnknownFlow(flow));
-        self.hold.push(Held {
-            until: context.now + OWNER_WAIT,
-            share: context.share_of(flow.client),
-            waits: Waits::Owner { flow, is_injectable: case.is_injectable() },
-            parcel: case.for_this_node(context.node, case.packet.with_checksum()),
-        })
+    /// Runs `work` on the hold queue, and takes over its outputs, so that all stay in order.
+    fn with_hold(&mut self, work: impl FnOnce(&mut HoldQueue<Bytes>)) {
+        work(&mut self.hold);
+        self.outputs.extend(self.hold.take_outputs().into_iter().map(|output| match output {
+            hold::Output::Inject(header, Bytes(payload)) => Output::Inject(OverlayPacket { header, payload }),
+            hold::Output::UnknownFlow(flow) => Output::UnknownFlow(flow),
+            hold::Output::Miss(missing) => Output::Miss(missing),
+            hold::Output::Dropped(reason, _) => Output::Dropped(reason),
+        }));
     }
 
-    fn hold_fragment(&mut self, context: Context<'_>, case: &Case<'_>, share: Share) -> Result<(), Reason> {
-        let attempts = u16::from_be(case.header.reserved);
-        let wait = FRAGMENT_WAITS_MS.get(usize::from(attempts)).ok_or(Reason::OrphanFragment)?;
-        if !case.is_injectable() {
-            return Err(Reason::HoldFull);
-        }
-        let mut parcel = case.for_this_node(context.node, case.packet.bytes().to_vec());
-        parcel.header.reserved = (attempts + 1).to_be();
-        if usize::from(attempts) + 1 == FRAGMENT_WAITS_MS.len() {
-            parcel = parcel.replayed();
-        }
-        let until = context.now + Duration::from_millis(*wait);
-        self.hold.push(Held { until, share, waits: Waits::FirstFragment, parcel })
-    }
-
-    /// Sends the packet's sender an ICMP error. One for the outside is sent in the client's name, through the gateway
-    /// that the packet came from, which translates it.
-    fn complain(&mut self, context: Context<'_>, case: &Case<'_>, error: Icmp) {
-        let (sender, client) = (case.packet.source(), context.client_of(case.packet));
-        let router = context.clients.virtual_gateways[sender.family()];
-        if sender == router || !self.icmp.allows(context.now, client, 1) {
-            return;
-        }
-        let parcel = if sender == client {
-            errors::icmp(router, error, case.packet).map(|error| Parcel::to_client(context.node, error))
-        } else {
-            let owner = NodeId(u32::from_be(case.header.source));
-            errors::icmp(client, error, case.packet).map(|it| Parcel::to_node(kind::TO_OWNER, context.node, owner, it))
-        };
-        self.outputs.extend(parcel.map(Output::Inject));
-    }
-
-    fn refuse(&mut self, node: NodeId, segment: Packet<'_>) {
-        self.outputs.extend(errors::reset(segment).map(|reset| Output::Inject(Parcel::to_client(node, reset))));
-        self.outputs.push(Output::Dropped(Reason::NoFlow));
+    fn inject_all(&mut self, packets: impl IntoIterator<Item = OverlayPacket>) {
+        self.outputs.extend(packets.into_iter().map(Output::Inject));
     }
 }

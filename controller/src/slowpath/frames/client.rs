@@ -1,37 +1,14 @@
-//! The conversation with clients: their frames become [`ClientMessage`], and each [`ClientReply`] becomes a frame.
+//! Frames to and from clients: theirs become [`ClientMessage`], and each [`ClientReply`] becomes a frame.
 
-use baton_proto::{ClientMessage, ClientPrefix, ClientReply};
+use baton_proto::{ClientMessage, ClientReply};
 use baton_schema::{Family, Ip, Mac, Reason, protocol};
 use smoltcp::wire::{ArpOperation, ArpPacket, ArpRepr, EthernetAddress, EthernetProtocol};
 
+pub use super::gateway::Gateway;
 use super::{
     Ethernet, dhcp, discovery,
     ip::{self, Packet},
 };
-
-/// How this node appears to the clients of one interface.
-pub struct Gateway<'a> {
-    pub mac: Mac,
-    pub prefix: ClientPrefix,
-    /// Of both families.
-    pub dns: &'a [Ip],
-    pub domain: Option<&'a str>,
-    /// The largest packet that crosses this interface and the mesh in one piece.
-    pub mtu: u16,
-}
-
-impl Gateway<'_> {
-    /// Those that the operator has listed in the family of this virtual gateway, or else itself.
-    pub(super) fn name_servers(&self, virtual_gateway: Ip) -> Vec<Ip> {
-        let listed: Vec<_> = self.dns.iter().copied().filter(|it| it.family() == virtual_gateway.family()).collect();
-        if listed.is_empty() { vec![virtual_gateway] } else { listed }
-    }
-
-    /// Only the virtual gateway knows the mesh's names, so no other name server should be asked for them.
-    pub(super) fn search_domain(&self, virtual_gateway: Ip) -> Option<&str> {
-        self.domain.filter(|_| self.name_servers(virtual_gateway).contains(&virtual_gateway))
-    }
-}
 
 /// Anything but ARP, neighbour discovery and DHCP may be cut short.
 pub fn parse(frame: &[u8]) -> Result<(Mac, ClientMessage), Reason> {
@@ -40,7 +17,7 @@ pub fn parse(frame: &[u8]) -> Result<(Mac, ClientMessage), Reason> {
     if mac.is_group() || mac == Mac::ZERO {
         return Err(Reason::SpoofedSource);
     }
-    let said = match ethernet.packet() {
+    let message = match ethernet.packet() {
         Some(packet) if discovery::is_discovery(packet) => discovery::parse(packet, broadcast)?,
         Some(packet) if is_dhcp(packet) => {
             ClientMessage::Dhcp(dhcp::parse(packet.udp_payload().ok_or(Reason::Malformed)?, mac, broadcast)?)
@@ -53,19 +30,19 @@ pub fn parse(frame: &[u8]) -> Result<(Mac, ClientMessage), Reason> {
         }
         None => ClientMessage::Other { source: None },
     };
-    Ok((mac, said))
+    Ok((mac, message))
 }
 
 /// A frame goes to the client's own MAC even if its packet is for everyone: a radio retries only unicast. With
 /// [`Mac::BROADCAST`] for `client`, it goes to all whom its packet is for.
-pub fn build(gateway: &Gateway<'_>, client: Mac, what: &ClientReply) -> Option<Vec<u8>> {
+pub fn build(gateway: &Gateway<'_>, client: Mac, reply: &ClientReply) -> Option<Vec<u8>> {
     let in_ip = |family, packet| Some((ip::ethertype(family), packet));
     // `address` is at the gateway's MAC.
     let announce = |address: Ip, listener: Mac, asker: Option<Ip>| match address.family() {
         Family::V4 => arp(ArpOperation::Reply, (gateway.mac, address), (listener, asker.unwrap_or(address))),
         Family::V6 => in_ip(Family::V6, discovery::announce(address, gateway.mac, asker)),
     };
-    let (protocol, payload) = match *what {
+    let (protocol, payload) = match *reply {
         ClientReply::Steer(router) => announce(router, gateway.mac, None),
         ClientReply::Answer { address, asker } => announce(address, client, Some(asker)),
         ClientReply::Defend(address) => announce(address, client, None),

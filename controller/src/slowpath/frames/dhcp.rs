@@ -9,7 +9,7 @@ use dhcproto::{
     v4::{self, DhcpOption, Flags, HType, Message, MessageType, Opcode, OptionCode},
 };
 
-use super::{client::Gateway, ip};
+use super::{gateway::Gateway, ip};
 
 pub use v4::SERVER_PORT;
 

@@ -6,7 +6,7 @@ use baton_proto::{Advertisement, ClientMessage};
 use baton_schema::{Ip, Mac, Prefix, Reason, protocol};
 
 use super::{
-    client::Gateway,
+    gateway::Gateway,
     ip::{self, IPV6_MIN_MTU, Packet},
 };
 
@@ -55,12 +55,12 @@ pub fn parse(packet: Packet<'_>, broadcast: bool) -> Result<ClientMessage, Reaso
     if let [ROUTER_ADVERTISEMENT | REDIRECT, ..] = packet.payload() {
         return Err(Reason::RogueRouter);
     }
-    let is_sound = packet.hop_limit() == HOP_LIMIT
+    let is_valid = packet.hop_limit() == HOP_LIMIT
         && packet.is_whole()
         && packet.fragment().is_none()
         && !is_multicast(packet.source())
-        && packet.has_sound_checksum();
-    parse_message(packet, broadcast).filter(|_| is_sound).ok_or(Reason::Malformed)
+        && packet.has_valid_checksum();
+    parse_message(packet, broadcast).filter(|_| is_valid).ok_or(Reason::Malformed)
 }
 
 fn parse_message(packet: Packet<'_>, broadcast: bool) -> Option<ClientMessage> {
@@ -76,11 +76,11 @@ fn parse_message(packet: Packet<'_>, broadcast: bool) -> Option<ClientMessage> {
     target.as_v6().filter(|target| !target.is_multicast() && !target.is_unspecified())?;
     if kind == NEIGHBOUR_SOLICITATION {
         let is_proper_test = Prefix::new(SOLICITED_NODES, 104).contains(destination) && !names_mac;
-        let said = ClientMessage::Neighbour { request: true, broadcast, sender: source, target };
-        (!source.is_unspecified() || is_proper_test).then_some(said)
+        let message = ClientMessage::Neighbour { request: true, broadcast, sender: source, target };
+        (!source.is_unspecified() || is_proper_test).then_some(message)
     } else {
-        let said = ClientMessage::Neighbour { request: false, broadcast, sender: target, target: destination };
-        (flags & SOLICITED == 0 || !is_multicast(destination)).then_some(said)
+        let message = ClientMessage::Neighbour { request: false, broadcast, sender: target, target: destination };
+        (flags & SOLICITED == 0 || !is_multicast(destination)).then_some(message)
     }
 }
 
@@ -114,17 +114,18 @@ pub fn announce(address: Ip, mac: Mac, asker: Option<Ip>) -> Vec<u8> {
 }
 
 /// The name servers are there even with a lifetime of zero, which is how they are withdrawn.
-pub fn advertise(gateway: &Gateway<'_>, what: &Advertisement) -> Vec<u8> {
+pub fn advertise(gateway: &Gateway<'_>, advertisement: &Advertisement) -> Vec<u8> {
     let seconds = |span: Duration| u32::try_from(span.as_secs()).unwrap_or(u32::MAX).to_be_bytes();
-    let router_lifetime = u16::try_from(what.router_lifetime.as_secs()).unwrap_or(u16::MAX);
-    let (network, length) = (what.prefix.as_prefix().network.0, what.prefix.as_prefix().length());
-    let (valid, preferred) = (seconds(what.valid), seconds(what.preferred));
-    let servers: Vec<_> = gateway.name_servers(what.prefix.virtual_gateway()).iter().map(|server| server.0).collect();
-    let search = gateway.search_domain(what.prefix.virtual_gateway()).map(|domain| {
+    let router_lifetime = u16::try_from(advertisement.router_lifetime.as_secs()).unwrap_or(u16::MAX);
+    let (network, length) = (advertisement.prefix.as_prefix().network.0, advertisement.prefix.as_prefix().length());
+    let (valid, preferred) = (seconds(advertisement.valid), seconds(advertisement.preferred));
+    let servers: Vec<_> =
+        gateway.name_servers(advertisement.prefix.virtual_gateway()).iter().map(|server| server.0).collect();
+    let search = gateway.search_domain(advertisement.prefix.virtual_gateway()).map(|domain| {
         let labels = domain.split('.').chain([""]).map(|label| [&[label.len() as u8], label.as_bytes()].concat());
         build_option(
             option::SEARCH_LIST,
-            &[&[0; 2], &seconds(what.router_lifetime), &labels.collect::<Vec<_>>().concat()],
+            &[&[0; 2], &seconds(advertisement.router_lifetime), &labels.collect::<Vec<_>>().concat()],
         )
     });
     let body = [
@@ -134,7 +135,7 @@ pub fn advertise(gateway: &Gateway<'_>, what: &Advertisement) -> Vec<u8> {
         build_option(option::MTU, &[&[0; 4], &gateway.mtu.max(IPV6_MIN_MTU).to_be_bytes()]),
         build_option(option::PREFIX, &[&[length, AUTONOMOUS], &valid, &preferred, &[0; 4], &network]),
         build_option(option::ROUTE, &[&[length, 0], &preferred, &network]),
-        build_option(option::NAME_SERVERS, &[&[0; 2], &seconds(what.router_lifetime), servers.as_flattened()]),
+        build_option(option::NAME_SERVERS, &[&[0; 2], &seconds(advertisement.router_lifetime), servers.as_flattened()]),
         search.unwrap_or_default(),
     ];
     build(Ip::ROUTER, ALL_NODES, ROUTER_ADVERTISEMENT, &body.concat())

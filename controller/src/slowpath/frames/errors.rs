@@ -1,4 +1,4 @@
-//! The packets that tell a sender to stop or to change: ICMP errors and TCP resets.
+//! The packets that a node sends in answer to a fault: ICMP errors, TCP resets and challenge SYNs.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -69,7 +69,7 @@ pub fn reset(offender: Packet<'_>) -> Option<Vec<u8>> {
 }
 
 /// A SYN from the far end of a connection, which makes the client show its sequence numbers (RFC 5961, 4.2).
-pub fn poke(flow: &FlowKey) -> Vec<u8> {
+pub fn challenge_syn(flow: &FlowKey) -> Vec<u8> {
     segment(ip::endpoint(flow.remote, flow.remote_port), ip::endpoint(flow.client, flow.client_port), |syn| {
         syn.set_syn(true);
         syn.set_seq_number(TcpSeqNumber(0));

@@ -5,6 +5,7 @@ pub mod control;
 mod dhcp;
 mod discovery;
 pub mod errors;
+mod gateway;
 pub mod ip;
 pub mod multicast;
 pub mod overlay;

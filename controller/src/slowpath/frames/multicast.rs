@@ -4,7 +4,7 @@
 //! community u32, big-endian | the sender's MAC | the IP packet
 //! ```
 //!
-//! It travels in pieces, which have a version.
+//! It has no version of its own, because it travels in overlay fragments, which have one.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 

@@ -1,8 +1,9 @@
 //! Overlay packets, as the controller gets them from the programs and gives them back.
 
+use baton_model::HeaderExt;
 use baton_schema::{
-    Family, Ip, Link, NodeId, limits,
-    overlay::{self, Header, flag, kind},
+    Family, Ip, Link, NodeId,
+    overlay::{self, Header, kind},
     protocol,
 };
 use zerocopy::{FromBytes, IntoBytes};
@@ -11,37 +12,23 @@ use super::{Ethernet, ip};
 
 /// An overlay header and what follows it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Parcel {
+pub struct OverlayPacket {
     pub header: Header,
     pub payload: Vec<u8>,
 }
 
-impl Parcel {
+impl OverlayPacket {
     /// A packet for a client, wherever that is: the programs look it up.
     pub fn to_client(source: NodeId, payload: Vec<u8>) -> Self {
-        Self::to_node(kind::TO_CLIENT, source, NodeId::NONE, payload)
+        Self { header: Header::to_client(source), payload }
     }
 
     pub fn to_node(kind: u8, source: NodeId, destination: NodeId, payload: Vec<u8>) -> Self {
-        let mut destinations = [NodeId::NONE; limits::SERVING_SET];
-        destinations[0] = destination;
-        Self { header: Header::new(kind, source, destinations), payload }
-    }
-
-    /// Marks it to be dropped rather than held again.
-    pub fn replayed(mut self) -> Self {
-        self.header.flags |= flag::LAST_ATTEMPT;
-        self
+        Self { header: Header::to_node(kind, source, destination), payload }
     }
 
     pub fn source(&self) -> NodeId {
-        NodeId(u32::from_be(self.header.source))
-    }
-
-    /// The destinations that this copy has still to reach.
-    pub fn pending(&self) -> impl Iterator<Item = NodeId> {
-        let places = self.header.destinations.into_iter().enumerate();
-        places.filter(|(place, _)| self.header.flags & 1 << place != 0).map(|(_, node)| NodeId(u32::from_be(node)))
+        self.header.source()
     }
 
     /// The frame to write to the tap.
@@ -73,7 +60,7 @@ impl Parcel {
     }
 }
 
-/// The header of a wrapped frame, and what follows it.
+/// The header of an encapsulated frame, and what follows it.
 pub fn unwrap(frame: &[u8]) -> Option<(Header, &[u8])> {
     Header::read_from_prefix(udp_payload(frame)?).ok()
 }
@@ -92,7 +79,7 @@ pub fn echo(source: NodeId, link: &Link, token: u64, size: u16) -> Vec<u8> {
         usize::from(size).saturating_sub(overlay::overhead(link.destination_ip.family())).max(payload.len()),
         0,
     );
-    Parcel::to_node(kind::ECHO_REQUEST, source, link.peer, payload).over(link)
+    OverlayPacket::to_node(kind::ECHO_REQUEST, source, link.peer, payload).over(link)
 }
 
 /// The link secret and the token of an echo reply.

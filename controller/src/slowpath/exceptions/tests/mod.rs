@@ -1,13 +1,16 @@
 mod misses;
 
-use std::{collections::BTreeMap, net::SocketAddr};
+use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 
 use baton_proto::{ClientPrefix, Ipv6Prefix};
-use baton_schema::{Family, Mac, limits::SERVING_SET, overlay::flag};
+use baton_schema::{Family, Mac, limits::SERVING_SET, overlay::flag, protocol};
 use proptest::prelude::*;
 
 use super::*;
-use crate::{mutators::*, slowpath::frames::ip};
+use crate::{
+    mutators::*,
+    slowpath::frames::{errors, ip},
+};
 
 const HERE: NodeId = NodeId(1);
 const THERE: NodeId = NodeId(2);
@@ -33,18 +36,22 @@ fn ack() -> Vec<u8> {
     errors::segment(at(PHONE), at(SERVER), |tcp| tcp.set_ack(true))
 }
 
-fn parcel(kind: u8, packet: Vec<u8>) -> Parcel {
-    Parcel::to_node(kind, THERE, HERE, packet)
+fn from_there(kind: u8, packet: Vec<u8>) -> OverlayPacket {
+    OverlayPacket::to_node(kind, THERE, HERE, packet)
+}
+
+fn last_attempt(packet: OverlayPacket) -> OverlayPacket {
+    OverlayPacket { header: packet.header.last_attempt(), ..packet }
 }
 
 #[derive(Default)]
-struct Known {
+struct FakeTables {
     owners: BTreeMap<Ip, Mac>,
     servers: BTreeMap<Mac, NodeId>,
     routes: Vec<NodeId>,
 }
 
-impl Lookups for Known {
+impl Lookups for FakeTables {
     fn owner_of(&self, address: Ip) -> Option<Mac> {
         self.owners.get(&address).copied()
     }
@@ -62,20 +69,20 @@ impl Lookups for Known {
     }
 }
 
-struct Bench {
-    known: Known,
-    path: Exceptions,
+struct Harness {
+    tables: FakeTables,
+    exceptions: Exceptions,
     now: Instant,
     mtu: u16,
 }
 
-impl Bench {
+impl Harness {
     fn new() -> Self {
-        Self { known: Known::default(), path: Exceptions::new(0), now: Instant::default(), mtu: 1440 }
+        Self { tables: FakeTables::default(), exceptions: Exceptions::new(0), now: Instant::default(), mtu: 1440 }
     }
 
-    fn raise(&mut self, cause: Cause, parcel: &Parcel) -> Vec<Output> {
-        self.raise_frame(cause, &parcel.for_injection())
+    fn raise(&mut self, cause: Cause, packet: &OverlayPacket) -> Vec<Output> {
+        self.raise_frame(cause, &packet.for_injection())
     }
 
     fn raise_frame(&mut self, cause: Cause, frame: &[u8]) -> Vec<Output> {
@@ -85,51 +92,51 @@ impl Bench {
             mtu: self.mtu,
             ..Exception::default()
         };
-        self.step(|path, context| path.handle(context, &head, frame))
+        self.step(|exceptions, context| exceptions.handle(context, &head, frame))
     }
 
     fn step(&mut self, step: impl FnOnce(&mut Exceptions, Context<'_>)) -> Vec<Output> {
         let clients =
             &ClientNetworks::new(ClientPrefix::default(), Ipv6Prefix::new("fd00::".parse().unwrap(), 64).ok());
-        step(&mut self.path, Context { now: self.now, node: HERE, clients, tables: &self.known, mtu: self.mtu });
-        self.path.take_outputs()
+        step(&mut self.exceptions, Context { now: self.now, node: HERE, clients, tables: &self.tables, mtu: self.mtu });
+        self.exceptions.take_outputs()
     }
 
     fn wait(&mut self) -> Vec<Output> {
-        self.now = self.path.deadline();
-        self.path.handle_timer(self.now);
-        self.path.take_outputs()
+        self.now = self.exceptions.deadline();
+        self.exceptions.handle_timer(self.now);
+        self.exceptions.take_outputs()
     }
 }
 
-fn injected(outputs: Vec<Output>) -> Vec<Parcel> {
+fn injected(outputs: Vec<Output>) -> Vec<OverlayPacket> {
     outputs
         .into_iter()
-        .filter_map(|output| if let Output::Inject(parcel) = output { Some(parcel) } else { None })
+        .filter_map(|output| if let Output::Inject(packet) = output { Some(packet) } else { None })
         .collect()
 }
 
 #[test]
 fn packets_wait_for_their_owner_and_leave_in_order() {
-    let mut bench = Bench::new();
-    let packets = [100, 200].map(|length| parcel(kind::TO_GATEWAY, udp(PHONE, SERVER, length)));
+    let mut harness = Harness::new();
+    let packets = [100, 200].map(|length| from_there(kind::TO_GATEWAY, udp(PHONE, SERVER, length)));
     let flow = FlowKey { client: address(PHONE), client_port: 5000, protocol: protocol::UDP, ..FlowKey::default() };
     for packet in &packets {
-        assert_eq!(bench.raise(Cause::UnknownFlow, packet), [Output::UnknownFlow(flow)]);
+        assert_eq!(harness.raise(Cause::UnknownFlow, packet), [Output::UnknownFlow(flow)]);
     }
-    bench.raise(Cause::UnknownFlow, &parcel(kind::TO_GATEWAY, udp("10.224.9.9:1", SERVER, 100)));
-    bench.path.release(flow.client);
-    assert_eq!(injected(bench.path.take_outputs()), packets.map(Parcel::replayed));
-    assert_eq!(bench.wait(), [Output::Dropped(Reason::HoldExpired)]);
-    assert_eq!(bench.path.deadline(), Instant::NEVER);
+    harness.raise(Cause::UnknownFlow, &from_there(kind::TO_GATEWAY, udp("10.224.9.9:1", SERVER, 100)));
+    harness.exceptions.release(flow.client);
+    assert_eq!(injected(harness.exceptions.take_outputs()), packets.map(last_attempt));
+    assert_eq!(harness.wait(), [Output::Dropped(Reason::HoldExpired)]);
+    assert_eq!(harness.exceptions.deadline(), Instant::NEVER);
 }
 
 #[test]
 fn one_client_cannot_fill_the_hold_nor_all_of_them_the_memory() {
-    let mut bench = Bench::new();
+    let mut harness = Harness::new();
     let mut admitted = |client: u8| {
-        let packet = parcel(kind::TO_GATEWAY, udp(&format!("10.224.3.{client}:1"), SERVER, 1400));
-        1400 * (0..1000).filter(|_| bench.raise(Cause::UnknownFlow, &packet).len() == 1).count()
+        let packet = from_there(kind::TO_GATEWAY, udp(&format!("10.224.3.{client}:1"), SERVER, 1400));
+        1400 * (0..1000).filter(|_| harness.raise(Cause::UnknownFlow, &packet).len() == 1).count()
     };
     let shares: Vec<_> = (1..20).map(&mut admitted).collect();
     assert!(shares[0] == shares[1] && (128 << 10..=hold::MAX_BYTES_PER_CLIENT).contains(&shares[0]), "{shares:?}");
@@ -138,27 +145,28 @@ fn one_client_cannot_fill_the_hold_nor_all_of_them_the_memory() {
 
 #[test]
 fn a_connection_without_an_owner_is_reset() {
-    let mut bench = Bench::new();
-    let reset = [Parcel::to_client(HERE, errors::reset(Packet::parse(&ack()).unwrap()).unwrap())];
-    assert_eq!(injected(bench.raise(Cause::UnknownFlow, &parcel(kind::TO_OWNER, ack()))), reset);
+    let mut harness = Harness::new();
+    let reset = [OverlayPacket::to_client(HERE, errors::reset(Packet::parse(&ack()).unwrap()).unwrap())];
+    assert_eq!(injected(harness.raise(Cause::UnknownFlow, &from_there(kind::TO_OWNER, ack()))), reset);
 
-    let [Output::UnknownFlow(flow)] = bench.raise(Cause::UnknownFlow, &parcel(kind::TO_GATEWAY, ack()))[..] else {
+    let [Output::UnknownFlow(flow)] = harness.raise(Cause::UnknownFlow, &from_there(kind::TO_GATEWAY, ack()))[..]
+    else {
         panic!()
     };
-    bench.path.reset(HERE, flow);
-    bench.path.release(flow.client);
-    assert_eq!(injected(bench.path.take_outputs()), reset);
+    harness.exceptions.reset(HERE, flow);
+    harness.exceptions.release(flow.client);
+    assert_eq!(injected(harness.exceptions.take_outputs()), reset);
 }
 
 #[test]
 fn an_early_fragment_is_tried_at_growing_intervals_and_then_given_up() {
-    let mut bench = Bench::new();
-    let mut fragment = parcel(kind::FROM_UPLINK, ip::fragment_own(udp(SERVER_6, PHONE_6, 2000), 1, 1280).remove(1));
+    let mut harness = Harness::new();
+    let mut fragment = from_there(kind::FROM_UPLINK, ip::fragment_own(udp(SERVER_6, PHONE_6, 2000), 1, 1280).remove(1));
     let mut tries = Vec::new();
     while fragment.header.flags & flag::LAST_ATTEMPT == 0 {
-        assert_eq!(bench.raise(Cause::EarlyFragmentFromUplink, &fragment), []);
-        fragment = injected(bench.wait()).remove(0);
-        tries.push(bench.now.as_nanos() / 1_000_000);
+        assert_eq!(harness.raise(Cause::EarlyFragmentFromUplink, &fragment), []);
+        fragment = injected(harness.wait()).remove(0);
+        tries.push(harness.now.as_nanos() / 1_000_000);
     }
     assert_eq!(tries, [2, 12, 62, 312, 1312]);
 }
@@ -168,23 +176,27 @@ fn an_oversize_packet_is_split_or_answered_as_its_sender_needs() {
     let mut free = udp(PHONE, SERVER, 1500);
     ip::allow_fragments(&mut free, 1);
     for (packet, kinds) in [
-        (parcel(kind::TO_GATEWAY, free), &[kind::FRAGMENT, kind::FRAGMENT][..]),
-        (parcel(kind::TO_GATEWAY, udp(PHONE, SERVER, 1500)), &[kind::TO_CLIENT, kind::FRAGMENT, kind::FRAGMENT]),
-        (parcel(kind::TO_GATEWAY, udp(PHONE, "203.0.113.9:443", 1500)), &[kind::TO_CLIENT]),
-        (parcel(kind::TO_CLIENT, udp("203.0.113.9:443", PHONE, 1500)), &[kind::TO_OWNER]),
-        (parcel(kind::TO_GATEWAY, udp(PHONE_6, SERVER_6, 1281)), &[kind::TO_CLIENT, kind::FRAGMENT, kind::FRAGMENT]),
-        (parcel(kind::TO_GATEWAY, udp(PHONE_6, "[2001:db8::9]:443", 1280)), &[kind::FRAGMENT, kind::FRAGMENT]),
-        (parcel(kind::TO_CLIENT, udp("[2001:db8::9]:443", PHONE_6, 1281)), &[kind::TO_OWNER]),
+        (from_there(kind::TO_GATEWAY, free), &[kind::FRAGMENT, kind::FRAGMENT][..]),
+        (from_there(kind::TO_GATEWAY, udp(PHONE, SERVER, 1500)), &[kind::TO_CLIENT, kind::FRAGMENT, kind::FRAGMENT]),
+        (from_there(kind::TO_GATEWAY, udp(PHONE, "203.0.113.9:443", 1500)), &[kind::TO_CLIENT]),
+        (from_there(kind::TO_CLIENT, udp("203.0.113.9:443", PHONE, 1500)), &[kind::TO_OWNER]),
+        (
+            from_there(kind::TO_GATEWAY, udp(PHONE_6, SERVER_6, 1281)),
+            &[kind::TO_CLIENT, kind::FRAGMENT, kind::FRAGMENT],
+        ),
+        (from_there(kind::TO_GATEWAY, udp(PHONE_6, "[2001:db8::9]:443", 1280)), &[kind::FRAGMENT, kind::FRAGMENT]),
+        (from_there(kind::TO_CLIENT, udp("[2001:db8::9]:443", PHONE_6, 1281)), &[kind::TO_OWNER]),
     ] {
-        let sent = injected(Bench { mtu: 1216, ..Bench::new() }.raise(Cause::Oversize, &packet));
-        assert_eq!(sent.iter().map(|parcel| parcel.header.kind).collect::<Vec<_>>(), kinds);
+        let sent = injected(Harness { mtu: 1216, ..Harness::new() }.raise(Cause::Oversize, &packet));
+        assert_eq!(sent.iter().map(|packet| packet.header.kind).collect::<Vec<_>>(), kinds);
     }
 }
 
 #[test]
 fn an_ipv6_packet_is_never_fragmented_for_the_uplink() {
-    let sent =
-        injected(Bench::new().raise(Cause::OversizeForUplink, &parcel(kind::TO_GATEWAY, udp(PHONE_6, SERVER_6, 1500))));
+    let sent = injected(
+        Harness::new().raise(Cause::OversizeForUplink, &from_there(kind::TO_GATEWAY, udp(PHONE_6, SERVER_6, 1500))),
+    );
     let [error] = &sent[..] else { panic!("{sent:?}") };
     let error = Packet::parse(&error.payload).unwrap();
     assert_eq!((error.source(), error.destination()), (address("[fd00::1]:0"), address(PHONE_6)));
@@ -193,65 +205,67 @@ fn an_ipv6_packet_is_never_fragmented_for_the_uplink() {
 
 #[test]
 fn a_clients_addresses_share_its_room() {
-    let mut bench = Bench::new();
-    bench.known.owners = [PHONE, PHONE_6].map(|it| (address(it), Mac([2; 6]))).into();
-    let packet = parcel(kind::TO_GATEWAY, udp(PHONE, SERVER, 1400));
-    while bench.raise(Cause::UnknownFlow, &packet).len() == 1 {}
-    let refused = bench.raise(Cause::UnknownFlow, &parcel(kind::TO_GATEWAY, udp(PHONE_6, SERVER_6, 1400)));
+    let mut harness = Harness::new();
+    harness.tables.owners = [PHONE, PHONE_6].map(|it| (address(it), Mac([2; 6]))).into();
+    let packet = from_there(kind::TO_GATEWAY, udp(PHONE, SERVER, 1400));
+    while harness.raise(Cause::UnknownFlow, &packet).len() == 1 {}
+    let refused = harness.raise(Cause::UnknownFlow, &from_there(kind::TO_GATEWAY, udp(PHONE_6, SERVER_6, 1400)));
     assert_eq!(refused.last(), Some(&Output::Dropped(Reason::HoldFull)));
 }
 
 #[test]
 fn a_multicast_of_any_size_reaches_the_other_controller_and_not_its_programs() {
     for length in [60, 4000] {
-        let (mut bench, message) = (Bench::new(), vec![7; length]);
-        let sent = bench.step(|path, context| path.send_multicast(context, &[THERE].into(), &message).unwrap());
+        let (mut harness, message) = (Harness::new(), vec![7; length]);
+        let sent =
+            harness.step(|exceptions, context| exceptions.send_multicast(context, &[THERE].into(), &message).unwrap());
         let joined: Vec<_> =
-            injected(sent).iter().flat_map(|piece| bench.raise(Cause::OverlayFragment, piece)).collect();
+            injected(sent).iter().flat_map(|fragment| harness.raise(Cause::OverlayFragment, fragment)).collect();
         assert_eq!(joined, [Output::Multicast(HERE, message)]);
     }
 }
 
 #[test]
-fn errors_are_rationed_by_client_and_by_second() {
-    let mut bench = Bench::new();
-    let errors = |bench: &mut Bench, from| {
-        let packet = parcel(kind::TO_GATEWAY, udp(from, SERVER, 100));
-        (0..100).flat_map(|_| injected(bench.raise(Cause::TimeExceeded, &packet))).count() as u32
+fn errors_are_limited_by_client_and_by_second() {
+    let mut harness = Harness::new();
+    let errors = |harness: &mut Harness, from| {
+        let packet = from_there(kind::TO_GATEWAY, udp(from, SERVER, 100));
+        (0..100).flat_map(|_| injected(harness.raise(Cause::TimeExceeded, &packet))).count() as u32
     };
     assert_eq!(
-        [PHONE, PHONE, "10.224.9.9:1"].map(|from| errors(&mut bench, from)),
-        [ERRORS_PER_CLIENT, 0, ERRORS_PER_CLIENT]
+        [PHONE, PHONE, "10.224.9.9:1"].map(|from| errors(&mut harness, from)),
+        [icmp::ERRORS_PER_CLIENT, 0, icmp::ERRORS_PER_CLIENT]
     );
-    bench.now = bench.now + Duration::from_secs(1);
-    assert_eq!(errors(&mut bench, PHONE), ERRORS_PER_CLIENT);
+    harness.now = harness.now + Duration::from_secs(1);
+    assert_eq!(errors(&mut harness, PHONE), icmp::ERRORS_PER_CLIENT);
 }
 
 #[test]
-fn every_packet_that_lost_a_piece_is_counted_and_forgotten() {
-    let (mut bench, count) = (Bench::new(), 3 * pieces::MAX_PARTIAL);
+fn every_packet_that_lost_a_fragment_is_counted_and_forgotten() {
+    let (mut harness, count) = (Harness::new(), 3 * splitter::MAX_REASSEMBLIES);
     for _ in 0..count {
-        let last = injected(bench.raise(Cause::Oversize, &parcel(kind::TO_GATEWAY, udp(PHONE, SERVER, 1500)))).pop();
-        assert_eq!(bench.raise(Cause::OverlayFragment, &last.unwrap()), []);
+        let last =
+            injected(harness.raise(Cause::Oversize, &from_there(kind::TO_GATEWAY, udp(PHONE, SERVER, 1500)))).pop();
+        assert_eq!(harness.raise(Cause::OverlayFragment, &last.unwrap()), []);
     }
-    assert_eq!(bench.wait().iter().filter(|it| **it == Output::Dropped(Reason::OrphanFragment)).count(), count);
-    assert_eq!(bench.path.deadline(), Instant::NEVER);
+    assert_eq!(harness.wait().iter().filter(|it| **it == Output::Dropped(Reason::OrphanFragment)).count(), count);
+    assert_eq!(harness.exceptions.deadline(), Instant::NEVER);
 }
 
 proptest! {
     #![proptest_config(seeded())]
 
     #[test]
-    fn pieces_rejoin_in_any_order_even_if_split_twice(length in 1441..9000usize, mtu in 300..1440u16, turn: usize) {
-        let (mut bench, whole) = (Bench::new(), parcel(kind::TO_OWNER, udp(PHONE, SERVER, length)));
-        let large = injected(bench.raise(Cause::Oversize, &whole)).split_off(1);
-        bench.mtu = mtu;
-        let mut pieces: Vec<_> = large.iter().flat_map(|piece| injected(bench.raise(Cause::Oversize, piece))).collect();
-        prop_assert!(pieces.iter().all(|piece| piece.payload.len() <= mtu.into()));
-        let count = pieces.len();
-        pieces.rotate_left(turn % count);
-        pieces.insert(1, pieces[0].clone());
-        let joined: Vec<_> = pieces.iter().flat_map(|piece| injected(bench.raise(Cause::OverlayFragment, piece))).collect();
+    fn fragments_rejoin_in_any_order_even_if_split_twice(length in 1441..9000usize, mtu in 300..1440u16, turn: usize) {
+        let (mut harness, whole) = (Harness::new(), from_there(kind::TO_OWNER, udp(PHONE, SERVER, length)));
+        let large = injected(harness.raise(Cause::Oversize, &whole)).split_off(1);
+        harness.mtu = mtu;
+        let mut fragments: Vec<_> = large.iter().flat_map(|fragment| injected(harness.raise(Cause::Oversize, fragment))).collect();
+        prop_assert!(fragments.iter().all(|fragment| fragment.payload.len() <= mtu.into()));
+        let count = fragments.len();
+        fragments.rotate_left(turn % count);
+        fragments.insert(1, fragments[0].clone());
+        let joined: Vec<_> = fragments.iter().flat_map(|fragment| injected(harness.raise(Cause::OverlayFragment, fragment))).collect();
         prop_assert_eq!(joined, [whole]);
     }
 
@@ -259,18 +273,18 @@ proptest! {
     fn a_damaged_exception_leaves_nothing_behind(
         cause in 4..=13u8, which in 0..4usize, mtu in 0..1500u16, edits in edits()
     ) {
-        let piece = [&[1, kind::TO_CLIENT, 0, 0, 0, 4, 0, 8, 0, 0, 0, 1][..], b"data"].concat();
-        let sound = [
-            parcel(kind::TO_GATEWAY, ack()),
-            parcel(kind::TO_CLIENT, udp(SERVER, PHONE, 40)),
-            parcel(kind::FRAGMENT, piece),
-            parcel(kind::FROM_CLIENT, udp(PHONE_6, SERVER_6, 60)),
+        let fragment = [&[1, kind::TO_CLIENT, 0, 0, 0, 4, 0, 8, 0, 0, 0, 1][..], b"data"].concat();
+        let valid = [
+            from_there(kind::TO_GATEWAY, ack()),
+            from_there(kind::TO_CLIENT, udp(SERVER, PHONE, 40)),
+            from_there(kind::FRAGMENT, fragment),
+            from_there(kind::FROM_CLIENT, udp(PHONE_6, SERVER_6, 60)),
         ];
-        let frame = sound[which].for_injection();
-        let (outer, inner) = frame.split_at(frame.len() - sound[which].payload.len());
-        let mut bench = Bench { mtu, ..Bench::new() };
-        bench.raise_frame(Cause::from_number(cause).unwrap(), &[outer, &damage(inner, &edits)].concat());
-        bench.wait();
-        prop_assert_eq!(bench.path.deadline(), Instant::NEVER);
+        let frame = valid[which].for_injection();
+        let (outer, inner) = frame.split_at(frame.len() - valid[which].payload.len());
+        let mut harness = Harness { mtu, ..Harness::new() };
+        harness.raise_frame(Cause::from_number(cause).unwrap(), &[outer, &damage(inner, &edits)].concat());
+        harness.wait();
+        prop_assert_eq!(harness.exceptions.deadline(), Instant::NEVER);
     }
 }

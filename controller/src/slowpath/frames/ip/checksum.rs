@@ -14,7 +14,9 @@ pub fn fill(source: Ip, destination: Ip, protocol: u8, message: &mut [u8]) {
         0 if protocol == protocol::UDP => 0xffff,
         checksum => checksum,
     };
-    self::field(protocol, message).into_iter().for_each(|field| *field = checksum.to_be_bytes());
+    if let Some(field) = self::field(protocol, message) {
+        *field = checksum.to_be_bytes();
+    }
 }
 
 /// Sets it only if its sender has put the sum of the pseudo-header there, for a network card to go on from.
@@ -26,7 +28,7 @@ pub fn finish(source: Ip, destination: Ip, protocol: u8, message: &mut [u8]) {
     }
 }
 
-pub fn is_sound(source: Ip, destination: Ip, protocol: u8, message: &[u8]) -> bool {
+pub fn is_valid(source: Ip, destination: Ip, protocol: u8, message: &[u8]) -> bool {
     sum(pseudo_header_sum(source, destination, protocol, message.len()), message) == 0xffff
 }
 

@@ -6,6 +6,7 @@ mod header;
 
 use std::net::SocketAddr;
 
+use baton_model::Transport;
 use baton_schema::{Family, FlowKey, Ip, protocol};
 use smoltcp::wire::{EthernetProtocol, TcpPacket, UdpPacket};
 
@@ -131,24 +132,28 @@ impl<'a> Packet<'a> {
 
     /// The flow of a client's packet that needs an owner.
     pub fn flow(self) -> Option<FlowKey> {
-        let key = FlowKey { client: self.source(), protocol: self.protocol(), ..FlowKey::default() };
-        // An echo request.
-        if let (Family::V4, Some(&[8, _, _, _, high, low, ..])) | (Family::V6, Some(&[128, _, _, _, high, low, ..])) =
-            (self.family(), self.icmp())
-        {
-            return Some(FlowKey { remote: self.destination(), client_port: u16::from_be_bytes([high, low]), ..key });
-        }
-        let (client, remote) = self.endpoints()?;
-        let key = FlowKey { client_port: client.port(), ..key };
-        Some(match key.protocol {
-            protocol::TCP => FlowKey { remote: self.destination(), remote_port: remote.port(), ..key },
-            _ => key,
-        })
+        self.summary().flow_key(&[])
+    }
+
+    /// What the hold queue goes by: the addresses, and the flow if the packet could open one.
+    pub fn summary(self) -> baton_model::Packet {
+        let transport = match (self.family(), self.icmp(), self.endpoints()) {
+            (Family::V4, Some(&[8, _, _, _, high, low, ..]), _)
+            | (Family::V6, Some(&[128, _, _, _, high, low, ..]), _) => {
+                Transport::EchoRequest { id: u16::from_be_bytes([high, low]) }
+            }
+            (_, _, Some((from, to))) if self.protocol() == protocol::TCP => {
+                Transport::Tcp { source: from.port(), destination: to.port(), flags: 0, mss: None }
+            }
+            (_, _, Some((from, to))) => Transport::Udp { source: from.port(), destination: to.port() },
+            _ => Transport::Other(self.protocol()),
+        };
+        baton_model::Packet::new(self.source(), self.destination(), transport, self.length() as u32)
     }
 
     /// Whether the checksum of a whole TCP, UDP or ICMPv6 packet is right.
-    pub fn has_sound_checksum(self) -> bool {
-        checksum::is_sound(self.source(), self.destination(), self.protocol(), self.payload())
+    pub fn has_valid_checksum(self) -> bool {
+        checksum::is_valid(self.source(), self.destination(), self.protocol(), self.payload())
     }
 
     /// A copy that is fit to send. A sender on veth or virtio leaves its checksum to a network card that the packet

@@ -26,7 +26,7 @@ fn message(kind: u8, flags: u8, target: &str, options: &[u8]) -> Vec<u8> {
     [&[kind, 0, 0, 0, flags, 0, 0, 0], &target[..], options].concat()
 }
 
-fn sound() -> [(Vec<u8>, ClientMessage); 5] {
+fn valid() -> [(Vec<u8>, ClientMessage); 5] {
     let neighbour = |request, broadcast, sender, target| ClientMessage::Neighbour {
         request,
         broadcast,
@@ -60,8 +60,8 @@ fn read(frame: &[u8]) -> (String, Icmpv6Packet<&[u8]>) {
 
 #[test]
 fn solicitations_and_advertisements_are_understood() {
-    for (frame, said) in sound() {
-        assert_eq!(client::parse(&frame), Ok((PHONE, said)));
+    for (frame, parsed) in valid() {
+        assert_eq!(client::parse(&frame), Ok((PHONE, parsed)));
     }
     let ping = frame("fd00::4", "fd00::1", &message(128, 0, "", &[]));
     assert_eq!(client::parse(&ping), Ok((PHONE, ClientMessage::Other { source: Some(ip("fd00::4")) })));
@@ -104,7 +104,7 @@ fn an_announcement_has_the_flags_that_clients_obey() {
         (ClientReply::Answer { address: router, asker: phone }, "fd00::4", router, Flags::ROUTER | Flags::SOLICITED),
         (ClientReply::Defend(phone), "ff02::1", phone, Flags::empty()),
     ] {
-        let frame = tell(what);
+        let frame = reply(what);
         let (way, message) = read(&frame);
         assert_eq!(way, format!("fe80::1 > {to} at {PHONE}"));
         let Ok(NdiscRepr::NeighborAdvert { flags, target_addr, lladdr }) = NdiscRepr::parse(&message) else { panic!() };
@@ -161,7 +161,7 @@ proptest! {
     /// The checksum is made right again, or it would hide all the rest.
     #[test]
     fn a_damaged_message_never_speaks_of_a_group_or_an_ipv4_address(which in 0..5usize, edits in edits()) {
-        let mut frame = damage(&sound()[which].0, &edits);
+        let mut frame = damage(&valid()[which].0, &edits);
         if let Some(packet) = Ethernet::parse(&frame).and_then(|ethernet| ethernet.packet()) {
             let (from, to) = (packet.source(), packet.destination());
             let mended = ip::build_with_hops(from, to, packet.protocol(), 255, packet.payload());

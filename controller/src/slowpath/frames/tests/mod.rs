@@ -30,7 +30,7 @@ fn gateway() -> client::Gateway<'static> {
     client::Gateway { mac: ROUTER, prefix: ClientPrefix::default(), dns: &[], domain: Some("mesh.internal"), mtu: 1436 }
 }
 
-fn tell(what: ClientReply) -> Vec<u8> {
+fn reply(what: ClientReply) -> Vec<u8> {
     client::build(&gateway(), PHONE, &what).unwrap()
 }
 
@@ -68,7 +68,7 @@ fn an_answer_goes_where_rfc_2131_says() {
     let lease = Lease { address: ADDRESS, mask: Ip::v4([255; 4]), duration, renew_after, rebind_after };
     let plain = request(&[53, 1, 3, 61, 2, 1, 9, 255]);
     let answer = |request: &DhcpRequest, answer| {
-        let frame = tell(ClientReply::Dhcp { request: request.clone(), answer });
+        let frame = reply(ClientReply::Dhcp { request: request.clone(), answer });
         let packet = Packet::parse(&frame[ETHERNET_BYTES..]).unwrap();
         (packet.destination(), Message::from_bytes(packet.udp_payload().unwrap()).unwrap())
     };
@@ -91,7 +91,7 @@ fn an_answer_goes_where_rfc_2131_says() {
 
 #[test]
 fn arp_has_the_forms_that_clients_obey() {
-    let body = |what| tell(what)[ETHERNET_BYTES + 6..].to_vec();
+    let body = |what| reply(what)[ETHERNET_BYTES + 6..].to_vec();
     let gateway = [10, 224, 0, 1];
     assert_eq!(
         body(ClientReply::Steer(Ip::v4(gateway))),
@@ -101,7 +101,7 @@ fn arp_has_the_forms_that_clients_obey() {
         body(ClientReply::Probe { address: ADDRESS, for_all: true }),
         [&[0, 1][..], &[0xff; 6], &[10, 239, 255, 254], &[0; 6], &ADDRESS.0[12..]].concat()
     );
-    let heard = client::parse(&tell(ClientReply::Answer { address: Ip::v4(gateway), asker: ADDRESS }));
+    let heard = client::parse(&reply(ClientReply::Answer { address: Ip::v4(gateway), asker: ADDRESS }));
     assert_eq!(
         heard,
         Ok((
@@ -129,15 +129,15 @@ proptest! {
     #[test]
     fn whatever_options_a_request_has_it_can_be_answered(options: Vec<u8>) {
         let request = request(&[&[53, 1, 1], &options[..]].concat());
-        let frame = tell(ClientReply::Dhcp { request, answer: DhcpAnswer::Nak });
+        let frame = reply(ClientReply::Dhcp { request, answer: DhcpAnswer::Nak });
         prop_assert!(frame.len() <= ETHERNET_BYTES + 576);
     }
 
     #[test]
     fn a_damaged_frame_is_refused_or_comes_from_its_source(which in 0..3usize, edits in edits()) {
         let hello = control::build(NodeId(1), ROUTER, PHONE, b"hi");
-        let sound = [dhcp_frame(PHONE, &[53, 1, 1, 255]), tell(ClientReply::Steer(ADDRESS)), hello];
-        let frame = damage(&sound[which], &edits);
+        let valid = [dhcp_frame(PHONE, &[53, 1, 1, 255]), reply(ClientReply::Steer(ADDRESS)), hello];
+        let frame = damage(&valid[which], &edits);
         for source in [client::parse(&frame).ok().map(|it| it.0), control::parse(&frame).map(|it| it.0)].iter().flatten() {
             prop_assert_eq!(&source.0, &frame[6..12]);
         }

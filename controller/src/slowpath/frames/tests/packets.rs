@@ -59,9 +59,9 @@ fn an_echo_request_is_a_flow_in_its_own_family_only() {
 fn only_an_unfinished_checksum_is_finished() {
     // The folded sums of the addresses' words, 17 and 13.
     for (ends, place, unfinished) in [(IPV4, 26, 0x4a0c), (IPV6, 46, 0x2ae5)] {
-        let sound = udp(ends, b"hello");
-        let with = |sum: u16| [&sound[..place], &sum.to_be_bytes(), &sound[place + 2..]].concat();
-        assert_eq!(Packet::parse(&with(unfinished)).unwrap().with_checksum(), sound);
+        let valid = udp(ends, b"hello");
+        let with = |sum: u16| [&valid[..place], &sum.to_be_bytes(), &valid[place + 2..]].concat();
+        assert_eq!(Packet::parse(&with(unfinished)).unwrap().with_checksum(), valid);
         assert_eq!(Packet::parse(&with(0x1234)).unwrap().with_checksum(), with(0x1234));
     }
 }
