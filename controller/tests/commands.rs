@@ -38,8 +38,8 @@ fn each_outcome_has_its_exit_status_and_its_message() {
         ("keygen other --node roof", 2, "--node goes with"),
     ] {
         let output = baton(folder.path(), arguments).output().unwrap();
-        let said = String::from_utf8_lossy(if status == 0 { &output.stdout } else { &output.stderr });
-        assert!(output.status.code() == Some(status) && said.contains(words), "baton {arguments}: {output:?}");
+        let text = String::from_utf8_lossy(if status == 0 { &output.stdout } else { &output.stderr });
+        assert!(output.status.code() == Some(status) && text.contains(words), "baton {arguments}: {output:?}");
         assert!(status == 0 || output.stdout.is_empty(), "baton {arguments}: {output:?}");
     }
 }

@@ -26,7 +26,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                 packet.extend([&(message.len() as u16).to_be_bytes(), message].concat());
             }
             edits @ 3..6 if payload_bytes > 0 => {
-                (2..edits).for_each(|_| packet[HEAD_BYTES + usize::from(input.byte()) % payload_bytes] = input.byte())
+                for _ in 2..edits {
+                    packet[HEAD_BYTES + usize::from(input.byte()) % payload_bytes] = input.byte();
+                }
             }
             _ => {}
         }

@@ -5,7 +5,7 @@
 use baton::os::wifi::{netlink::Attributes, nl80211};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    nl80211::changes(bytes).for_each(drop);
+    let _ = nl80211::changes(bytes).count();
     nl80211::mode(Attributes(bytes));
     nl80211::station(Attributes(bytes));
 });

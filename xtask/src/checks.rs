@@ -23,9 +23,7 @@ pub fn test(args: &[&str]) -> Result<()> {
     setup::for_tests()?;
     if args.is_empty() {
         cargo("fmt --all --check").run()?;
-        for workspace in ["ebpf", "fuzz"] {
-            cargo("fmt --check").current_dir(root().join(workspace)).run()?;
-        }
+        cargo("fmt --check").current_dir(root().join("ebpf")).run()?;
         Command::new("shellcheck").args(scripts(root())?).run()?;
         Command::new("tsc").arg("--project").arg(root().join(PAGE).join("jsconfig.json")).run()?;
         // Debian's ESLint finds its own modules only by this path, unless Node.js is Debian's too.
@@ -33,7 +31,7 @@ pub fn test(args: &[&str]) -> Result<()> {
         eslint.env("NODE_PATH", "/usr/share/nodejs").current_dir(root());
         eslint.args(["--format", "unix", "--max-warnings", "0", PAGE]).run()?;
         Route::installed()?.lint()?;
-        cargo("clippy --locked --workspace --all-targets -- --deny warnings").run()?;
+        cargo("clippy --locked --workspace --all-targets --features baton-fuzz/targets -- --deny warnings").run()?;
         structure()?;
     }
     // The lab runs the binaries, which `cargo test` alone would not build.

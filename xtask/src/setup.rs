@@ -135,7 +135,9 @@ fn carry_out(steps: Vec<Step>) -> Result<()> {
         return Ok(());
     }
     eprintln!("About to install:");
-    steps.iter().for_each(|step| eprintln!("  - {}", step.describe()));
+    for step in &steps {
+        eprintln!("  - {}", step.describe());
+    }
     if io::stdin().is_terminal() {
         eprint!("Go ahead? [Y/n] ");
         io::stderr().flush()?;

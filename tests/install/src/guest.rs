@@ -1,4 +1,4 @@
-//! A virtual machine that takes the place of the scene's gateway. QEMU runs on the gateway's lab machine, whose
+//! A virtual machine that takes the place of the scenario's gateway. QEMU runs on the gateway's lab machine, whose
 //! interfaces are bridged to the guest's, so the guest can reach nothing but the lab.
 
 use std::io::{BufRead, BufReader, Write};
@@ -10,14 +10,14 @@ use anyhow::Result;
 use baton_lab::{CONFIG_FILE, KEY_FILE, Process, wait_for};
 use tempfile::TempDir;
 
-use crate::{platform::Platform, scene::Scene};
+use crate::{platform::Platform, scenario::Scene};
 
 /// The machine's devices, and what `deploy/kernel.config` lists as modules.
 const MODULES: [&str; 8] =
     ["virtio_pci", "virtio_blk", "virtio_console", "virtio_net", "tun", "veth", "sch_ingress", "cls_bpf"];
 
 /// For one command, the boot before the first included. Emulation is slow, and only a failure waits this long.
-const PATIENCE: Duration = Duration::from_secs(600);
+const TIMEOUT: Duration = Duration::from_secs(600);
 
 /// Starts the line with a command's exit status; see `agent.sh`.
 const STATUS: &str = "exit status: ";
@@ -31,8 +31,8 @@ pub struct Guest {
 impl Guest {
     /// Boots into BusyBox, or into the system in the tar file `root`. The `given` files appear in `/given`, with the
     /// gateway's `baton.toml` and `mesh.key`.
-    pub fn boot(scene: &Scene, platform: Platform, root: Option<&Path>, given: &[(&str, &[u8])]) -> Result<Self> {
-        let (gate, kernel, directory) = (&scene.gate, platform.kernel()?, tempfile::tempdir()?);
+    pub fn boot(scenario: &Scene, platform: Platform, root: Option<&Path>, given: &[(&str, &[u8])]) -> Result<Self> {
+        let (gate, kernel, directory) = (&scenario.gate, platform.kernel()?, tempfile::tempdir()?);
         let mut qemu = format!(
             "{} -nodefaults -no-reboot -display none -serial file:/dev/stdout -accel tcg -m 1024 \
              -chardev socket,id=agent,path=/run/agent -device virtio-serial-pci -device virtserialport,chardev=agent",
@@ -40,7 +40,7 @@ impl Guest {
         );
         let route = gate.run("ip -4 route show default");
         let mut network = String::new();
-        for (number, medium) in [&scene.air, scene.uplink.cable()].into_iter().enumerate() {
+        for (number, medium) in [&scenario.air, scenario.uplink.cable()].into_iter().enumerate() {
             let (name, mac) = (medium.interface(), medium.mac(gate));
             gate.sysctl("net/ipv6/conf/all/disable_ipv6", "1");
             // The guest takes over the name and the addresses.
@@ -55,7 +55,7 @@ impl Guest {
             qemu += &format!(" -device virtio-net-pci,netdev={name},mac={mac},romfile=");
             network += &format!("ip link set eth{number} name {name}\nip link set {name} up\n");
         }
-        network += &format!("ip address add {}/29 dev wan0\nip route add {route}", scene.uplink.address());
+        network += &format!("ip address add {}/29 dev wan0\nip route add {route}", scenario.uplink.address());
 
         let (config, key) = (gate.read(CONFIG_FILE), gate.read(KEY_FILE));
         let own = [
@@ -78,7 +78,7 @@ impl Guest {
         listener.set_nonblocking(true)?;
         let qemu = gate.spawn(&words);
         let (agent, _) = wait_for("QEMU starts", || listener.accept().ok());
-        agent.set_read_timeout(Some(PATIENCE))?;
+        agent.set_read_timeout(Some(TIMEOUT))?;
         Ok(Self { agent, _qemu: qemu, _files: directory })
     }
 

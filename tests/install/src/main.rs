@@ -3,7 +3,7 @@
 
 mod guest;
 mod platform;
-mod scene;
+mod scenario;
 mod systemd;
 
 use std::fs;
@@ -14,7 +14,7 @@ use clap::Parser;
 
 use guest::Guest;
 use platform::Platform;
-use scene::Scene;
+use scenario::Scene;
 
 #[derive(Parser)]
 enum Trial {
@@ -33,9 +33,9 @@ enum Trial {
 fn main() -> Result<()> {
     match Trial::parse() {
         Trial::Native => {
-            let scene = Scene::new();
-            scene.gate.start();
-            scene.call().roam();
+            let scenario = Scene::new();
+            scenario.gate.start();
+            scenario.call().roam();
             Ok(())
         }
         Trial::Systemd { package } => systemd::life_of(&package),
@@ -47,8 +47,8 @@ fn main() -> Result<()> {
 }
 
 /// Boots a machine, and installs Baton there.
-fn unpack(scene: &Scene, platform: Platform, tarball: &Path) -> Result<Guest> {
-    let guest = Guest::boot(scene, platform, None, &[("baton.tar.gz", &fs::read(tarball)?)])?;
+fn unpack(scenario: &Scene, platform: Platform, tarball: &Path) -> Result<Guest> {
+    let guest = Guest::boot(scenario, platform, None, &[("baton.tar.gz", &fs::read(tarball)?)])?;
     guest.run("tar -xzf /given/baton.tar.gz; cp baton_*/baton /bin");
     guest.run("mkdir -p /etc/baton; cp /given/mesh.key /given/baton.toml /etc/baton; chmod 600 /etc/baton/*");
     assert!(guest.run("baton check --config /etc/baton/baton.toml").contains(r#"interface = "wan0""#));
@@ -57,20 +57,20 @@ fn unpack(scene: &Scene, platform: Platform, tarball: &Path) -> Result<Guest> {
 }
 
 fn from_tarball(tarball: &Path) -> Result<()> {
-    let scene = Scene::new();
-    let guest = unpack(&scene, Platform::Arm64, tarball)?;
+    let scenario = Scene::new();
+    let guest = unpack(&scenario, Platform::Arm64, tarball)?;
     println!("{}", guest.run("baton doctor"));
     guest.run("baton run --config /etc/baton/baton.toml >/dev/console 2>&1 &");
     guest.run("until baton status; do pidof baton; sleep 1; done");
-    scene.call().roam();
+    scenario.call().roam();
     println!("{}", guest.run("baton flows; grep VmRSS /proc/$(pidof baton)/status"));
     Ok(())
 }
 
 /// If a later kernel takes the programs, this fails, and the doctor and the manual have to learn of it.
 fn on_a_32_bit_kernel(tarball: &Path) -> Result<()> {
-    let scene = Scene::new();
-    let guest = unpack(&scene, Platform::Armhf, tarball)?;
+    let scenario = Scene::new();
+    let guest = unpack(&scenario, Platform::Armhf, tarball)?;
     assert!(guest.run("! baton doctor").contains("boot a 64-bit kernel"));
     let refusal = guest.run("! baton run --config /etc/baton/baton.toml");
     assert!(refusal.contains("callbacks are not allowed"), "{refusal}");

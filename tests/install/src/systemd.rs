@@ -8,7 +8,7 @@ use anyhow::Result;
 use baton_lab::wait_until;
 use baton_vm::run;
 
-use crate::{guest::Guest, platform::Platform, scene::Scene};
+use crate::{guest::Guest, platform::Platform, scenario::Scene};
 
 /// A tar file of this machine's Debian release with little but systemd, which is made the first time.
 pub fn debian() -> Result<PathBuf> {
@@ -24,9 +24,9 @@ pub fn debian() -> Result<PathBuf> {
 }
 
 pub fn life_of(package: &Path) -> Result<()> {
-    let scene = Scene::new();
+    let scenario = Scene::new();
     let given = [("baton.deb", &fs::read(package)?[..]), ("baton-next.deb", &next_version(package)?)];
-    let guest = Guest::boot(&scene, Platform::Amd64, Some(&debian()?), &given)?;
+    let guest = Guest::boot(&scenario, Platform::Amd64, Some(&debian()?), &given)?;
     let run = |line: &str| guest.run(&format!("trap '[ $? = 0 ] || journalctl -n 30 -u baton' EXIT; {line}"));
     let property = |name: &str| run(&format!("systemctl show --value --property {name} baton"));
 
@@ -37,7 +37,7 @@ pub fn life_of(package: &Path) -> Result<()> {
     run("systemctl enable --now baton; baton status");
     println!("{}", run("uname -srm; systemctl --version | head -n 1; baton doctor"));
     println!("{}", run("systemd-analyze security baton | tail -n 1"));
-    let (first, conversation) = (property("MainPID"), scene.call());
+    let (first, conversation) = (property("MainPID"), scenario.call());
     let program = || run(&format!("stat --dereference --format %i /proc/{first}/exe"));
 
     conversation.survive("a reload, and one that is refused", || {

@@ -109,8 +109,8 @@ pub struct Capture {
 }
 
 impl Capture {
-    pub(crate) fn start(ether: &Host, port: &str) -> Self {
-        let socket = ether.enter(|| {
+    pub(crate) fn start(switch: &Host, port: &str) -> Self {
+        let socket = switch.enter(|| {
             let socket = Socket::new(Domain::PACKET, Type::RAW, None).expect("a packet socket");
             setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES).expect("a capture buffer");
             socket.set_read_timeout(Some(TICK)).expect("a read timeout");

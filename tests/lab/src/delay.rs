@@ -32,7 +32,9 @@ fn tap(host: &Host, interface: &str) -> File {
         let file = OpenOptions::new().read(true).write(true).open("/dev/net/tun").expect("/dev/net/tun");
         // SAFETY: all zeros are a valid request.
         let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-        request.ifr_name.iter_mut().zip(interface.bytes()).for_each(|(place, byte)| *place = byte as libc::c_char);
+        for (place, byte) in request.ifr_name.iter_mut().zip(interface.bytes()) {
+            *place = byte as libc::c_char;
+        }
         request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI) as libc::c_short;
         // SAFETY: the request is of the type that this ioctl takes, and outlives the call.
         assert_eq!(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &mut request) }, 0, "making a tap");

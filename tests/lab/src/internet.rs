@@ -206,7 +206,7 @@ impl Uplink {
     }
 
     /// Makes the modem drop whatever it should forward. It keeps its carrier and still answers for itself.
-    pub fn go_hollow(&self) {
+    pub fn blackhole(&self) {
         self.filter("drop");
     }
 
@@ -217,7 +217,7 @@ impl Uplink {
             .nft("table inet faults { chain out { type filter hook output priority 0; meta l4proto icmp drop; icmpv6 type < 130 drop; }; }");
     }
 
-    /// Undoes [`Uplink::go_hollow`] and [`Uplink::drop_icmp`].
+    /// Undoes [`Uplink::blackhole`] and [`Uplink::drop_icmp`].
     pub fn repair(&self) {
         self.modem.nft("delete table inet faults");
     }

@@ -47,7 +47,7 @@ struct Shared {
     stack: Stack,
     reaper: Arc<Reaper>,
     /// The hidden machine that holds the bridge behind each medium.
-    ether: Host,
+    switch: Host,
     /// Every other machine, so that one which only routes need not be held by the scenario.
     hosts: Mutex<Vec<Host>>,
     serial: AtomicU16,
@@ -71,14 +71,14 @@ impl Lab {
         // Threads and processes started from here inherit it.
         set_niceness(0, NICENESS);
         let reaper = Arc::new(Reaper::start());
-        let ether = Host::new("ether", stack, reaper.clone());
-        ether.sysctl("net/ipv6/conf/default/disable_ipv6", "1");
+        let switch = Host::new("switch", stack, reaper.clone());
+        switch.sysctl("net/ipv6/conf/default/disable_ipv6", "1");
         // Where bridge netfilter is loaded it inspects IP headers, which a wire does not.
         for family in ["ip", "ip6", "arp"] {
-            ether.enter(|| std::fs::write(format!("/proc/sys/net/bridge/bridge-nf-call-{family}tables"), "0").ok());
+            switch.enter(|| std::fs::write(format!("/proc/sys/net/bridge/bridge-nf-call-{family}tables"), "0").ok());
         }
         let (serial, key, settings) = (AtomicU16::new(1), OnceLock::new(), Mutex::default());
-        Self(Arc::new(Shared { attach, stack, reaper, ether, hosts: Mutex::default(), serial, key, settings }))
+        Self(Arc::new(Shared { attach, stack, reaper, switch, hosts: Mutex::default(), serial, key, settings }))
     }
 
     /// Sets a config key, such as `"clients.lease_s"`, for every node made from now on.
@@ -140,13 +140,13 @@ impl Lab {
     /// The contents of the key file that this lab's nodes share.
     pub fn key(&self) -> &str {
         self.0.key.get_or_init(|| {
-            self.ether().run_args(&[&baton_binary(), "keygen", "/run/mesh.key"]);
-            self.ether().read("/run/mesh.key")
+            self.switch().run_args(&[&baton_binary(), "keygen", "/run/mesh.key"]);
+            self.switch().read("/run/mesh.key")
         })
     }
 
-    pub(crate) fn ether(&self) -> &Host {
-        &self.0.ether
+    pub(crate) fn switch(&self) -> &Host {
+        &self.0.switch
     }
 
     pub(crate) fn settings(&self) -> Vec<(String, toml::Value)> {
@@ -178,14 +178,17 @@ impl Default for Lab {
 
 /// The binary under test: `$BATON_BIN`, or the `baton` that Cargo built along with this executable.
 pub fn baton_binary() -> String {
-    let path = env::var_os("BATON_BIN").map(PathBuf::from).unwrap_or_else(|| {
-        let executable = env::current_exe().expect("the path of this executable");
-        // Tests live one level down, in deps/.
-        let profile = executable.ancestors().skip(1).find(|directory| !directory.ends_with("deps"));
-        profile.expect("an executable is in a directory").join("baton")
-    });
+    let path = env::var_os("BATON_BIN").map_or_else(|| profile_directory().join("baton"), PathBuf::from);
     match path.canonicalize() {
         Ok(path) => path.display().to_string(),
         Err(error) => panic!("{}: {error}; build it with `cargo build`, or set BATON_BIN", path.display()),
     }
+}
+
+/// Where Cargo put this executable, such as `target/debug`.
+pub(crate) fn profile_directory() -> PathBuf {
+    let executable = env::current_exe().expect("the path of this executable");
+    // Tests live one level down, in deps/.
+    let profile = executable.ancestors().skip(1).find(|directory| !directory.ends_with("deps"));
+    profile.expect("an executable is in a directory").to_owned()
 }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::sync::{Arc, Mutex};
 
-use crate::host::Plug;
+use crate::host::SwitchPort;
 use crate::{Attach, Capture, Host, Lab, Mac, Signal};
 
 const ETHERNET_MTU: u32 = 1500;
@@ -45,7 +45,7 @@ struct Member {
 impl Medium {
     pub(crate) fn new(lab: &Lab, interface: &str, kind: Kind) -> Self {
         let bridge = format!("medium{}", lab.serial());
-        lab.ether().ip(&format!("link add {bridge} up type bridge mcast_snooping 0"));
+        lab.switch().ip(&format!("link add {bridge} up type bridge mcast_snooping 0"));
         let interface = interface.to_owned();
         Self { lab: lab.clone(), kind, interface, bridge, mtu: ETHERNET_MTU, state: Arc::default() }
     }
@@ -74,27 +74,32 @@ impl Medium {
     /// Gives `host` an interface with the given address.
     pub fn join_as(&self, host: &Host, mac: Mac) {
         let Self { interface, bridge, mtu, .. } = self;
-        let (ether, port) = (self.lab.ether(), format!("port{}", self.lab.serial()));
+        let (switch, port) = (self.lab.switch(), format!("port{}", self.lab.serial()));
         let peer = format!("name {interface} address {mac} mtu {mtu} netns {}", host.network_path());
-        ether.ip(&format!("link add {port} mtu {mtu} type veth peer {peer}"));
+        switch.ip(&format!("link add {port} mtu {mtu} type veth peer {peer}"));
         // A veth takes frames from XDP only while it does GRO, and XDP cannot finish a checksum left to the hardware.
         let (xdp, no_xdp) = if self.lab.attach() == Attach::Xdp { ("on", "off") } else { ("off", "on") };
-        ether.run_args(&["ethtool", "-K", &port, "tx", "off", "gro", xdp]);
+        switch.run_args(&["ethtool", "-K", &port, "tx", "off", "gro", xdp]);
         host.run_args(&["ethtool", "-K", interface, "tx", no_xdp, "gro", "on"]);
 
         self.change(|state| drop(state.members.insert(host.name().to_owned(), Member { port: port.clone(), mac })));
         // Access points share one MAC, which a learning bridge would see at only one of them.
-        let plug = Plug { ether: ether.clone(), port, bridge: bridge.clone(), learns: self.kind != Kind::AccessPoints };
-        ether.ip(&plug.plug_in());
+        let switch_port = SwitchPort {
+            switch: switch.clone(),
+            name: port,
+            bridge: bridge.clone(),
+            learns: self.kind != Kind::AccessPoints,
+        };
+        switch.ip(&switch_port.connect());
         host.ip(&format!("link set {interface} up"));
-        host.plugs().lock().unwrap().push(plug);
+        host.switch_ports().lock().unwrap().push(switch_port);
     }
 
     /// Removes `host`'s interface, as if it were a USB adapter. If it joins again, it has its old links.
     pub fn leave(&self, host: &Host) {
         let port = self.port(host);
-        self.lab.ether().ip(&format!("link del {port}"));
-        host.plugs().lock().unwrap().retain(|plug| plug.port != port);
+        self.lab.switch().ip(&format!("link del {port}"));
+        host.switch_ports().lock().unwrap().retain(|it| it.name != port);
         self.change(|state| drop(state.members.remove(host.name())));
     }
 
@@ -105,7 +110,11 @@ impl Medium {
 
     /// Links each member of `row` to the next.
     pub fn chain(&self, row: &[&Host]) {
-        self.change(|state| row.windows(2).for_each(|pair| state.set(pair[0], pair[1], Signal::CLEAR)));
+        self.change(|state| {
+            for pair in row.windows(2) {
+                state.set(pair[0], pair[1], Signal::CLEAR);
+            }
+        });
     }
 
     /// Sets the signal between two members, in both directions.
@@ -117,7 +126,9 @@ impl Medium {
     pub fn place(&self, host: &Host, in_range: &[(&Host, Signal)]) {
         self.change(|state| {
             state.links.retain(|(from, to), _| from != host.name() && to != host.name());
-            in_range.iter().for_each(|&(other, signal)| state.set(host, other, signal));
+            for &(other, signal) in in_range {
+                state.set(host, other, signal);
+            }
         });
     }
 
@@ -128,7 +139,7 @@ impl Medium {
 
     /// Records the frames that `host` sends and receives here. It sees what XDP sends too, unlike tcpdump on the host.
     pub fn capture(&self, host: &Host) -> Capture {
-        Capture::start(self.lab.ether(), &self.port(host))
+        Capture::start(self.lab.switch(), &self.port(host))
     }
 
     pub fn mac(&self, host: &Host) -> Mac {
@@ -155,7 +166,7 @@ impl Medium {
         if self.kind == Kind::Cable {
             assert!(state.links.is_empty(), "everybody hears everybody on a cable; use a radio to model loss");
         } else {
-            self.lab.ether().nft(&state.ruleset(&self.bridge));
+            self.lab.switch().nft(&state.ruleset(&self.bridge));
         }
     }
 }

@@ -31,24 +31,34 @@ impl Mesh {
     /// gateway. A gateway that has no radio path to the first one names that one in `uplink.peers`.
     #[track_caller]
     pub fn new(lab: &Lab, handoff: Handoff, plan: &str) -> Self {
+        Self::adjusted(lab, handoff, plan, |_, node| node)
+    }
+
+    /// The same, with settings that differ from node to node.
+    #[track_caller]
+    pub fn adjusted(
+        lab: &Lab,
+        handoff: Handoff,
+        plan: &str,
+        adjust: impl Fn(&str, NodeBuilder) -> NodeBuilder,
+    ) -> Self {
         match handoff {
             Handoff::Steered => {
                 let air = lab.radio("wlan0");
-                Self::on(lab, air.clone(), air, plan)
+                Self::build(lab, air.clone(), air, plan, adjust)
             }
-            Handoff::Association => Self::on(lab, lab.radio("mesh0"), lab.access_points("wlan0"), plan),
+            Handoff::Association => Self::build(lab, lab.radio("mesh0"), lab.access_points("wlan0"), plan, adjust),
         }
     }
 
     /// The same, on media of the scenario's choice.
     #[track_caller]
     pub fn on(lab: &Lab, backbone: Medium, access: Medium, plan: &str) -> Self {
-        Self::adjusted(lab, backbone, access, plan, |_, node| node)
+        Self::build(lab, backbone, access, plan, |_, node| node)
     }
 
-    /// The same, with settings that differ from node to node.
     #[track_caller]
-    pub fn adjusted(
+    fn build(
         lab: &Lab,
         backbone: Medium,
         access: Medium,
@@ -67,8 +77,14 @@ impl Mesh {
             node.set("uplink.peers", vec![uplinks[first].public().to_string()]).install()
         });
         let mesh = Self { nodes: nodes.collect(), uplinks, lab: lab.clone(), internet, backbone, access };
-        plan.links.iter().for_each(|&(a, b)| mesh.backbone.link(&mesh[a], &mesh[b]));
-        thread::scope(|scope| mesh.nodes.iter().for_each(|node| drop(scope.spawn(|| node.start()))));
+        for &(a, b) in &plan.links {
+            mesh.backbone.link(&mesh[a], &mesh[b]);
+        }
+        thread::scope(|scope| {
+            for node in &mesh.nodes {
+                scope.spawn(|| node.start());
+            }
+        });
         wait_for_mesh(&mesh.nodes());
         mesh
     }

@@ -37,8 +37,14 @@ impl Testbed {
             router.interface("access", access.interface(), &[("handoff", handoff)]).install()
         });
         backbone.chain(&routers.each_ref().map(|router| -> &Host { router }));
-        routers.iter().for_each(|router| backbone.link(&gate, router));
-        thread::scope(|scope| routers.iter().chain([&gate]).for_each(|node| drop(scope.spawn(|| node.start()))));
+        for router in &routers {
+            backbone.link(&gate, router);
+        }
+        thread::scope(|scope| {
+            for node in routers.iter().chain([&gate]) {
+                scope.spawn(|| node.start());
+            }
+        });
         for router in &routers {
             wait_until(&format!("{} has a gateway", router.name()), || router.status().gateway.is_some());
         }

@@ -3,8 +3,8 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-/// How long a condition may take when the scenario states no limit: ample on a busy machine, and only a failure pays it.
-pub const PATIENCE: Duration = Duration::from_secs(20);
+/// How long a condition may take when the scenario states no limit: ample on a busy machine, and only a failure waits it out.
+pub const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The pause between two looks. Many looks start a process, which takes a few milliseconds.
 const POLL: Duration = Duration::from_millis(40);
@@ -25,7 +25,7 @@ pub fn wait_within<T>(limit: Duration, what: &str, mut look: impl FnMut() -> Opt
 /// Returns the first value that `look` yields.
 #[track_caller]
 pub fn wait_for<T>(what: &str, look: impl FnMut() -> Option<T>) -> T {
-    wait_within(PATIENCE, what, look)
+    wait_within(TIMEOUT, what, look)
 }
 
 /// Returns once `condition` holds.

@@ -4,7 +4,7 @@ use std::ops::Deref;
 use std::os::unix::net::UnixDatagram;
 use std::time::Instant;
 
-use baton_lab::{Client, Dhcp, Host, Lab, Mac, PATIENCE, Process, wait_for, wait_until};
+use baton_lab::{Client, Dhcp, Host, Lab, Mac, Process, TIMEOUT, wait_for, wait_until};
 use socket2::{SockAddr, SockRef};
 
 use crate::air::{Air, Radio};
@@ -53,13 +53,13 @@ impl Phone {
         let socket = self.enter(UnixDatagram::unbound).expect("a socket");
         SockRef::from(&socket).bind(&SockAddr::unix("").expect("an address")).expect("a name for a socket");
         wait_for("wpa_supplicant listens", || self.enter(|| socket.connect("/run/wpa_supplicant/wlan0")).ok());
-        socket.set_read_timeout(Some(PATIENCE)).expect("a read timeout");
+        socket.set_read_timeout(Some(TIMEOUT)).expect("a read timeout");
         for line in ["ATTACH", command] {
             socket.send(line.as_bytes()).expect("a command to wpa_supplicant");
         }
         let (start, mut buffer) = (Instant::now(), [0; 4096]);
         loop {
-            let length = socket.recv(&mut buffer).ok().filter(|_| start.elapsed() < PATIENCE);
+            let length = socket.recv(&mut buffer).ok().filter(|_| start.elapsed() < TIMEOUT);
             let length = length.unwrap_or_else(|| panic!("{command} did not lead to {event}"));
             let message = String::from_utf8_lossy(&buffer[..length]);
             assert!(!message.starts_with("FAIL"), "wpa_supplicant answers {command} with {message}");

@@ -21,7 +21,7 @@ const CRATES: &[(&str, Option<&[&str]>)] = &[
     ("ebpf/src/lib.rs", None),
     (
         "controller/proto/src/lib.rs",
-        Some(&["api", "wire", "context", "transport", "link", "fabric", "clients", "gateway", "node", "compat"]),
+        Some(&["api", "wire", "context", "transport", "link", "fabric", "clients", "gateway", "node"]),
     ),
     ("controller/model/src/lib.rs", None),
     ("controller/src/lib.rs", None),

@@ -1,4 +1,5 @@
-//! Reads a crate into its modules: what each defines, imports and mentions. Code that only tests compile is left out.
+//! Reads a crate into its modules: what each defines, imports and mentions. Two things are left out: code that
+//! only tests compile, and `compat.rs`, which stands outside the layers and holds the names of earlier releases.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -62,6 +63,9 @@ impl Crate {
                 continue;
             };
             let name = child.ident.to_string();
+            if name == "compat" {
+                continue;
+            }
             let folder = folder.join(&name);
             let path = [path.clone(), vec![name]].concat();
             match &child.content {

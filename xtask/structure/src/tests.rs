@@ -56,6 +56,7 @@ fn what_is_no_dependency_makes_no_circle() {
         ("pub struct Shared(b::B);", "use crate::Shared;"),
         ("", "#[cfg(test)] mod tests { use crate::b::B; }"),
         ("", "use super::*; fn f(b: u8) -> u8 { b }"),
+        ("mod compat { pub use crate::b::B as Old; }", "pub use crate::compat::Old;"),
         ("", "use anyhow::anyhow; use elsewhere::b::B;"),
         ("pub use b::*; pub use a::*;", "fn f(_: crate::A) {}"),
     ] {

@@ -38,6 +38,7 @@ mod tests {
 
     const MAC: Mac = Mac([2, 0, 0, 0, 0, 7]);
     const UNPROVED: &str = "02:00:00:00:00:07\nflags=[AUTH][ASSOC][WMM]\naid=1\nkeyid=staff\n";
+    const FORGERIES: [&str; 3] = ["[AUTHORIZED]", "\nflags=[AUTHORIZED]", "\n<3>AP-STA-CONNECTED 02:00:00:00:00:07 "];
 
     #[test]
     fn a_key_counts_once_the_handshake_is_done() {
@@ -61,10 +62,21 @@ mod tests {
     proptest! {
         #![proptest_config(seeded())]
 
+        /// A station chooses some of the text after its flags, such as its WPS device name. Damage may leave the mark
+        /// of a finished handshake whole, and must never make do with a part of it.
         #[test]
-        fn damage_proves_nothing(edits in edits()) {
-            let report = parse(&damage(UNPROVED.as_bytes(), &edits));
-            prop_assert!(matches!(report, None | Some(KeyReport::Unproved { .. })), "{report:?}");
+        fn only_a_whole_mark_among_the_flags_proves_a_key(
+            forgery in prop::sample::select(&FORGERIES),
+            place in UNPROVED.find("aid=").unwrap()..=UNPROVED.len(),
+            edits in edits(),
+        ) {
+            let forged = [&UNPROVED[..place], forgery, &UNPROVED[place..]].concat();
+            prop_assert_eq!(parse(forged.as_bytes()), Some(KeyReport::Unproved { mac: MAC }));
+
+            let damaged = damage(UNPROVED.replace("[WMM]", "[AUTHORIZED]").as_bytes(), &edits);
+            let is_proved = !matches!(parse(&damaged), None | Some(KeyReport::Unproved { .. }));
+            let text = String::from_utf8_lossy(&damaged);
+            prop_assert!(!is_proved || text.contains("[AUTHORIZED]"), "{text:?}");
         }
     }
 }

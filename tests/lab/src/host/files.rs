@@ -14,7 +14,7 @@ const DHCLIENT_CONFIG: &str = "/etc/dhcp/dhclient.conf";
 const NONE: Option<&str> = None;
 
 /// Where a directory's replacement is put together.
-const WORKBENCH: &str = "/run/workbench";
+const STAGING: &str = "/run/staging";
 
 /// Rearranges the calling thread's mount namespace, which must be a new one.
 pub fn make_private() -> io::Result<()> {
@@ -41,14 +41,14 @@ fn mount_new(kind: &str, at: &str) -> io::Result<()> {
 
 /// Replaces `directory` by one in memory that shows the same entries, except those in `hidden`.
 fn shadow(directory: &str, hidden: &[&str]) -> io::Result<()> {
-    fs::create_dir(WORKBENCH)?;
-    mount_new("tmpfs", WORKBENCH)?;
+    fs::create_dir(STAGING)?;
+    mount_new("tmpfs", STAGING)?;
     for entry in fs::read_dir(directory)? {
         let entry = entry?;
         if hidden.iter().any(|name| entry.file_name() == *name) {
             continue;
         }
-        let (real, copy) = (entry.path(), Path::new(WORKBENCH).join(entry.file_name()));
+        let (real, copy) = (entry.path(), Path::new(STAGING).join(entry.file_name()));
         match entry.file_type()? {
             kind if kind.is_symlink() => {
                 symlink(fs::read_link(real)?, copy)?;
@@ -60,6 +60,6 @@ fn shadow(directory: &str, hidden: &[&str]) -> io::Result<()> {
         mount(Some(&real), &copy, NONE, MsFlags::MS_BIND | MsFlags::MS_REC, NONE)?;
         mount(NONE, &copy, NONE, MsFlags::MS_BIND | MsFlags::MS_REMOUNT | MsFlags::MS_RDONLY, NONE)?;
     }
-    mount(Some(WORKBENCH), directory, NONE, MsFlags::MS_MOVE, NONE)?;
-    fs::remove_dir(WORKBENCH)
+    mount(Some(STAGING), directory, NONE, MsFlags::MS_MOVE, NONE)?;
+    fs::remove_dir(STAGING)
 }

@@ -44,21 +44,21 @@ struct Machine {
     mounts: File,
     host_name: File,
     reaper: Arc<Reaper>,
-    plugs: Mutex<Vec<Plug>>,
+    switch_ports: Mutex<Vec<SwitchPort>>,
 }
 
 /// The far end of one of a machine's interfaces: a port of a medium's bridge.
-pub(crate) struct Plug {
-    pub ether: Host,
-    pub port: String,
+pub(crate) struct SwitchPort {
+    pub switch: Host,
+    pub name: String,
     pub bridge: String,
     pub learns: bool,
 }
 
-impl Plug {
+impl SwitchPort {
     /// The commands that put the port into its bridge, which forgets the port's settings when it leaves.
-    pub fn plug_in(&self) -> String {
-        let Self { port, bridge, .. } = self;
+    pub fn connect(&self) -> String {
+        let Self { name: port, bridge, .. } = self;
         let learning = if self.learns { "on" } else { "off" };
         let set = format!("link set {port} type bridge_slave");
         format!("link set {port} master {bridge} up\n{set} learning {learning}\n{set} fdb_flush\n")
@@ -75,7 +75,8 @@ impl Host {
             ["net", "mnt", "uts"].map(|kind| File::open(format!("/proc/thread-self/ns/{kind}")).expect("a namespace"))
         });
         let name = name.to_owned();
-        let host = Self(Arc::new(Machine { name, stack, network, mounts, host_name, reaper, plugs: Mutex::default() }));
+        let host =
+            Self(Arc::new(Machine { name, stack, network, mounts, host_name, reaper, switch_ports: Mutex::default() }));
         host.ip("link set lo up");
         // A new namespace copies these from the real machine.
         for setting in ["ip_forward", "conf/all/rp_filter", "conf/default/rp_filter"] {
@@ -156,22 +157,22 @@ impl Host {
 
     /// Cuts the machine off from every medium at once. Nobody loses carrier, so nobody is told.
     pub fn silence(&self) {
-        self.replug(|plug| format!("link set {} nomaster\n", plug.port));
+        self.on_each_switch_port(|port| format!("link set {} nomaster\n", port.name));
     }
 
     /// Undoes [`Host::silence`].
     pub fn unsilence(&self) {
-        self.replug(Plug::plug_in);
+        self.on_each_switch_port(SwitchPort::connect);
     }
 
-    fn replug(&self, command: impl Fn(&Plug) -> String) {
-        let plugs = self.0.plugs.lock().unwrap();
-        let first = plugs.first().unwrap_or_else(|| panic!("{} has joined no medium", self.name()));
-        first.ether.ip(&plugs.iter().map(command).collect::<String>());
+    fn on_each_switch_port(&self, command: impl Fn(&SwitchPort) -> String) {
+        let switch_ports = self.0.switch_ports.lock().unwrap();
+        let first = switch_ports.first().unwrap_or_else(|| panic!("{} has joined no medium", self.name()));
+        first.switch.ip(&switch_ports.iter().map(command).collect::<String>());
     }
 
-    pub(crate) fn plugs(&self) -> &Mutex<Vec<Plug>> {
-        &self.0.plugs
+    pub(crate) fn switch_ports(&self) -> &Mutex<Vec<SwitchPort>> {
+        &self.0.switch_ports
     }
 
     /// A path by which programs such as `ip` can name this machine's network namespace.

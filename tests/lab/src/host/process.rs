@@ -84,7 +84,9 @@ impl Process {
 
     pub(crate) fn set_niceness(&self, niceness: i32) {
         let threads = fs::read_dir(format!("/proc/{}/task", self.id())).into_iter().flatten().flatten();
-        threads.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).for_each(|id| set_niceness(id, niceness));
+        for id in threads.filter_map(|entry| entry.file_name().to_str()?.parse().ok()) {
+            set_niceness(id, niceness);
+        }
     }
 
     #[track_caller]

@@ -11,11 +11,12 @@ pub struct NodeBuilder {
     lab: Lab,
     host: Host,
     config: Table,
+    binary: Option<String>,
 }
 
 impl NodeBuilder {
     pub(crate) fn new(lab: &Lab, name: &str) -> Self {
-        let builder = Self { lab: lab.clone(), host: lab.host(name), config: Table::new() };
+        let builder = Self { lab: lab.clone(), host: lab.host(name), config: Table::new(), binary: None };
         let builder = builder.set("node.key_file", KEY_FILE);
         lab.settings().into_iter().fold(builder, |builder, (key, value)| builder.set(&key, value))
     }
@@ -58,6 +59,11 @@ impl NodeBuilder {
         self
     }
 
+    /// Gives the node its own `baton`; see [`Node::install_binary`].
+    pub fn binary(self, path: &str) -> Self {
+        Self { binary: Some(path.to_owned()), ..self }
+    }
+
     /// The machine, for whatever it needs before Baton starts.
     pub fn host(&self) -> &Host {
         &self.host
@@ -68,7 +74,11 @@ impl NodeBuilder {
         self.host.write(KEY_FILE, self.lab.key());
         self.host.run_args(&["chmod", "600", KEY_FILE]);
         self.host.write(CONFIG_FILE, &self.config.to_string());
-        Node::new(self.host)
+        let node = Node::new(self.host);
+        if let Some(path) = self.binary {
+            node.install_binary(&path);
+        }
+        node
     }
 
     /// Starts Baton, and waits until it answers.

@@ -8,11 +8,10 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use super::{Endpoint, TICK, Worker};
-use crate::steal::stolen;
-use crate::{Frame, Host, PATIENCE, Udp, wait_until, wait_within};
+use crate::{Frame, Host, Steal, TIMEOUT, Udp, wait_until, wait_within};
 
 const PACKET_BYTES: usize = 160;
-const INTERVAL: Duration = Duration::from_millis(20);
+pub(crate) const INTERVAL: Duration = Duration::from_millis(20);
 
 /// A packet that takes longer is of no use to a codec.
 const LATE: Duration = Duration::from_millis(100);
@@ -46,19 +45,19 @@ pub struct CallReport {
     /// Towards the caller.
     pub down: Stream,
     /// How long a hypervisor kept this machine's cores from running during the call.
-    pub stolen: Duration,
+    pub stolen: Steal,
 }
 
 /// A call in progress. The callee keeps sending to the address that first called it, as a real peer would.
 pub struct Call {
-    ledgers: [Arc<Mutex<Ledger>>; 2],
+    logs: [Arc<Mutex<PacketLog>>; 2],
     senders: [Worker<()>; 2],
     receivers: [Worker<()>; 2],
-    stolen_before: Duration,
+    stolen_before: Steal,
 }
 
 #[derive(Default)]
-struct Ledger {
+struct PacketLog {
     packets: Vec<Packet>,
     sources: BTreeSet<SocketAddr>,
 }
@@ -80,24 +79,24 @@ impl Call {
     #[track_caller]
     pub fn up_to(packets: usize, caller: &Host, callee: Endpoint) -> Self {
         let (near, far) = (Udp::towards(caller, callee.address), Udp::listen(callee, 0));
-        let (_, seen_as) = wait_within(PATIENCE, &format!("{} hears {} ring", callee.name(), caller.name()), || {
+        let (_, seen_as) = wait_within(TIMEOUT, &format!("{} hears {} ring", callee.name(), caller.name()), || {
             near.send(b"ring", far.address());
             far.receive_within(TICK)
         });
-        let (far_address, ledgers) = (far.address(), [Arc::default(), Arc::default()]);
+        let (far_address, logs) = (far.address(), [Arc::default(), Arc::default()]);
         let [near, far] = [near, far].map(|udp| Arc::new(udp.into_socket()));
-        let receivers = [receive(far.clone(), &ledgers[0]), receive(near.clone(), &ledgers[1])];
-        let senders = [send(near, far_address, 0, packets, &ledgers[0]), send(far, seen_as, 1, packets, &ledgers[1])];
-        let call = Self { ledgers, senders, receivers, stolen_before: stolen() };
+        let receivers = [receive(far.clone(), &logs[0]), receive(near.clone(), &logs[1])];
+        let senders = [send(near, far_address, 0, packets, &logs[0]), send(far, seen_as, 1, packets, &logs[1])];
+        let call = Self { logs, senders, receivers, stolen_before: Steal::since_boot() };
         call.wait_for_sound();
         call
     }
 
     /// Lets the call run for `packets` more each way; there are 50 in a second.
     pub fn talk(&self, packets: usize) {
-        let goals = self.ledgers.each_ref().map(|ledger| ledger.lock().unwrap().packets.len().saturating_add(packets));
-        for ((ledger, sender), goal) in self.ledgers.iter().zip(&self.senders).zip(goals) {
-            while ledger.lock().unwrap().packets.len() < goal && !sender.ended() {
+        let goals = self.logs.each_ref().map(|log| log.lock().unwrap().packets.len().saturating_add(packets));
+        for ((log, sender), goal) in self.logs.iter().zip(&self.senders).zip(goals) {
+            while log.lock().unwrap().packets.len() < goal && !sender.ended() {
                 sleep(INTERVAL / 4);
             }
         }
@@ -106,37 +105,45 @@ impl Call {
     /// Waits until a packet sent from now on has arrived in each direction.
     #[track_caller]
     pub fn wait_for_sound(&self) {
-        let marks = self.ledgers.each_ref().map(|ledger| ledger.lock().unwrap().packets.len());
-        for ((ledger, mark), who) in self.ledgers.iter().zip(marks).zip(["callee", "caller"]) {
-            let heard = || ledger.lock().unwrap().packets[mark..].iter().any(|packet| packet.arrived.is_some());
+        let marks = self.logs.each_ref().map(|log| log.lock().unwrap().packets.len());
+        for ((log, mark), who) in self.logs.iter().zip(marks).zip(["callee", "caller"]) {
+            let heard = || log.lock().unwrap().packets[mark..].iter().any(|packet| packet.arrived.is_some());
             wait_until(&format!("the {who} hears the call"), heard);
         }
     }
 
     /// The figures so far, up to the newest packet that has arrived.
     pub fn so_far(&self) -> CallReport {
-        let [up, down] = self.ledgers.each_ref().map(|ledger| {
-            let ledger = ledger.lock().unwrap();
-            ledger.sum_up(ledger.packets.iter().rposition(|packet| packet.arrived.is_some()).map_or(0, |last| last + 1))
+        let [up, down] = self.logs.each_ref().map(|log| {
+            let log = log.lock().unwrap();
+            log.sum_up(log.packets.iter().rposition(|packet| packet.arrived.is_some()).map_or(0, |last| last + 1))
         });
-        CallReport { up, down, stolen: stolen() - self.stolen_before }
+        CallReport { up, down, stolen: Steal::since_boot() - self.stolen_before }
     }
 
     pub fn hang_up(self) -> CallReport {
-        self.senders.iter().for_each(Worker::stop);
-        self.senders.into_iter().for_each(Worker::finish);
+        for worker in &self.senders {
+            worker.stop();
+        }
+        for worker in self.senders {
+            worker.finish();
+        }
         let deadline = Instant::now() + LAST_CHANCE;
-        let complete = |ledger: &Arc<Mutex<Ledger>>| ledger.lock().unwrap().packets.iter().all(|p| p.arrived.is_some());
-        while !self.ledgers.iter().all(complete) && Instant::now() < deadline {
+        let complete = |log: &Arc<Mutex<PacketLog>>| log.lock().unwrap().packets.iter().all(|p| p.arrived.is_some());
+        while !self.logs.iter().all(complete) && Instant::now() < deadline {
             sleep(INTERVAL);
         }
-        self.receivers.iter().for_each(Worker::stop);
-        self.receivers.into_iter().for_each(Worker::finish);
-        let [up, down] = self.ledgers.map(|ledger| {
-            let ledger = ledger.lock().unwrap();
-            ledger.sum_up(ledger.packets.len())
+        for worker in &self.receivers {
+            worker.stop();
+        }
+        for worker in self.receivers {
+            worker.finish();
+        }
+        let [up, down] = self.logs.map(|log| {
+            let log = log.lock().unwrap();
+            log.sum_up(log.packets.len())
         });
-        CallReport { up, down, stolen: stolen() - self.stolen_before }
+        CallReport { up, down, stolen: Steal::since_boot() - self.stolen_before }
     }
 
     /// The direction and sequence number of the call's packet in `frame`, however it is wrapped.
@@ -156,16 +163,16 @@ fn send(
     to: SocketAddr,
     direction: u8,
     limit: usize,
-    ledger: &Arc<Mutex<Ledger>>,
+    log: &Arc<Mutex<PacketLog>>,
 ) -> Worker<()> {
-    let ledger = ledger.clone();
+    let log = log.clone();
     Worker::start(move |stop| {
         let mut due = Instant::now();
         for sequence in (0..limit).take_while(|_| !stop.requested()) {
             let mut payload = [MARK, &[direction], &(sequence as u32).to_be_bytes()].concat();
             payload.resize(PACKET_BYTES, 0);
             let sent = Instant::now();
-            ledger.lock().unwrap().packets.push(Packet { sent, arrived: None, copies: 0 });
+            log.lock().unwrap().packets.push(Packet { sent, arrived: None, copies: 0 });
             // A packet that cannot be sent is lost like any other.
             socket.send_to(&payload, to).ok();
             // After a stall of this thread, keep the pace rather than catch up in a burst.
@@ -175,8 +182,8 @@ fn send(
     })
 }
 
-fn receive(socket: Arc<UdpSocket>, ledger: &Arc<Mutex<Ledger>>) -> Worker<()> {
-    let ledger = ledger.clone();
+fn receive(socket: Arc<UdpSocket>, log: &Arc<Mutex<PacketLog>>) -> Worker<()> {
+    let log = log.clone();
     socket.set_read_timeout(Some(TICK)).expect("a read timeout");
     Worker::start(move |stop| {
         let mut buffer = [0; PACKET_BYTES];
@@ -187,9 +194,9 @@ fn receive(socket: Arc<UdpSocket>, ledger: &Arc<Mutex<Ledger>>) -> Worker<()> {
                 }
                 continue;
             };
-            let mut ledger = ledger.lock().unwrap();
-            ledger.sources.insert(source);
-            if let Some(packet) = parse(&buffer[..length]).and_then(|(_, sequence)| ledger.packets.get_mut(sequence)) {
+            let mut log = log.lock().unwrap();
+            log.sources.insert(source);
+            if let Some(packet) = parse(&buffer[..length]).and_then(|(_, sequence)| log.packets.get_mut(sequence)) {
                 packet.arrived.get_or_insert_with(Instant::now);
                 packet.copies += 1;
             }
@@ -197,7 +204,7 @@ fn receive(socket: Arc<UdpSocket>, ledger: &Arc<Mutex<Ledger>>) -> Worker<()> {
     })
 }
 
-impl Ledger {
+impl PacketLog {
     fn sum_up(&self, sent: usize) -> Stream {
         let packets = &self.packets[..sent];
         let missing: Vec<_> = (0..sent).filter(|&sequence| packets[sequence].arrived.is_none()).collect();
@@ -221,11 +228,6 @@ impl CallReport {
     /// Packets lost in both directions together.
     pub fn lost(&self) -> usize {
         self.up.lost + self.down.lost
-    }
-
-    /// The packets that one direction sends in the stolen time. A bound on a controller's speed cannot hold for those.
-    pub fn stalled(&self) -> usize {
-        self.stolen.div_duration_f64(INTERVAL) as usize
     }
 
     pub fn duplicated(&self) -> usize {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use socket2::SockRef;
 
 use super::{Endpoint, pattern};
-use crate::{Host, PATIENCE};
+use crate::{Host, TIMEOUT};
 
 pub struct Connection {
     pub near: TcpStream,
@@ -19,7 +19,7 @@ pub struct Connection {
 impl Connection {
     #[track_caller]
     pub fn open(from: &Host, to: Endpoint) -> Self {
-        match Self::try_open(from, to, PATIENCE) {
+        match Self::try_open(from, to, TIMEOUT) {
             Ok(connection) => connection,
             Err(error) => panic!("{} cannot connect to {}: {error}", from.name(), to.address),
         }
@@ -34,8 +34,8 @@ impl Connection {
         let (far, source) = listener.accept()?;
         for end in [&near, &far] {
             end.set_nodelay(true)?;
-            end.set_read_timeout(Some(PATIENCE))?;
-            end.set_write_timeout(Some(PATIENCE))?;
+            end.set_read_timeout(Some(TIMEOUT))?;
+            end.set_write_timeout(Some(TIMEOUT))?;
         }
         Ok(Self { near, far, source })
     }

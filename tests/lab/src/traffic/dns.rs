@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, TcpListener, TcpStream, UdpSocket};
 use socket2::SockRef;
 
 use super::{Endpoint, TICK, Worker};
-use crate::{Host, PATIENCE};
+use crate::{Host, TIMEOUT};
 
 const PORT: u16 = 53;
 const HEADER_BYTES: usize = 12;
@@ -51,7 +51,7 @@ impl Host {
 }
 
 fn converse(mut stream: TcpStream, answer: Ipv4Addr) -> io::Result<()> {
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     let mut length = [0; 2];
     stream.read_exact(&mut length)?;
     let mut query = vec![0; u16::from_be_bytes(length).into()];

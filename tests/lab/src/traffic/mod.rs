@@ -14,6 +14,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use crate::Host;
+pub(crate) use call::INTERVAL as CALL_INTERVAL;
 pub use call::{Call, CallReport, Stream};
 pub use connection::Connection;
 pub use dns::Resolver;

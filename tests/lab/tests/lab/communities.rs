@@ -54,7 +54,7 @@ fn members_reach_each_other_across_a_roam_and_nobody_else_does(routing: &str) {
     Walk::STROLL.go(&staff, &ann, &mesh["roof"], &mesh["hall"]);
     call.talk(25);
     let report = call.hang_up();
-    assert!(report.lost() <= 2 + 2 * report.stalled(), "{report:?}");
+    assert!(report.stolen.allows(|extra| report.lost() <= 2 + 2 * extra.packets), "{report:?}");
     session.exchange(10_000);
     for (from, to) in [(&guest, &ann), (&ann, &guest), (&guest, &bob), (&passer_by, &bob)] {
         assert_kept_apart(&mesh, from, to);
@@ -69,7 +69,7 @@ fn members_reach_each_other_across_a_roam_and_nobody_else_does(routing: &str) {
     });
     assert_eq!(heard, (question, SocketAddr::from((ann.address(), MDNS.1))));
     answerer.send(b"here", MDNS.into());
-    assert_eq!(asker.receive_within(PATIENCE).map(|(answer, _)| answer), Some(b"here".into()));
+    assert_eq!(asker.receive_within(TIMEOUT).map(|(answer, _)| answer), Some(b"here".into()));
     assert_eq!(outsider.receive_within(Duration::from_millis(50)), None);
 
     let impostor = lab.client("impostor").mac(ann.mac()).near(&mesh.access, &mesh["roof"]);

@@ -159,7 +159,7 @@ fn the_units_capabilities_are_enough_to_run_upgrade_and_stop() {
     expect(&complaints_of(&node, &["setpriv", &only], &[]), &[]);
 
     let controller = node.spawn(&["setpriv", &only, &baton_binary(), "run", "--config", CONFIG_FILE]);
-    wait_within(6 * PATIENCE, "it answers", || node.baton(&["status"]).status.success().then_some(()));
+    wait_within(6 * TIMEOUT, "it answers", || node.baton(&["status"]).status.success().then_some(()));
     node.run_args(&[&baton_binary(), "upgrade"]);
     controller.signal(nix::sys::signal::Signal::SIGTERM);
     assert!(controller.wait().success() && !controller.log().contains("not permitted"), "{}", controller.log());

@@ -16,7 +16,10 @@ fn a_silent_relay_is_routed_around_in_half_a_second(attach: Attach) {
 
     let report = call.hang_up();
     assert!(report.lost() > 0, "the call did not use {relay}");
-    assert!(report.longest_gap() <= Duration::from_millis(500) + report.stolen, "{report:?}");
+    assert!(
+        report.stolen.allows(|extra| report.longest_gap() <= Duration::from_millis(500) + extra.time),
+        "{report:?}"
+    );
     download.finish().expect("the download");
 }
 on_both_hooks!(a_silent_relay_is_routed_around_in_half_a_second);
@@ -78,7 +81,9 @@ fn a_flow_that_both_halves_claimed_has_one_owner_soon_after_they_join() {
     air.link(&west, &east);
     let healed = Instant::now();
     wait_until("only east owns the flow", || west.flows().iter().all(|flow| flow.owner != "west"));
-    [&west, &east].iter().for_each(|node| node.wait_for_server(&phone, &east));
+    for node in [&west, &east] {
+        node.wait_for_server(&phone, &east);
+    }
 
     assert!(healed.elapsed() <= Duration::from_secs(5));
     assert_eq!(socket.round_trip(100, &server), source);
@@ -95,7 +100,9 @@ fn the_crossover_saves_what_a_distant_source_sent_to_the_old_node(attach: Attach
     let _cable = SlowCable::new(&gate, &fork, "far0", DELAY);
     let [left, right] = ["left", "right"].map(|name| lab.node(name).backbone(&air).access(&wifi).start());
     air.chain(&[&left, &fork, &right]);
-    [&gate, &fork].into_iter().for_each(Node::start);
+    for node in [&gate, &fork] {
+        node.start();
+    }
     wait_for_mesh(&[&gate, &fork, &left, &right]);
     let phone = lab.client("phone").near(&wifi, &left).lease(Dhcp::Udhcpc);
     gate.wait_for_server(&phone, &left);
@@ -108,6 +115,7 @@ fn the_crossover_saves_what_a_distant_source_sent_to_the_old_node(attach: Attach
 
     let report = call.hang_up();
     assert!(report.down.late > 50, "the cable is not slow: {report:?}");
-    assert!(report.down.lost <= 2 + report.stalled() && report.down.duplicated == 0, "{report:?}");
+    assert_eq!(report.down.duplicated, 0, "{report:?}");
+    assert!(report.stolen.allows(|extra| report.down.lost <= 2 + extra.packets), "{report:?}");
 }
 on_both_hooks!(the_crossover_saves_what_a_distant_source_sent_to_the_old_node);

@@ -93,7 +93,9 @@ fn closed_connections_make_room_for_a_client_at_its_limit() {
     wait_until("the closed ones have expired", || gate.flows().len() == 5 && flow_count(gate) == 5);
     assert_eq!(gate.run(&format!("bpftool map dump pinned {PIN_DIR}/returns")).matches("client_port").count(), 5);
     open.push(Connection::open(&phone, mesh.server()));
-    open.iter().for_each(|connection| connection.exchange(100));
+    for connection in &open {
+        connection.exchange(100);
+    }
 }
 
 #[test]

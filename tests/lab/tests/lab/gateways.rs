@@ -22,6 +22,16 @@ pub fn travel(handoff: Handoff, mesh: &Mesh, client: &Client, route: &[&str], ca
     }
 }
 
+/// Checks a whole call: steered handoffs lose nothing, and each jump at most three packets.
+#[track_caller]
+pub fn assert_little_loss(handoff: Handoff, report: &CallReport, roams: usize) {
+    let is_little = match handoff {
+        Handoff::Steered => report.lost() == 0,
+        Handoff::Association => report.stolen.allows(|extra| report.lost() <= 3 * roams + 2 * extra.packets),
+    };
+    assert!(is_little, "{report:?}");
+}
+
 pub fn flows_survive_a_walk_past_three_gateways(handoff: Handoff, lab: impl Into<Lab>) {
     let mesh = Mesh::new(&lab.into(), handoff, "one* - first - second - two*, second - third - three*");
     let phone = mesh.client("phone", "first", Dhcp::Dhclient);
@@ -42,7 +52,9 @@ pub fn flows_survive_a_walk_past_three_gateways(handoff: Handoff, lab: impl Into
 
     idle.upload(10_000).expect("the idle connection");
     idle.download(10_000).expect("the idle connection");
-    opened_on_the_way.iter().for_each(|connection| connection.exchange(10_000));
+    for connection in &opened_on_the_way {
+        connection.exchange(10_000);
+    }
     assert_eq!(quiet.round_trip(100, &server), quiet_source);
     let owner_of = |connection: &Connection| {
         let client = connection.near.local_addr().unwrap();

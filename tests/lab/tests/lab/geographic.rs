@@ -2,7 +2,10 @@
 
 use baton_lab::*;
 
-use crate::{gateways::travel, restarts::adoptions};
+use crate::{
+    gateways::{assert_little_loss, travel},
+    restarts::adoptions,
+};
 
 fn lab() -> Lab {
     let lab = Lab::new();
@@ -21,8 +24,7 @@ fn roam(handoff: Handoff, mesh: &Mesh, route: &[&str], friends_node: &str) {
     travel(handoff, mesh, &walker, route, &outside);
 
     let between = call.hang_up();
-    let allowed = if handoff == Handoff::Steered { 0 } else { 3 * (route.len() - 1) + 2 * between.stalled() };
-    assert!(between.lost() <= allowed, "{between:?}");
+    assert_little_loss(handoff, &between, route.len() - 1);
     assert_eq!(outside.hang_up().up.sources.len(), 1);
     download.finish().expect("the download");
     Connection::open(&friend, mesh.server()).exchange(100_000);
@@ -34,9 +36,11 @@ fn roam(handoff: Handoff, mesh: &Mesh, route: &[&str], friends_node: &str) {
 #[test]
 fn clients_roam_on_a_ring_without_anchors() {
     let names: Vec<String> = (1..14).map(|node| format!("n{node}")).collect();
-    let mesh = Mesh::new(&lab(), Handoff::Association, &format!("n0* - {} - n0", names.join(" - ")));
-    // Within the neighbourhood, to its border, and then far beyond it.
-    roam(Handoff::Association, &mesh, &["n3", "n4", "n5", "n12"], "n9");
+    trial(|| {
+        let mesh = Mesh::new(&lab(), Handoff::Association, &format!("n0* - {} - n0", names.join(" - ")));
+        // Within the neighbourhood, to its border, and then far beyond it.
+        roam(Handoff::Association, &mesh, &["n3", "n4", "n5", "n12"], "n9");
+    });
 }
 
 #[test]
@@ -48,7 +52,7 @@ fn a_call_between_distant_clients_outlives_each_controller_on_its_way() {
         mesh[name].kill();
         calls[0].talk(50);
         mesh[name].start();
-        wait_until("it has relearned", || adoptions(&mesh[name]) == 1);
+        wait_until("its graceful restart has ended", || adoptions(&mesh[name]) == 1);
     }
     calls[0].talk(25);
     for report in calls.map(Call::hang_up) {
@@ -67,14 +71,16 @@ fn clients_roam_round_a_void() {
         places.flat_map(|(x, y)| [(x + 1, y), (x, y + 1)].into_iter().filter(exists).map(move |to| ((x, y), to)));
     let plan: Vec<String> = links.map(|(from, to)| format!("{} - {}", name(from), name(to))).collect();
 
-    let (lab, plan) = (lab(), format!("n50*, {}", plan.join(", ")));
-    let air = lab.radio("wlan0");
-    let mesh = Mesh::adjusted(&lab, air.clone(), air, &plan, |name, node| {
+    let plan = format!("n50*, {}", plan.join(", "));
+    let with_position = |name: &str, node: NodeBuilder| {
         let place = [name.as_bytes()[2], name.as_bytes()[1]].map(|digit| digit - b'0');
         match place.iter().all(|axis| axis % 5 == 0) {
             true => node.set("node.position", place.map(|axis| f64::from(axis) * DEGREES_APART).to_vec()),
             false => node,
         }
+    };
+    trial(|| {
+        let mesh = Mesh::adjusted(&lab(), Handoff::Steered, &plan, with_position);
+        roam(Handoff::Steered, &mesh, &["n02", "n03", "n04"], "n53");
     });
-    roam(Handoff::Steered, &mesh, &["n02", "n03", "n04"], "n53");
 }

@@ -91,7 +91,7 @@ fn an_uplink_routes_translates_renumbers_and_goes_hollow() {
         connection.exchange(100_000);
         assert!(connection.source().ip() == uplink.address() && uplink.address() != before);
 
-        uplink.go_hollow();
+        uplink.blackhole();
         assert!(Connection::try_open(&home, internet.server(), Duration::from_millis(200)).is_err());
         uplink.repair();
         connection.exchange(1);

@@ -13,7 +13,7 @@ use crate::packets::*;
 use crate::restarts::restart_of_each_controller_loses_nothing;
 use crate::roaming::*;
 use crate::strangers::SILENCE;
-use crate::wires::*;
+use crate::tunnels::*;
 use Attach::{Tc, Xdp};
 use Handoff::{Association, Steered};
 
@@ -48,8 +48,8 @@ variants!(clients_reach_each_other_untranslated { dual_tc(Association, dual(Tc))
 variants!(a_udp_port_has_one_mapping_and_hairpins { only_tc(only(Tc)) });
 variants!(the_gateways_own_traffic_is_untouched { dual_tc(dual(Tc)) });
 variants!(deaf_to_mtu { ethernet_xdp(1500, only(Xdp)), narrow_tc(1280, only(Tc)) });
-variants!(a_wire_follows_a_changed_address { only_tc(only(Tc), Internet::uplink) });
-variants!(a_wire_respects_the_path_mtu { only_tc_without_icmp(only(Tc), true) });
+variants!(a_tunnel_follows_a_changed_address { only_tc(only(Tc), Internet::uplink) });
+variants!(a_tunnel_respects_the_path_mtu { only_tc_without_icmp(only(Tc), true) });
 
 /// An address in the client's own /64.
 fn beside(client: &Client, identifier: u64) -> Ipv6Addr {
@@ -80,8 +80,7 @@ fn one_handoff_moves_all_of_a_clients_addresses(handoff: Handoff) {
     travel(handoff, &mesh, &phone, &["left", "right"], &calls[0]);
 
     for report in calls.map(Call::hang_up) {
-        let allowed = if handoff == Steered { 0 } else { 3 + 2 * report.stalled() };
-        assert!(report.lost() <= allowed, "{report:?}");
+        assert_little_loss(handoff, &report, 1);
     }
     let listed = mesh["gate"].clients().into_iter().find(|row| row.mac == phone.mac().to_string()).unwrap();
     assert_eq!((listed.ipv6, listed.served_by), (vec![second, first], vec!["right".to_owned()]));
@@ -110,7 +109,9 @@ fn a_client_has_only_so_many_addresses_and_any_that_it_uses_comes_back() {
     };
 
     let further: Vec<Ipv6Addr> = (0..IPV6_ADDRESSES as u64).map(|number| beside(&phone, 100 + number)).collect();
-    further.iter().for_each(|address| _ = phone.ip(&format!("address add {address}/128 dev wlan0 nodad")));
+    for address in &further {
+        phone.ip(&format!("address add {address}/128 dev wlan0 nodad"));
+    }
     let (last, others) = further.split_last().unwrap();
     for address in others {
         // Without duplicate detection the mesh first hears of the address from this packet, which must arrive.
@@ -134,7 +135,7 @@ fn no_ipv6_uplink_means_no_default_route() {
     }
     let began = Instant::now();
     let outcome =
-        phone.enter(|| std::net::TcpStream::connect_timeout(&(Internet::IPV6_SERVERS[0], 80).into(), PATIENCE));
+        phone.enter(|| std::net::TcpStream::connect_timeout(&(Internet::IPV6_SERVERS[0], 80).into(), TIMEOUT));
     assert_eq!(outcome.unwrap_err().kind(), std::io::ErrorKind::NetworkUnreachable, "after {:?}", began.elapsed());
     assert_eq!(mesh["edge"].status().gateway6, None);
 }

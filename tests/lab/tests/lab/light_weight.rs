@@ -51,7 +51,7 @@ fn the_first_packet_reaches_a_silent_client(routing: &str) {
     let (from, to) = (Udp::open(&caller), Udp::listen(sleeper.endpoint(), 0));
     let expect_delivery = |words: &[u8]| {
         from.send(words, to.address());
-        assert_eq!(to.receive_within(PATIENCE).expect("the one packet arrives").0, words);
+        assert_eq!(to.receive_within(TIMEOUT).expect("the one packet arrives").0, words);
     };
     expect_delivery(b"to one that has never spoken");
 
@@ -71,7 +71,7 @@ fn a_client_with_a_subnet_mask_reaches_one_that_its_node_has_never_heard_of() {
     assert_eq!(mesh["left"].serving_set(&printer), [""; 0]);
     let (from, to) = (Udp::open(&laptop), Udp::listen(printer.endpoint(), 0));
     from.send(b"a page", to.address());
-    to.receive_within(PATIENCE).expect("the one packet arrives");
+    to.receive_within(TIMEOUT).expect("the one packet arrives");
 }
 
 #[test]

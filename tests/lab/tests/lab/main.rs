@@ -1,14 +1,15 @@
 //! End-to-end tests of the real binary in the namespace lab. They form one executable, so that they share one pool of
 //! threads: most of their time is spent waiting.
 
-/// Makes a test of each listed call of a scenario: `variants!(walk { tc(Attach::Tc), xdp(Attach::Xdp) })`.
+/// Makes a [`baton_lab::trial`] of each listed call of a scenario:
+/// `variants!(walk { tc(Attach::Tc), xdp(Attach::Xdp) })`.
 macro_rules! variants {
     ($scenario:ident { $($name:ident($($argument:expr),*)),* $(,)? }) => {
         mod $scenario {
             use super::*;
             $(#[test]
             fn $name() {
-                $scenario($($argument),*);
+                baton_lab::trial(|| $scenario($($argument),*));
             })*
         }
     };
@@ -36,14 +37,15 @@ macro_rules! in_every_mode {
 mod clients;
 mod communities;
 mod demo;
+mod diagnostics;
 mod dns;
 mod doctor;
+mod duplicates;
 mod faults;
 mod floods;
 mod gateways;
 mod geographic;
 mod harness;
-mod insight;
 mod ipv6;
 mod light_weight;
 mod manual;
@@ -53,10 +55,10 @@ mod names;
 mod operation;
 mod own_address;
 mod packets;
+mod releases;
 mod reloads;
 mod restarts;
 mod roaming;
 mod strangers;
-mod twins;
+mod tunnels;
 mod uplinks;
-mod wires;

@@ -145,7 +145,7 @@ fn run_on_spare(spare: &Node, command: &str) -> Option<String> {
     }
     let process = spare.spawn(&["sh", "-ec", &shell("", command)]);
     let has_settled = || process.ended().is_some() || spare.baton(&["status"]).status.success();
-    wait_within(6 * PATIENCE, &format!("`{command}` ends or answers"), || has_settled().then_some(()));
+    wait_within(6 * TIMEOUT, &format!("`{command}` ends or answers"), || has_settled().then_some(()));
     if process.ended().is_none() {
         process.signal(SIGTERM);
     }
@@ -170,7 +170,9 @@ fn its_commands_work() {
     wait_for_mesh(&[&cellar, &hall, &roof]);
     let phone = lab.client("phone").near(&access, &roof).lease(Dhcp::Dhclient);
     let _call = Call::start(&phone, internet.server());
-    [&cellar, &spare].iter().for_each(|node| drop(node.run("mkdir /run/baton-bin")));
+    for node in [&cellar, &spare] {
+        node.run("mkdir /run/baton-bin");
+    }
 
     let (mut faults, mut done) = (Vec::new(), BTreeSet::new());
     for page in Page::all() {

@@ -25,7 +25,7 @@ fn layout_pin(node: &Node, map: &str) -> String {
     format!("layouts/{}", bpftool(node, &format!("show pinned {PIN_DIR}/{map}"))["id"])
 }
 
-fn layout_of(node: &Node, map: &str) -> Value {
+pub fn layout_of(node: &Node, map: &str) -> Value {
     serde_json::from_slice(&entries(node, &layout_pin(node, map))[0][1]).expect("a layout")
 }
 
@@ -63,7 +63,9 @@ fn rearrange(node: &Node, map: &str, kind: &str) {
         end += bytes;
     }
     fields.insert("value.retired".into(), json!({ "offset": end, "bytes": 1, "is_number": true }));
-    new.iter_mut().for_each(|[_, value]| value.push(0xff));
+    for [_, value] in &mut new {
+        value.push(0xff);
+    }
     [layout["key_bytes"], layout["value_bytes"]] = new[0].each_ref().map(|bytes| bytes.len().into());
     layout["version"] = 0.into();
     pin_new_map(node, map, kind, &new);
@@ -78,15 +80,19 @@ fn maps_of_another_layout_are_migrated_without_loss() {
         node.kill();
         let layouts = node.run(&format!("ls {PIN_DIR}/layouts")).lines().count();
         let tables = [&["ports", "links", "routes", "addresses", "clients"], own_maps].concat();
-        tables.iter().for_each(|map| rearrange(node, map, "hash"));
-        ["uplink", "settings"].iter().for_each(|map| rearrange(node, map, "array"));
+        for map in &tables {
+            rearrange(node, map, "hash");
+        }
+        for map in ["uplink", "settings"] {
+            rearrange(node, map, "array");
+        }
         let mut retired = layout_of(node, "routes");
         retired["map"] = "RETIRED".into();
         pin_new_map(node, "retired", "hash", &entries(node, "routes"));
         set_layout(node, "retired", &retired);
 
         node.start();
-        wait_until("it has relearned", || node.log().contains("relearned the mesh"));
+        wait_until("its graceful restart has ended", || node.log().contains("relearned the mesh"));
         let log = node.log();
         assert!(tables.iter().all(|map| log.contains(&format!("migrated map {map} "))), "{log}");
         assert!(!log.contains("did not fit"), "{log}");

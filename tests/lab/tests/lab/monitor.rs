@@ -10,18 +10,18 @@ use std::net::TcpStream;
 use baton_lab::*;
 use serde_json::Value;
 
-use crate::insight::said;
+use crate::diagnostics::output_of;
 
-const LISTEN: &str = "127.0.0.1:9477";
+pub const LISTEN: &str = "127.0.0.1:9477";
 const PROMETHEUS: &str = "127.0.0.1:9090";
 const DEPLOY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../deploy/monitoring");
 
 /// A node's name, with what is special to labels, to Graphviz and to HTML.
 const ODD_NAME: &str = r#"<b>"\N&lt;"#;
 
-fn send(host: &Host, address: &str, request: &str) -> TcpStream {
+pub fn send(host: &Host, address: &str, request: &str) -> TcpStream {
     let mut stream = wait_for("the port is open", || host.enter(|| TcpStream::connect(address)).ok());
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(TIMEOUT)).unwrap();
     stream.write_all(request.as_bytes()).unwrap();
     stream
 }
@@ -33,7 +33,7 @@ fn exchange(host: &Host, address: &str, request: &str) -> (String, String) {
     (head.into(), body.into())
 }
 
-fn get(host: &Host, path: &str) -> (String, String) {
+pub fn get(host: &Host, path: &str) -> (String, String) {
     exchange(host, LISTEN, &format!("GET {path} HTTP/1.1\r\nHost: {LISTEN}\r\n\r\n"))
 }
 
@@ -81,7 +81,7 @@ fn prometheus_and_graphviz_take_what_a_node_serves() {
     wait_until("the link is scraped", || query("baton_link_etx")["metric"]["neighbour"] == ODD_NAME);
 
     let dot = get(&gate, "/topology.dot").1;
-    assert_eq!(dot, said(&edge, &["topology", "dot"], 0));
+    assert_eq!(dot, output_of(&edge, &["topology", "dot"], 0));
     gate.write("/run/mesh.dot", &dot);
     let drawing = gate.run("dot -Tsvg /run/mesh.dot");
     assert!(drawing.contains(r">&lt;b&gt;&quot;\N&amp;lt;</text>") && drawing.contains("class=\"edge\""), "{drawing}");

@@ -40,7 +40,7 @@ fn nodes_reach_each_other_through_restarts_and_clients_do_not() {
     edge.kill();
     calls[0].talk(10);
     edge.start();
-    wait_until("it has relearned", || adoptions(edge) == 1);
+    wait_until("its graceful restart has ended", || adoptions(edge) == 1);
     for (call, session) in calls.into_iter().zip(sessions) {
         call.talk(10);
         let report = call.hang_up();

@@ -70,7 +70,7 @@ pub fn assert_fragments_and_errors_pass(mesh: &Mesh, client: &Client, socket: Ud
     let is_refused = |udp: &Udp, to: SocketAddr| {
         udp.socket().connect(to).unwrap();
         udp.socket().send(b"anybody?").unwrap();
-        udp.socket().set_read_timeout(Some(PATIENCE)).unwrap();
+        udp.socket().set_read_timeout(Some(TIMEOUT)).unwrap();
         udp.socket().recv(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
     };
     assert!(is_refused(&socket, (mesh.server().address, 9).into()), "the server's error did not reach the client");

@@ -45,7 +45,7 @@ fn new_settings_are_applied_whole_or_not_at_all() {
     assert!(reload(gate).contains("reloaded"));
     assert!(gate.run(&format!("bpftool map show pinned {PIN_DIR}/flows")).contains("max_entries 99 "));
     assert_eq!(interfaces(), 4);
-    wait_until("it has relearned", || adoptions(gate) > before);
+    wait_until("its graceful restart has ended", || adoptions(gate) > before);
     busy.assert_undisturbed();
 }
 

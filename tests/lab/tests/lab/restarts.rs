@@ -27,7 +27,7 @@ impl Busy {
     }
 }
 
-/// Counts the times that a controller has taken over maps and relearned what is in them.
+/// Counts the times that a controller has adopted pinned maps and ended its graceful restart.
 pub fn adoptions(node: &Node) -> usize {
     node.log().matches("relearned the mesh").count()
 }
@@ -47,7 +47,7 @@ pub fn restart_of_each_controller_loses_nothing(handoff: Handoff, lab: impl Into
         node.kill();
         busy.call.talk(50);
         node.start();
-        wait_until("it has relearned", || adoptions(node) == 1);
+        wait_until("its graceful restart has ended", || adoptions(node) == 1);
         wait_for_mesh(&mesh.nodes());
         node.wait_for_server(&busy.phone, &mesh["edge"]);
     }
@@ -78,7 +78,7 @@ fn an_upgrade_with_new_table_sizes_loses_nothing() {
         assert!(node.baton(&["upgrade"]).status.success());
         assert_ne!(program_on(node, "mesh0"), program);
         assert!(node.run(&format!("bpftool map show pinned {PIN_DIR}/clients")).contains("max_entries 22 "));
-        wait_until("it has relearned", || adoptions(node) == 1);
+        wait_until("its graceful restart has ended", || adoptions(node) == 1);
     }
     busy.assert_undisturbed();
 }

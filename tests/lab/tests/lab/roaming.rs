@@ -18,8 +18,11 @@ pub fn walk_without_loss(mesh: &Mesh, client: &Client, route: &[&str], call: &Ca
         call.wait_for_sound();
         let after = call.so_far();
         assert_eq!(after.lost(), before.lost(), "{leg:?} lost packets: {after:?}");
-        let allowed = MAX_DUPLICATES + after.stalled() - before.stalled();
-        assert!(after.duplicated() - before.duplicated() <= allowed, "{leg:?} duplicated too many: {after:?}");
+        let (duplicates, stolen) = (after.duplicated() - before.duplicated(), after.stolen - before.stolen);
+        assert!(
+            stolen.allows(|extra| duplicates <= MAX_DUPLICATES + extra.packets),
+            "{leg:?} duplicated too many: {after:?}"
+        );
     }
 }
 
@@ -32,9 +35,9 @@ pub fn jump_with_little_loss(mesh: &Mesh, client: &Client, route: &[&str], call:
         call.wait_for_sound();
         let after = call.so_far();
         let lost = (after.down.lost - before.down.lost, after.up.lost - before.up.lost);
-        let stalled = after.stalled() - before.stalled();
+        let stolen = after.stolen - before.stolen;
         assert!(
-            lost.0 <= 2 + stalled && lost.1 <= 1 + stalled,
+            stolen.allows(|extra| lost.0 <= 2 + extra.packets && lost.1 <= 1 + extra.packets),
             "{leg:?} lost {lost:?} towards and from the client: {after:?}"
         );
     }
@@ -49,7 +52,9 @@ pub fn steered_walk_loses_nothing(dhcp: Dhcp, lab: impl Into<Lab>) {
 
     walk_without_loss(&mesh, &phone, &["left", "right", "gate"], &call);
 
-    mesh.nodes().iter().for_each(|node| node.wait_for_server(&phone, &mesh["gate"]));
+    for node in mesh.nodes().iter() {
+        node.wait_for_server(&phone, &mesh["gate"]);
+    }
     let report = call.hang_up();
     assert_eq!((report.lost(), report.up.sources.len()), (0, 1), "{report:?}");
     download.finish().expect("the download");
@@ -81,7 +86,9 @@ pub fn association_roam_loses_at_most_two_packets(dhcp: Dhcp, lab: impl Into<Lab
     let route = ["left", "right", "left", "gate", "fork", "right", "gate", "left"];
     jump_with_little_loss(&mesh, &phone, &route, &call);
 
-    mesh.nodes().iter().for_each(|node| node.wait_for_server(&phone, &mesh["left"]));
+    for node in mesh.nodes().iter() {
+        node.wait_for_server(&phone, &mesh["left"]);
+    }
     assert_eq!((mesh["left"].status().clients, mesh["gate"].status().clients), (1, 0));
     assert_eq!(call.hang_up().up.sources.len(), 1);
     download.finish().expect("the download");
@@ -108,7 +115,8 @@ fn roaming_works_over_a_backbone_of_cables(attach: Attach) {
     wifi.move_to(&phone, &roof);
     call.talk(25);
     let report = call.hang_up();
-    assert!(report.down.lost <= 2 + report.stalled() && report.up.lost <= 1 + report.stalled(), "{report:?}");
+    let is_little = |extra: Allowance| report.down.lost <= 2 + extra.packets && report.up.lost <= 1 + extra.packets;
+    assert!(report.stolen.allows(is_little), "{report:?}");
     download.finish().expect("the download");
 }
 on_both_hooks!(roaming_works_over_a_backbone_of_cables);
@@ -118,12 +126,16 @@ pub fn traffic_flows_with_every_controller_paused(handoff: Handoff, lab: impl In
     let phone = mesh.client("phone", "edge", Dhcp::Udhcpc);
     let call = Call::start(&phone, mesh.server());
 
-    mesh.nodes().into_iter().for_each(Node::pause);
+    for node in mesh.nodes() {
+        node.pause();
+    }
     call.talk(100);
     // The kernel must answer for the gateway too.
     phone.ip("neighbour flush dev wlan0");
     Connection::open(&phone, mesh.server()).exchange(200_000);
-    mesh.nodes().into_iter().for_each(Node::resume);
+    for node in mesh.nodes() {
+        node.resume();
+    }
     call.talk(100);
 
     let report = call.hang_up();

@@ -91,11 +91,11 @@ fn clients_reach_neither_the_node_nor_the_network_behind_it(attach: Attach) {
     };
     let (service, modem) = (Udp::open(&gate), Udp::open(uplink.modem()));
     for address in [phone.router(), word_after("src"), Ipv4Addr::new(192, 0, 2, 1)] {
-        socket.send(b"knock", SocketAddr::from((address, service.address().port())));
+        socket.send(b"probe", SocketAddr::from((address, service.address().port())));
     }
-    socket.send(b"knock", SocketAddr::from((word_after("via"), modem.address().port())));
+    socket.send(b"probe", SocketAddr::from((word_after("via"), modem.address().port())));
 
-    wait_until("the knocks are counted", || gate.dropped("forbidden_destination") >= 3);
+    wait_until("the probes are counted", || gate.dropped("forbidden_destination") >= 3);
     assert_eq!((service.receive_within(SILENCE), modem.receive_within(SILENCE)), (None, None));
 }
 on_both_hooks!(clients_reach_neither_the_node_nor_the_network_behind_it);

@@ -23,7 +23,7 @@ fn uses(node: &Node, gateway: &str) -> bool {
     node.status().gateway.as_deref() == Some(gateway)
 }
 
-fn hollow_uplink_is_withdrawn_and_returns_without_flapping(has_probe: bool) {
+fn blackholed_uplink_is_withdrawn_and_returns_without_flapping(has_probe: bool) {
     let lab = Lab::new();
     let mesh = Mesh::new(&lab, Handoff::Association, TWO_GATEWAYS);
     let _probe_target = mesh.server().enter(|| std::net::TcpListener::bind("203.0.113.10:443")).unwrap();
@@ -40,25 +40,25 @@ fn hollow_uplink_is_withdrawn_and_returns_without_flapping(has_probe: bool) {
     let phone = mesh.client("phone", "edge", Dhcp::Udhcpc);
     assert!(leaves_at(&mesh, &phone, "near"));
 
-    mesh.uplink("near").go_hollow();
+    mesh.uplink("near").blackhole();
     if has_probe {
         // No client has to suffer first.
         mesh["edge"].wait_for_gateway(&mesh["far"]);
     }
     wait_until("new connections leave at the far gateway", || leaves_at(&mesh, &phone, "far"));
-    holds_for(Duration::from_secs(8), "the hollow gateway stays withdrawn", || uses(&mesh["edge"], "far"));
+    holds_for(Duration::from_secs(8), "the blackholed gateway stays withdrawn", || uses(&mesh["edge"], "far"));
 
     mesh.uplink("near").repair();
-    wait_within(3 * PATIENCE, "the gateway returns", || uses(&mesh["edge"], "near").then_some(()));
+    wait_within(3 * TIMEOUT, "the gateway returns", || uses(&mesh["edge"], "near").then_some(()));
     holds_for(Duration::from_secs(4), "it stays", || leaves_at(&mesh, &phone, "near"));
 }
-variants!(hollow_uplink_is_withdrawn_and_returns_without_flapping { by_traffic(false), by_probe(true) });
+variants!(blackholed_uplink_is_withdrawn_and_returns_without_flapping { by_traffic(false), by_probe(true) });
 
 #[test]
 fn the_last_gateway_never_withdraws_on_traffic_alone() {
     let mesh = Mesh::new(&Lab::new(), Handoff::Association, "only* - edge");
     let phone = mesh.client("phone", "edge", Dhcp::Udhcpc);
-    mesh.uplink("only").go_hollow();
+    mesh.uplink("only").blackhole();
     holds_for(Duration::from_secs(10), "the gateway stays", || {
         browse(&mesh, &phone).is_empty() && uses(&mesh["edge"], "only")
     });
@@ -74,7 +74,9 @@ fn no_ping_and_one_way_udp_leave_the_uplink_working() {
     let phone = mesh.client("phone", "edge", Dhcp::Udhcpc);
     let socket = Udp::open(&phone);
     holds_for(Duration::from_secs(10), "the near gateway stays", || {
-        Internet::SERVERS.into_iter().for_each(|address| socket.send(b"telemetry", (address, 9).into()));
+        for address in Internet::SERVERS {
+            socket.send(b"telemetry", (address, 9).into());
+        }
         uses(&mesh["edge"], "near")
     });
     assert!(leaves_at(&mesh, &phone, "near"));
@@ -125,7 +127,9 @@ fn running_out_of_ports_is_said_and_counted() {
 
     let sink = Udp::listen(internet.server(), 0);
     let crowd: Vec<_> = (0..2 * PORTS).map(|_| Udp::open(&phone)).collect();
-    crowd.iter().for_each(|socket| socket.send(b"me too", sink.address()));
+    for socket in &crowd {
+        socket.send(b"me too", sink.address());
+    }
 
     wait_until("the drops are counted", || gate.dropped("nat_ports_exhausted") > PORTS.into());
     wait_until("the log names the setting", || gate.log().contains("nat_ports"));

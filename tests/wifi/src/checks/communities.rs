@@ -22,7 +22,9 @@ pub fn by_passphrase() {
         node.write("/run/passphrases", PASSPHRASES);
         AccessPoint::start(&air, node, Security::Wpa2, channel, "wpa_psk_file=/run/passphrases")
     });
-    nodes.iter().for_each(|node| node.start());
+    for node in &nodes {
+        node.start();
+    }
     wait_for_mesh(&nodes.each_ref());
     let [ann, bob, child] = [("ann", "staff"), ("bob", "staff"), ("child", "family")].map(|(name, community)| {
         let passphrase = format!("the passphrase of the {community}");

@@ -44,7 +44,7 @@ pub fn silent() {
     let phone = house.phone();
     let (near, far) = (Udp::open(&phone), Udp::listen(house.internet.server(), 0));
     near.send(b"hello", far.address());
-    let (_, seen_as) = far.receive_within(baton_lab::PATIENCE).expect("the server hears the phone");
+    let (_, seen_as) = far.receive_within(baton_lab::TIMEOUT).expect("the server hears the phone");
 
     phone.scan(&house.access_points);
     for place in [ROOF, HALL, CELLAR] {

@@ -62,8 +62,12 @@ pub fn ad_hoc() {
     let uplink = internet.uplink();
     let builders = ["cellar", "hall", "roof"].map(|name| node(&lab, name, "wlan0", "wlan0"));
     let radios = builders.each_ref().map(|node| air.radio(node.host(), "wlan0"));
-    radios.windows(2).for_each(|pair| signals.set(pair[0], pair[1], NEAR_DBM));
-    builders.iter().for_each(|node| stock::join_ad_hoc(node.host(), "wlan0"));
+    for pair in radios.windows(2) {
+        signals.set(pair[0], pair[1], NEAR_DBM);
+    }
+    for node in &builders {
+        stock::join_ad_hoc(node.host(), "wlan0");
+    }
     let [cellar, hall, roof] = builders;
     let nodes = [cellar.uplink(&uplink), hall, roof].map(NodeBuilder::start);
     wait_for_mesh(&nodes.each_ref());

@@ -38,7 +38,7 @@ pub fn run(Options { handoff, xdp, keep }: Options) {
         println!("Between two nodes, the one behind loses from 20% up to 75% of broadcasts. Unicast arrives.\n");
     }
     let start = Instant::now();
-    let say = move |news: &str| println!("{:5.1} s  {news}", start.elapsed().as_secs_f64());
+    let say = move |text: &str| println!("{:5.1} s  {text}", start.elapsed().as_secs_f64());
 
     let mesh = Mesh::new(&lab, handoff, PLAN);
     say("the mesh is up");

@@ -36,7 +36,9 @@ impl Browser {
 
     pub fn call(&mut self, method: &str, params: Value) -> Value {
         let mut message = json!({ "id": 1, "method": method, "params": params });
-        self.session.iter().for_each(|session| message["sessionId"] = session.clone());
+        if let Some(session) = &self.session {
+            message["sessionId"] = session.clone();
+        }
         write!(self.process.stdin.as_ref().unwrap(), "{message}\0").unwrap();
         loop {
             let mut bytes = Vec::new();

@@ -4,9 +4,9 @@ use baton_lab::*;
 use serde_json::{Value, json};
 
 use super::{LISTEN, browser::Browser, get};
-use crate::insight::{said, wait_for_line, watch};
+use crate::diagnostics::{output_of, wait_for_line, watch};
 
-const DESK: (u32, u32) = (1280, 800);
+const DESKTOP: (u32, u32) = (1280, 800);
 const PHONE: (u32, u32) = (390, 800);
 
 /// What a client calls itself, and what may be shown of that.
@@ -22,14 +22,14 @@ fn a_roam_shows_as_it_happens(routing: &str) {
     let lab = Lab::new();
     lab.set("mesh.routing", routing);
     lab.set("monitor.listen", LISTEN);
-    let mesh = Mesh::new(&lab, Handoff::Steered, "one* - two*, one - desk");
-    let (desk, phone) = (&mesh["desk"], lab.client("phone").near(&mesh.access, &mesh["one"]).without_dhcp());
+    let mesh = Mesh::new(&lab, Handoff::Steered, "one* - two*, one - office");
+    let (office, phone) = (&mesh["office"], lab.client("phone").near(&mesh.access, &mesh["one"]).without_dhcp());
     let _dhcp = phone.spawn(&["udhcpc", "-f", "-i", "wlan0", "-x", &format!("hostname:{HOSTILE}")]);
     phone.address();
     let connection = Connection::open(&phone, mesh.server());
 
-    let mut browser = Browser::start(desk);
-    browser.open(&format!("http://{LISTEN}/"), DESK, "light");
+    let mut browser = Browser::start(office);
+    browser.open(&format!("http://{LISTEN}/"), DESKTOP, "light");
     browser.wait_until("document.querySelector('.client') && document.querySelectorAll('.node').length == 3");
     assert_eq!(browser.texts(".of-gateway").len(), 2);
     browser.eval(NOTE_EFFECTS);
@@ -46,13 +46,13 @@ fn a_roam_shows_as_it_happens(routing: &str) {
     assert_eq!([browser.texts("#details h3"), browser.texts("#details button")], [[TAMED], ["two"]]);
     assert_eq!(browser.texts(".of-client"), [TAMED]);
     assert_eq!(browser.eval("document.images.length"), 1, "only the logo");
-    wait_for_line(&watch(desk, &["handoff", "--history"]), TAMED);
+    wait_for_line(&watch(office, &["handoff", "--history"]), TAMED);
     for args in [&["clients"][..], &["handoffs"], &["trace", TAMED, "203.0.113.10"]] {
-        assert!(said(desk, args, 0).contains(TAMED), "{args:?}");
+        assert!(output_of(office, args, 0).contains(TAMED), "{args:?}");
     }
     assert_eq!(browser.complaints, [Value::Null; 0]);
 
-    desk.kill();
+    office.kill();
     browser.wait_until("document.getElementById('state').textContent.includes('does not answer')");
 }
 variants!(a_roam_shows_as_it_happens { link_state("link-state"), on_demand("on-demand") });
@@ -90,7 +90,7 @@ pub fn two_hundred_nodes_stay_legible(node: &Node) {
     );
     browser.call("Page.addScriptToEvaluateOnNewDocument", json!({ "source": stream }));
     let mut papers = Vec::new();
-    for (screen, scheme) in [(DESK, "light"), (PHONE, "dark")] {
+    for (screen, scheme) in [(DESKTOP, "light"), (PHONE, "dark")] {
         browser.open(&format!("http://{LISTEN}/"), screen, scheme);
         assert_eq!((browser.texts(".node").len(), browser.texts(".of-gateway").len()), (200, 4));
         for selector in [".node .body", "#labels text"] {

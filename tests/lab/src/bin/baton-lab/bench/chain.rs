@@ -57,7 +57,9 @@ impl Chain {
     pub fn baton(attach: Attach, shape: Shape) -> Self {
         let system = if shape.other_build.is_some() { System::Other(attach) } else { System::Baton(attach) };
         let lab = Lab::with(attach, if shape.other_build.is_some() { Stack::Ipv4 } else { Stack::Dual });
-        shape.limits.iter().for_each(|(key, value)| lab.set(&format!("limits.{key}"), *value));
+        for (key, value) in shape.limits {
+            lab.set(&format!("limits.{key}"), *value);
+        }
         let client = lab.client("client").mac(CLIENT_MAC).with_interface("up0");
         let names = if shape.has_middle { &["node", "middle", "gateway"][..] } else { &["node", "gateway"] };
         let builders: Vec<_> = names.iter().map(|name| lab.node(name)).collect();
@@ -75,10 +77,14 @@ impl Chain {
         if let Some(path) = shape.other_build {
             controllers.extend(nodes.drain(..).map(|node| node.spawn(&[path, "run", "--config", CONFIG_FILE])));
         }
-        nodes.iter().for_each(Node::start);
+        for node in &nodes {
+            node.start();
+        }
         wait_for_mesh(&nodes.iter().collect::<Vec<_>>());
         let client = client.lease(Dhcp::Udhcpc);
-        nodes.iter().for_each(|node| node.wait_for_server(&client, &nodes[0]));
+        for node in &nodes {
+            node.wait_for_server(&client, &nodes[0]);
+        }
         Self { system, lab, hosts, nodes, _lease: Some(client), _controllers: controllers }
     }
 
@@ -108,7 +114,9 @@ impl Chain {
 
     /// Freezes the controllers, so that they leave alone what a benchmark writes into the maps.
     pub fn pause(&self) {
-        self.nodes.iter().for_each(Node::pause);
+        for node in &self.nodes {
+            node.pause();
+        }
     }
 }
 
@@ -130,8 +138,12 @@ fn give_roles(lab: &Lab, node: NodeBuilder) -> NodeBuilder {
 
 /// Joins the hosts in a row. The server is its own router, so that the chain needs no further machine.
 fn join(lab: &Lab, system: System, hosts: &[Host]) {
-    hosts.iter().for_each(|host| host.sysctl("net/ipv6/conf/default/accept_dad", "0"));
-    hosts.windows(2).for_each(|pair| lab.veth((&pair[0], "up0"), (&pair[1], "down0")));
+    for host in hosts {
+        host.sysctl("net/ipv6/conf/default/accept_dad", "0");
+    }
+    for pair in hosts.windows(2) {
+        lab.veth((&pair[0], "up0"), (&pair[1], "down0"));
+    }
     let [.., gateway, server] = hosts else { panic!("a chain has two ends") };
     for (family, network, length) in [(Family::V4, "198.51.100.", 24), (Family::V6, "2001:db8:1::", 64)] {
         server.ip(&format!("address add {network}1/{length} dev down0\naddress add {} dev down0", SERVER[family]));
@@ -150,7 +162,9 @@ fn give_two_queues(hosts: &[Host]) {
     let cores = &rounds::cores()[..2];
     let ends = || hosts.windows(2).flat_map(|pair| [(&pair[0], "up0"), (&pair[1], "down0")]);
     for side in ["rx", "tx"] {
-        ends().for_each(|(host, interface)| drop(host.run(&format!("ethtool -L {interface} {side} {}", cores[1] + 1))));
+        for (host, interface) in ends() {
+            host.run(&format!("ethtool -L {interface} {side} {}", cores[1] + 1));
+        }
     }
     for core in cores {
         let mask = format!("{:x}{}", 1u32 << (core % 32), ",00000000".repeat(core / 32));

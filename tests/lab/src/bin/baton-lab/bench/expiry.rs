@@ -60,7 +60,7 @@ fn expire(report: &mut Report, chain: &Chain) {
     report.figure("Claims that missed the journal", gateway.dropped("journal_full") as f64, "", None);
     report.figure("The controller, resident", footprint::resident_megabytes(gateway), "MB", None);
 
-    // The ways back go first, since the later of a flow's two stamps counts.
+    // The return entries go first, since the later of a flow's two stamps counts.
     let (mut flows, mut returns) =
         (maps::table::<FlowKey, Flow>(gateway, "FLOWS"), maps::table::<ReturnKey, Return>(gateway, "RETURNS"));
     let all: Vec<_> = flows.iter().flatten().filter(|(key, _)| key.protocol == protocol::TCP).collect();
@@ -71,9 +71,9 @@ fn expire(report: &mut Report, chain: &Chain) {
         // Only the real client keeps a flow.
         let watcher = scope.spawn(|| waits_until(gateway, || counts.keys().nth(1).is_none()));
         for (key, flow) in all {
-            let way_back = ReturnKey::of(&key, flow.public_port);
-            let back = returns.get(&way_back, 0).expect("a way back");
-            returns.insert(way_back, Return { used: RoughStamp(0), ..back }, 0).expect("RETURNS");
+            let return_key = ReturnKey::of(&key, flow.public_port);
+            let back = returns.get(&return_key, 0).expect("a return entry");
+            returns.insert(return_key, Return { used: RoughStamp(0), ..back }, 0).expect("RETURNS");
             flows.insert(key, Flow { used: RoughStamp(0), ..flow }, 0).expect("FLOWS");
         }
         watcher.join().expect("the waits")

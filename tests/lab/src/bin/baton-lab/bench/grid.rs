@@ -23,11 +23,11 @@ pub fn measure(report: &mut Report) {
     let start = |(builder, interfaces): (baton_lab::NodeBuilder, Vec<&str>)| {
         interfaces.iter().fold(builder, |node, name| node.interface("backbone", name, &[("kind", "wireless")])).start()
     };
-    let nodes: Vec<Node> = builders.into_iter().zip(wire(&lab, &batons)).map(start).collect();
+    let nodes: Vec<Node> = builders.into_iter().zip(connect_grid(&lab, &batons)).map(start).collect();
 
     let babels: Vec<_> = (0..NODES).map(|index| lab.host(&format!("babel{index}"))).collect();
     let mut daemons = Vec::new();
-    for (index, (host, interfaces)) in babels.iter().zip(wire(&lab, &babels)).enumerate() {
+    for (index, (host, interfaces)) in babels.iter().zip(connect_grid(&lab, &babels)).enumerate() {
         // One route for each node, as Baton has.
         host.ip(&format!("address add 2001:db8::{}/128 dev lo", index + 1));
         daemons.push(host.spawn(
@@ -55,7 +55,7 @@ pub fn measure(report: &mut Report) {
 }
 
 /// Joins each host to its neighbours, and gives each one's interfaces.
-fn wire(lab: &Lab, hosts: &[Host]) -> Vec<Vec<&'static str>> {
+fn connect_grid(lab: &Lab, hosts: &[Host]) -> Vec<Vec<&'static str>> {
     let mut interfaces = vec![Vec::new(); NODES];
     for index in 0..NODES {
         let east = (index % SIDE + 1 < SIDE).then_some((index + 1, "east", "west"));

@@ -29,5 +29,6 @@ pub fn client(chain: &Chain, node: &Node) -> (Mac, Client) {
 /// Adds made-up entries until the map refuses one.
 pub fn fill<K: Pod, V: Pod + Default>(node: &Node, name: &str, key: impl Fn(u32) -> K) {
     let mut map = table::<K, V>(node, name);
-    (1..).map(key).take_while(|key| map.insert(key, V::default(), 0).is_ok()).for_each(drop);
+    let mut keys = (1..).map(key);
+    while keys.next().is_some_and(|key| map.insert(key, V::default(), 0).is_ok()) {}
 }

@@ -37,7 +37,8 @@ pub struct Options {
     /// Draw the cost per packet into this file
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
-    /// Measure another build of `baton` beside this one, in the part `forwarding`, over IPv4
+    /// Measure another build of `baton` beside this one, in the part `forwarding`, over IPv4. `cargo xtask` also
+    /// takes the version of a release, and builds that
     #[arg(long, value_name = "BINARY")]
     against: Option<PathBuf>,
 }

@@ -5,7 +5,7 @@ use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::time::{Duration, Instant};
 
-use baton_lab::{Host, PATIENCE, wait_for};
+use baton_lab::{Host, TIMEOUT, wait_for};
 use baton_packets::frames::filler;
 use baton_schema::{Family, PerFamily};
 use nix::sys::socket::{
@@ -136,9 +136,9 @@ pub fn datagrams(pump: Pump) -> Trial<'static> {
 pub fn stream(chain: &Chain, family: Family) -> Trial<'static> {
     let listener = chain.server().enter(|| TcpListener::bind((SERVER[family], 0))).expect("a socket on the server");
     let address = listener.local_addr().unwrap();
-    let mut sink = chain.client().enter(|| TcpStream::connect_timeout(&address, PATIENCE)).expect("a connection");
+    let mut sink = chain.client().enter(|| TcpStream::connect_timeout(&address, TIMEOUT)).expect("a connection");
     let (mut sender, _) = listener.accept().expect("a connection");
-    sender.set_nodelay(true).and(sender.set_nonblocking(true)).and(sink.set_read_timeout(Some(PATIENCE))).unwrap();
+    sender.set_nodelay(true).and(sender.set_nonblocking(true)).and(sink.set_read_timeout(Some(TIMEOUT))).unwrap();
     let (data, mut buffer) = (filler(WRITE_BYTES), vec![0; WRITE_BYTES]);
     let (mut written, mut read) = (0, 0);
     Box::new(move || {

@@ -27,7 +27,9 @@ pub fn run(lab: &Lab, handoff: Handoff) -> ! {
     println!("Starting eleven nodes, two of them gateways, and six clients.");
     lab.set("monitor.listen", SocketAddr::from(MONITOR).to_string());
     let mesh = &Mesh::new(lab, handoff, PLAN);
-    WEAK.iter().for_each(|&(a, b, loss)| mesh.backbone.set(&mesh[a], &mesh[b], Signal::losing(loss)));
+    for &(a, b, loss) in &WEAK {
+        mesh.backbone.set(&mesh[a], &mesh[b], Signal::losing(loss));
+    }
     let door = TcpListener::bind(MONITOR).or_else(|_| TcpListener::bind((MONITOR.0, 0))).expect("a port on loopback");
     let (address, pid) = (door.local_addr().expect("a bound socket"), mesh[VIEWPOINT].pid());
     println!("\nThe live map:  http://{address}/");

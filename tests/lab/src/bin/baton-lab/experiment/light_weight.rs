@@ -27,7 +27,7 @@ pub fn beacons(Options { seconds }: Options) {
     let bed = Testbed::new(Lab::new(), "beacon", "on-demand");
     let client = |host: u8, lock_time| bed.fixed_client(&format!("client{host}"), host, lock_time, &[0, 1, 2]);
     let clients = [client(8, LOCK_TIMES[0]), client(9, LOCK_TIMES[1])];
-    println!("   Turn  Lock time  Changes of node  Stream lost    Call lost  Longest gap in TCP");
+    println!("   StartPermit  Lock time  Changes of node  Stream lost    Call lost  Longest gap in TCP");
     for turn in TURNS_MS.map(Duration::from_millis) {
         bed.announce_in_turn(turn);
         let rows = thread::scope(|scope| {
@@ -35,7 +35,9 @@ pub fn beacons(Options { seconds }: Options) {
                 clients.each_ref().map(|client| scope.spawn(|| follow(&bed, client, Duration::from_secs(seconds))));
             runs.map(|run| run.join().expect("a client's run"))
         });
-        LOCK_TIMES.iter().zip(rows).for_each(|(lock_time, row)| println!("{turn:>7.1?}  {lock_time:>9?}  {row}"));
+        for (lock_time, row) in LOCK_TIMES.iter().zip(rows) {
+            println!("{turn:>7.1?}  {lock_time:>9?}  {row}");
+        }
     }
 }
 

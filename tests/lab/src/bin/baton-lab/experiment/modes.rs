@@ -45,7 +45,7 @@ fn measure(handoff: &str, routing: &str) {
     sleep(IDLE);
     let sent = Instant::now();
     from.send(b"hello", to.address());
-    to.receive_within(PATIENCE).expect("the first packet arrives");
+    to.receive_within(TIMEOUT).expect("the first packet arrives");
     let delay = sent.elapsed().as_secs_f64() * 1000.0;
     println!("{handoff:13}{routing:12}{lost:>13.1}  {:>18} ms  {delay:>30.1} ms", gap.as_millis());
 }

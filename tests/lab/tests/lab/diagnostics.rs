@@ -15,7 +15,7 @@ fn steps(trace: &Value, way: &str) -> String {
 
 /// What a command says on both outputs, which must end with `status`.
 #[track_caller]
-pub fn said(node: &Node, args: &[&str], status: i32) -> String {
+pub fn output_of(node: &Node, args: &[&str], status: i32) -> String {
     let output = node.baton(args);
     assert_eq!(output.status.code(), Some(status), "baton {args:?}: {output:?}");
     String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
@@ -36,14 +36,14 @@ fn a_roam_to_another_gateway_is_explained(routing: &str, stack: Stack) {
     let lab = Lab::with(Attach::Tc, stack);
     lab.set("mesh.routing", routing);
     // The one who asks is on none of the paths.
-    let mesh = Mesh::new(&lab, Handoff::Association, "one* - hall - two*, one - desk");
-    let (desk, phone) = (&mesh["desk"], mesh.client("phone", "one", Dhcp::Udhcpc));
+    let mesh = Mesh::new(&lab, Handoff::Association, "one* - hall - two*, one - office");
+    let (office, phone) = (&mesh["office"], mesh.client("phone", "one", Dhcp::Udhcpc));
     let (connection, mac) = (Connection::open(&phone, mesh.server()), phone.mac().to_string());
     let server = connection.near.peer_addr().unwrap().to_string();
-    let (here, afar, stopped) = (watch(desk, &[]), watch(desk, &["--node", "two", "--json"]), watch(desk, &[]));
+    let (here, afar, stopped) = (watch(office, &[]), watch(office, &["--node", "two", "--json"]), watch(office, &[]));
     stopped.signal(SIGSTOP);
     // It has had time to learn where the phone was.
-    said(desk, &["handoffs"], 0);
+    output_of(office, &["handoffs"], 0);
 
     mesh.walk(&phone, "one", "two");
     // Without Wi-Fi, only a frame of its own shows where the phone is.
@@ -55,29 +55,29 @@ fn a_roam_to_another_gateway_is_explained(routing: &str, stack: Stack) {
     assert!(events.iter().any(|it| it["kind"] == "ownership" && it["client"] == mac && it["to"][0]["name"] == "one"));
     stopped.signal(SIGCONT);
     wait_for_line(&stopped, "moved from one to two");
-    let handoffs: Vec<Value> = desk.query(&["handoffs", &mac.to_uppercase()]);
+    let handoffs: Vec<Value> = office.query(&["handoffs", &mac.to_uppercase()]);
     let last = handoffs.last().unwrap();
     assert!(last["from"] == "one" && last["to"] == "two" && last["reason"].as_str().unwrap().starts_with("it "));
 
     let source = phone.own_address().to_string();
     let trace = wait_for("the serving set has settled", || {
-        Some(desk.query::<Value>(&["trace", &source, &server])).filter(|trace| trace["serving_set"] == json!(["two"]))
+        Some(office.query::<Value>(&["trace", &source, &server])).filter(|trace| trace["serving_set"] == json!(["two"]))
     });
     assert_eq!(steps(&trace, "out"), "two accepts, two redirects, two forwards, one translates", "{trace:#}");
     assert_eq!(steps(&trace, "back"), "one addresses, one forwards, two delivers", "{trace:#}");
     let summary = ["source", "protocol", "gateway", "owner", "arrives"].map(|field| &trace[field]);
     assert_eq!(json!(summary), json!([connection.near.local_addr().unwrap(), "tcp", "two", "one", true]));
-    let table = said(desk, &["trace", &mac, &server], 0);
+    let table = output_of(office, &["trace", &mac, &server], 0);
     assert!(table.contains(&format!("to {}, out of wan0", connection.source())), "{table}");
 
     // Another port is another flow, which the nearer gateway takes.
-    let trace: Value = desk.query(&["trace", &format!("[{mac}]:1"), &server]);
+    let trace: Value = office.query(&["trace", &format!("[{mac}]:1"), &server]);
     assert_eq!(steps(&trace, "out"), "two accepts, two claims");
     assert_eq!(mesh.gateway_of(Connection::open(&phone, mesh.server()).source()), "two");
-    let flows: Vec<FlowRow> = desk.query(&["flows", "--node", "two", "--client", &mac, "--owner", "one"]);
+    let flows: Vec<FlowRow> = office.query(&["flows", "--node", "two", "--client", &mac, "--owner", "one"]);
     assert_eq!(flows.iter().map(|flow| flow.client).collect::<Vec<_>>(), [connection.near.local_addr().unwrap()]);
 
-    let graph: Value = desk.query(&["topology"]);
+    let graph: Value = office.query(&["topology"]);
     // Under geographic routing a node knows its own radio links and its neighbours'.
     let links = if routing == "geographic" { 2 } else { 4 };
     assert_eq!([&graph["nodes"], &graph["links"]].map(|list| list.as_array().unwrap().len()), [4, links], "{graph:#}");
@@ -117,9 +117,9 @@ fn drops_and_dead_hops_are_found_where_they_are() {
     let between_nodes: Value = hall.query(&["trace", "roof", "gate"]);
     assert!(steps(&between_nodes, "out").ends_with("roof forwards, hall forwards, gate delivers"), "{between_nodes:#}");
 
-    assert!(said(gate, &["trace", "phnoe", "hall"], 1).contains("did you mean \"phone\"?"));
-    assert!(said(gate, &["ping", "cellar"], 1).contains("`baton nodes` lists them"));
-    assert!(said(roof, &["flows"], 1).contains("baton flows --node gate"));
+    assert!(output_of(gate, &["trace", "phnoe", "hall"], 1).contains("did you mean \"phone\"?"));
+    assert!(output_of(gate, &["ping", "cellar"], 1).contains("`baton nodes` lists them"));
+    assert!(output_of(roof, &["flows"], 1).contains("baton flows --node gate"));
     let links: Vec<Value> = gate.query(&["neighbours", "--node", &a_node]);
     assert_eq!(json!([links[0]["name"], links[1]["name"], links[1]["delivery_in"]]), json!(["gate", "roof", 1.0]));
 
@@ -130,7 +130,7 @@ fn drops_and_dead_hops_are_found_where_they_are() {
     assert_eq!(pings(&["--hops"]), json!([["hall", 1, 2], ["roof", 2, 2]]));
     hall.pause();
     assert_eq!(pings(&[]), json!([["roof", 2, 2]]), "the kernel relays a ping");
-    assert!(said(gate, &["ping", "hall", "--count", "1"], 1).contains("hall does not answer"));
+    assert!(output_of(gate, &["ping", "hall", "--count", "1"], 1).contains("hall does not answer"));
     hall.resume();
 
     roof.lose_power();

@@ -22,7 +22,7 @@ pub struct Conversation<'a> {
     call: Call,
     download: Download,
     phone: Client,
-    scene: &'a Scene,
+    scenario: &'a Scene,
 }
 
 impl Scene {
@@ -41,7 +41,7 @@ impl Scene {
         self.edge.wait_for_gateway(&self.gate);
         let phone = self.lab.client("phone").near(&self.air, &self.edge).lease(Dhcp::Dhclient);
         let download = Download::paced(DOWNLOAD_BYTES_PER_SECOND, &phone, self.internet.server());
-        Conversation { call: Call::start(&phone, self.internet.server()), download, phone, scene: self }
+        Conversation { call: Call::start(&phone, self.internet.server()), download, phone, scenario: self }
     }
 }
 
@@ -57,7 +57,7 @@ impl Conversation<'_> {
 
     /// Walks to the gateway and back, and hangs up. Not one packet may be lost.
     pub fn roam(self) {
-        let Scene { gate, edge, air, .. } = self.scene;
+        let Scene { gate, edge, air, .. } = self.scenario;
         for (from, to) in [(edge, gate), (gate, edge)] {
             self.survive(&format!("a walk from {} to {}", from.name(), to.name()), || {
                 Walk::STROLL.go(air, &self.phone, from, to);

@@ -7,9 +7,9 @@ static STARTING: Mutex<usize> = Mutex::new(0);
 static FINISHED: Condvar = Condvar::new();
 
 /// The right to start a node, until it is dropped.
-pub struct Turn(());
+pub struct StartPermit(());
 
-impl Turn {
+impl StartPermit {
     pub fn take() -> Self {
         let cores = available_parallelism().map_or(1, usize::from);
         *FINISHED.wait_while(STARTING.lock().unwrap(), |starting| *starting >= cores).unwrap() += 1;
@@ -17,7 +17,7 @@ impl Turn {
     }
 }
 
-impl Drop for Turn {
+impl Drop for StartPermit {
     fn drop(&mut self) {
         *STARTING.lock().unwrap() -= 1;
         FINISHED.notify_one();

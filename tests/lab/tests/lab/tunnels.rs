@@ -8,22 +8,22 @@ use baton_schema::overlay::Header;
 use crate::packets::filling;
 
 #[test]
-fn a_wire_beats_one_more_radio_hop() {
-    // From "a" to "b" it is three hops by radio, or two and a wire.
+fn a_tunnel_beats_one_more_radio_hop() {
+    // From "a" to "b" it is three hops by radio, or two and a tunnel.
     let mesh = Mesh::new(&Lab::new(), Handoff::Association, "west* - a - c - d - b - east*");
     let (alice, bob) = (mesh.client("alice", "a", Dhcp::Udhcpc), mesh.client("bob", "b", Dhcp::Udhcpc));
     for (from, to, gateway) in [("a", "b", "west"), ("b", "a", "east")] {
         let next_hop = || mesh[from].route_to(&mesh[to]).and_then(|route| route.next_hop);
-        wait_until("the route takes the wire", || next_hop().as_deref() == Some(gateway));
+        wait_until("the route takes the tunnel", || next_hop().as_deref() == Some(gateway));
     }
 
-    let (radio, wire) = (mesh.backbone.capture(&mesh["c"]), mesh.uplink("west").cable().capture(&mesh["west"]));
+    let (radio, tunnel) = (mesh.backbone.capture(&mesh["c"]), mesh.uplink("west").cable().capture(&mesh["west"]));
     let call = Call::start(&alice, bob.endpoint());
     call.talk(25);
     let report = call.hang_up();
 
     let packets = |capture: Capture| capture.finish().iter().filter_map(Call::packet_in).count();
-    assert_eq!((packets(radio), packets(wire), report.lost()), (0, report.up.sent + report.down.sent, 0));
+    assert_eq!((packets(radio), packets(tunnel), report.lost()), (0, report.up.sent + report.down.sent, 0));
 }
 
 /// Two gateways that share no radio, each with a client. Only the island names the town.
@@ -57,7 +57,7 @@ impl Islands {
     }
 }
 
-pub fn a_wire_follows_a_changed_address(lab: impl Into<Lab>, island_line: fn(&Internet) -> Uplink) {
+pub fn a_tunnel_follows_a_changed_address(lab: impl Into<Lab>, island_line: fn(&Internet) -> Uplink) {
     let islands = Islands::new(lab, island_line);
     islands.assert_full_size_traffic_passes();
     let call = Call::start(&islands.alice, islands.bob.endpoint());
@@ -67,13 +67,13 @@ pub fn a_wire_follows_a_changed_address(lab: impl Into<Lab>, island_line: fn(&In
     call.wait_for_sound();
     islands.assert_full_size_traffic_passes();
 }
-variants!(a_wire_follows_a_changed_address {
+variants!(a_tunnel_follows_a_changed_address {
     public_tc(Attach::Tc, Internet::uplink),
     behind_nat_tc(Attach::Tc, Internet::uplink_behind_nat),
     behind_nat_xdp(Attach::Xdp, Internet::uplink_behind_nat),
 });
 
-pub fn a_wire_respects_the_path_mtu(lab: impl Into<Lab>, icmp_is_dropped: bool) {
+pub fn a_tunnel_respects_the_path_mtu(lab: impl Into<Lab>, icmp_is_dropped: bool) {
     let islands = Islands::new(lab, |internet| {
         let line = internet.uplink();
         line.narrow_to(1300);
@@ -88,7 +88,7 @@ pub fn a_wire_respects_the_path_mtu(lab: impl Into<Lab>, icmp_is_dropped: bool) 
     let has_more_fragments = |ip: &[u8]| ip[6] & 0x20 != 0;
     assert!(!frames.iter().filter_map(Frame::ipv4).any(has_more_fragments), "a router had to fragment the overlay");
 }
-variants!(a_wire_respects_the_path_mtu { tc(Attach::Tc, false), xdp_without_icmp(Attach::Xdp, true) });
+variants!(a_tunnel_respects_the_path_mtu { tc(Attach::Tc, false), xdp_without_icmp(Attach::Xdp, true) });
 
 fn an_overlay_packet_without_the_links_secret_is_refused(attach: Attach) {
     let Islands { town, town_line, alice, bob, internet, island: _island, .. } = Islands::new(attach, Internet::uplink);

@@ -8,7 +8,7 @@ use baton_proto::ClientPrefix;
 use crate::clients::preferred_address;
 
 /// A lab with a small prefix, and two MACs that hash to one address in it, the smaller first.
-fn twins() -> (Lab, [Mac; 2], Ipv4Addr) {
+fn colliding_macs() -> (Lab, [Mac; 2], Ipv4Addr) {
     let prefix = ClientPrefix::new(Ipv4Addr::new(10, 9, 9, 0), 26).unwrap();
     let lab = Lab::new();
     lab.set("clients.ipv4", prefix.to_string());
@@ -20,7 +20,7 @@ fn twins() -> (Lab, [Mac; 2], Ipv4Addr) {
 
 #[test]
 fn a_newcomer_never_takes_a_live_lease() {
-    let (lab, [smaller, larger], address) = twins();
+    let (lab, [smaller, larger], address) = colliding_macs();
     let mesh = Mesh::new(&lab, Handoff::Association, "gate* - edge");
     let holder = lab.client("holder").mac(larger).near(&mesh.access, &mesh["gate"]).lease(Dhcp::Udhcpc);
     let call = Call::start(&holder, mesh.server());
@@ -33,7 +33,7 @@ fn a_newcomer_never_takes_a_live_lease() {
 }
 
 fn when_two_halves_join_only_the_loser_is_renumbered(dhcp: Dhcp) {
-    let (lab, [smaller, larger], address) = twins();
+    let (lab, [smaller, larger], address) = colliding_macs();
     let (air, wifi, internet) = (lab.radio("mesh0"), lab.access_points("wlan0"), lab.internet());
     let west = lab.node("west").backbone(&air).access(&wifi).uplink(&internet.uplink()).start();
     let east = lab.node("east").backbone(&air).access(&wifi).start();
@@ -79,6 +79,6 @@ fn two_nodes_from_one_image_both_work(are_neighbours: bool) {
         Connection::open(&client, internet.server()).exchange(1);
         gate.wait_for_server(&client, node);
     }
-    assert!((original.log() + &copy.log()).contains("cloned"), "neither twin said what had happened");
+    assert!((original.log() + &copy.log()).contains("cloned"), "neither node said what had happened");
 }
 variants!(two_nodes_from_one_image_both_work { side_by_side(true), apart(false) });
