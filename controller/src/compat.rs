@@ -22,8 +22,32 @@ moved! {
                 pub type KeptPackets = ReplayBuffer;
             }
 
+            load => kernel::load {
+                pub use crate::kernel::pins::PINNED;
+            }
+
+            scan => kernel::scan {
+                #[deprecated = "use `entries`, and the table's `remove`"]
+                pub fn retain<K, V>(table: &mut Table<K, V>, keep: impl Fn(&K) -> bool)
+                where
+                    K: aya::Pod + zerocopy::FromBytes,
+                    V: aya::Pod + zerocopy::FromBytes,
+                {
+                    for (key, _) in entries(table).filter(|(key, _)| !keep(key)).collect::<Vec<_>>() {
+                        let _ = table.remove(&key);
+                    }
+                }
+            }
+
             writer => kernel::writer {
                 pub use baton_model::entries::{first_settings, outer_address};
+
+                impl Writer {
+                    #[deprecated = "use `write`, which tries again what fails"]
+                    pub fn apply(&mut self, change: baton_proto::Change) -> Result<(), Full> {
+                        self.write_once(change)
+                    }
+                }
             }
         }
 
@@ -298,15 +322,16 @@ pub mod insight {
         fn read<T>(&self, read: impl FnOnce(&DaemonView) -> T) -> T {
             let Self { config, programs, counters, host, .. } = *self;
             let (node, diagnostics) = (&*self.node, &mut Diagnostics::new(ControlHandle::new().0));
-            let (interfaces, outputs) = (self.interfaces.clone(), Vec::new());
-            read(&DaemonView { node, diagnostics, config, programs, counters, host, interfaces, outputs })
+            let (interfaces, (map_health, outputs)) = (self.interfaces.clone(), Default::default());
+            read(&DaemonView { node, diagnostics, config, programs, counters, map_health, host, interfaces, outputs })
         }
 
         fn run(&mut self, request: Request) {
             let Self { config, programs, counters, host, .. } = *self;
             let (node, diagnostics) = (&*self.node, &mut self.insight.diagnostics);
-            let (interfaces, outputs) = (self.interfaces.clone(), Vec::new());
-            let mut view = DaemonView { node, diagnostics, config, programs, counters, host, interfaces, outputs };
+            let (interfaces, (map_health, outputs)) = (self.interfaces.clone(), Default::default());
+            let mut view =
+                DaemonView { node, diagnostics, config, programs, counters, map_health, host, interfaces, outputs };
             request(&mut view);
             for output in view.outputs {
                 match output {

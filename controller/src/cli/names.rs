@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use anyhow::{Error, Result, anyhow, bail};
 
-use crate::operator::report::{Client, Id, Member, Topology, table::plain};
+use crate::operator::report::{Client, ControlClient, Id, Member, Topology, ask, table::plain};
 
 /// A node's own host is a client too, so either can be an end of a flow.
 pub struct FlowEnd {
@@ -13,6 +13,11 @@ pub struct FlowEnd {
     pub addresses: Vec<IpAddr>,
     /// Where its packets enter the mesh.
     pub node: Option<Id>,
+}
+
+/// Names are looked up on this machine, whichever node is asked: a large mesh would not fit another node's answer.
+pub fn topology(control: ControlClient) -> Result<Topology> {
+    ask!(ControlClient { node: None, ..control }, Topology)
 }
 
 pub fn node<'a>(mesh: &'a Topology, word: &str) -> Result<&'a Member> {

@@ -59,7 +59,7 @@ pub enum Format {
 pub fn run(report: Report, run_dir: &Path, node: Option<String>, json: bool, out: &mut dyn Write) -> Result<()> {
     let mut control = ControlClient { run_dir, node: None };
     if let Some(word) = node {
-        control = control.to(names::node(&mesh(control)?, &word)?.id);
+        control = control.to(names::node(&names::topology(control)?, &word)?.id);
     }
     let question = match report {
         Report::Status => Question::Status,
@@ -68,17 +68,17 @@ pub fn run(report: Report, run_dir: &Path, node: Option<String>, json: bool, out
         Report::Clients => Question::Clients,
         Report::Drops => Question::Drops,
         Report::Handoffs { client } => {
-            Question::Handoffs(client.map(|word| names::mac(&mesh(control)?, &word)).transpose()?)
+            Question::Handoffs(client.map(|word| names::mac(&names::topology(control)?, &word)).transpose()?)
         }
         Report::Flows { client, owner } => {
             let addresses = |word: String| match word.parse() {
                 Ok(address) => Ok(vec![address]),
-                Err(_) => anyhow::Ok(names::flow_end(&mesh(control)?, &word)?.addresses),
+                Err(_) => anyhow::Ok(names::flow_end(&names::topology(control)?, &word)?.addresses),
             };
             Question::Flows { client: client.map(addresses).transpose()?.unwrap_or_default(), owner }
         }
-        Report::Trace(options) => return trace::run(options, &mesh(control)?, control, json, out),
-        Report::Ping(options) => return ping::run(options, &mesh(control)?, control, json, out),
+        Report::Trace(options) => return trace::run(options, &names::topology(control)?, control, json, out),
+        Report::Ping(options) => return ping::run(options, &names::topology(control)?, control, json, out),
         Report::Watch(options) => return watch::run(options, control, json, out),
         Report::Topology { format: Format::Dot } if !json => {
             return Ok(write!(out, "{}", export::graphviz(&ask!(control, Topology)?))?);
@@ -86,9 +86,4 @@ pub fn run(report: Report, run_dir: &Path, node: Option<String>, json: bool, out
         Report::Topology { .. } => return Ok(table::json(out, &export::netjson(&ask!(control, Topology)?))?),
     };
     Ok(report::print(control.ask(question)?, json, out)?)
-}
-
-/// Names are looked up on this machine, whichever node is asked: a large mesh would not fit an answer from afar.
-pub fn mesh(control: ControlClient) -> Result<report::Topology> {
-    ask!(ControlClient { node: None, ..control }, Topology)
 }

@@ -11,7 +11,7 @@ use std::{
 use anyhow::Result;
 use clap::{ValueEnum, builder::styling::AnsiColor};
 
-use super::{names, reports};
+use super::names;
 use crate::operator::report::{
     ControlClient, Cursor, Event, Kind, ask,
     table::{self, plain},
@@ -47,7 +47,7 @@ struct Watch<'a> {
 }
 
 pub fn run(options: Options, control: ControlClient, json: bool, out: &mut dyn Write) -> Result<()> {
-    let client = options.client.map(|word| names::mac(&reports::mesh(control)?, &word)).transpose()?;
+    let client = options.client.map(|word| names::mac(&names::topology(control)?, &word)).transpose()?;
     let cursor = if options.history { Cursor::default() } else { ask!(control, News(None))?.next };
     let mut watch = Watch { control, cursor, drops: ask!(control, Drops)?, drops_read: Instant::now() };
     let (mut printed, mut last_answer) = (0, Instant::now());

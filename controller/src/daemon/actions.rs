@@ -52,10 +52,9 @@ impl Daemon {
                 Change::Exit(_) => self.interfaces.update_host_routes(&self.settings, self.protocols.tables()),
                 _ => {}
             }
-            if self.kernel.writer.apply(change).is_err() {
-                let is_flow = matches!(change, Change::Redirect(..));
-                self.kernel.counters.count(if is_flow { Reason::FlowTableFull } else { Reason::TableFull });
-            }
+        }
+        for reason in self.kernel.writer.write(changes, self.protocols.tables()) {
+            self.kernel.counters.count(reason);
         }
     }
 

@@ -70,7 +70,7 @@ impl Kernel {
     }
 
     pub fn deadline(&self) -> Instant {
-        self.resume_at
+        self.resume_at.min(self.writer.deadline())
     }
 
     /// Leaves the batch's next frame in `frame`. Control messages come first.

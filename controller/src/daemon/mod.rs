@@ -149,9 +149,11 @@ impl Daemon {
             self.protocols.feed(Event::Timer);
             self.settle();
         }
+        // Last, since the maps can be compared only with tables whose changes have all been written.
+        self.kernel.writer.on_timer(now, self.protocols.tables());
     }
 
-    /// All timers but the protocols' own. Each has its line in [`Self::deadline`].
+    /// The timers that may lead to events. Each has its line in [`Self::deadline`].
     fn run_timers(&mut self, now: Instant) {
         self.services.exceptions.handle_timer(now);
         self.flows.on_timer(now, &mut self.kernel, &mut self.interfaces, &mut self.protocols);

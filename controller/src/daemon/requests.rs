@@ -15,6 +15,7 @@ impl Daemon {
                 config: &self.settings.config,
                 programs: &*self.kernel.programs.lock().await,
                 counters: &self.kernel.counters,
+                map_health: self.kernel.writer.health(),
                 host: self.interfaces.host(),
                 interfaces: self.interfaces.ports.report(&self.settings.config),
                 outputs: Vec::new(),

@@ -114,7 +114,7 @@ mod tests {
     use baton_schema::{Client, Flow, FlowKey, Mac};
 
     use super::*;
-    use crate::kernel::load::{OBJECT, PINNED};
+    use crate::kernel::{load::OBJECT, pins::PINNED};
 
     #[test]
     fn the_layouts_are_those_of_the_schema() {

@@ -10,19 +10,17 @@ use baton_schema::{Flow, FlowKey, FlowOpened, Ip, NodeId, Return, ReturnKey, Rou
 use zerocopy::FromBytes;
 
 use super::{
+    entry::{Full, Update, put},
     expiry,
     load::Programs,
-    scan::{self, Scan, Table},
+    scan::{self, BATCH_PAUSE, Scan, Table},
     syscall,
-    writer::{Full, put},
 };
 use crate::config::{Config, Limits};
 
 /// The time between sweeps: short beside every timeout.
-const SWEEP_EVERY: Duration = Duration::from_secs(10);
-const SWEEP_EVERY_WHEN_CROWDED: Duration = Duration::from_secs(1);
-/// The rest between two batches of a sweep. A million flows take about 20 seconds.
-const BATCH_EVERY: Duration = Duration::from_millis(4);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
+const CROWDED_SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// More than the journal holds, so it bounds only a reader that races the programs.
 const JOURNAL_BATCH: usize = 1 << 16;
 
@@ -33,7 +31,7 @@ pub struct Flows {
     journal: RingBuf<MapData>,
     pub limits: Limits,
     /// The entries that the last sweep left, and those claimed since.
-    population: usize,
+    entry_count: usize,
     adopted_redirects: Vec<FlowKey>,
     sweep: Option<Sweep>,
     next_step: Instant,
@@ -50,7 +48,7 @@ struct Sweep {
     rereads: bool,
     syncs: usize,
     survivors: usize,
-    met_crowd: bool,
+    was_crowded: bool,
 }
 
 impl Flows {
@@ -61,7 +59,7 @@ impl Flows {
             counts: programs.map("FLOW_COUNTS")?,
             journal: programs.map("JOURNAL")?,
             limits: config.limits,
-            population: 0,
+            entry_count: 0,
             adopted_redirects: Vec::new(),
             sweep: None,
             next_step: if config.is_gateway() { Instant::default() } else { Instant::NEVER },
@@ -84,14 +82,14 @@ impl Flows {
     pub fn read_journal(&mut self) -> Vec<FlowOpened> {
         let claims = std::iter::from_fn(|| FlowOpened::read_from_bytes(&self.journal.next()?).ok());
         let claims: Vec<_> = claims.take(JOURNAL_BATCH).collect();
-        self.population += claims.len();
+        self.entry_count += claims.len();
         claims
     }
 
     /// The journal was full, so a sweep must find the claims.
     pub fn note_gap(&mut self, now: Instant) {
         self.has_gaps = true;
-        self.next_step = self.next_step.min(now + BATCH_EVERY);
+        self.next_step = self.next_step.min(now + BATCH_PAUSE);
     }
 
     /// Whether every claim has been reported. If not, a sweep will end with [`Event::FlowsSynced`].
@@ -107,7 +105,7 @@ impl Flows {
     /// Brings the next sweep forward if a client with this many flows, or the table, is short of room.
     pub fn note_count(&mut self, now: Instant, count: usize) {
         if self.is_crowded(count) {
-            self.next_step = self.next_step.min(now + SWEEP_EVERY_WHEN_CROWDED);
+            self.next_step = self.next_step.min(now + CROWDED_SWEEP_INTERVAL);
         }
     }
 
@@ -125,7 +123,7 @@ impl Flows {
         let mut events = Vec::new();
         for (key, flow) in sweep.scan.step(&self.flows) {
             let is_crowded = self.is_crowded(count_of(key.client));
-            sweep.met_crowd |= is_crowded;
+            sweep.was_crowded |= is_crowded;
             if flow.owner.is_none() && self.has_expired(now, &key, &flow, is_crowded) {
                 self.remove_owned(&key, &flow);
                 events.push(Event::FlowClosed(key));
@@ -137,13 +135,13 @@ impl Flows {
             }
         }
         if !sweep.scan.is_done() {
-            (self.sweep, self.next_step) = (Some(sweep), now + BATCH_EVERY);
+            (self.sweep, self.next_step) = (Some(sweep), now + BATCH_PAUSE);
             return events;
         }
         events.extend((0..sweep.syncs).map(|_| Event::FlowsSynced));
-        self.population = sweep.survivors;
-        let rest = if sweep.met_crowd { SWEEP_EVERY_WHEN_CROWDED } else { SWEEP_EVERY };
-        self.next_step = now + if self.has_gaps { BATCH_EVERY } else { rest };
+        self.entry_count = sweep.survivors;
+        let rest = if sweep.was_crowded { CROWDED_SWEEP_INTERVAL } else { SWEEP_INTERVAL };
+        self.next_step = now + if self.has_gaps { BATCH_PAUSE } else { rest };
         events
     }
 
@@ -158,28 +156,33 @@ impl Flows {
     }
 
     /// A claim stands, even one that the programs make during this call: its first packet has left already.
-    pub(super) fn redirect(&mut self, key: FlowKey, owner: Option<NodeId>) -> Result<(), Full> {
+    pub(super) fn redirect(&mut self, key: FlowKey, owner: Option<NodeId>) -> Result<Update, Full> {
         let redirect = owner.map(entries::redirect);
         match (self.flows.get(&key, 0), redirect) {
-            (Ok(flow), _) if flow.owner.is_none() => Ok(()),
+            (Ok(flow), _) if flow.owner.is_none() || Some(flow.owner) == owner => Ok(Update::None),
             // The programs never write over a redirect.
             (Ok(_), _) => put(&mut self.flows, key, redirect),
-            (Err(_), Some(redirect)) => {
-                let is_written = self.flows.insert(key, redirect, syscall::NOEXIST).is_ok();
-                if is_written || self.owned(&key).is_some() { Ok(()) } else { Err(Full) }
-            }
-            (Err(_), None) => Ok(()),
+            (Err(_), Some(redirect)) => match self.flows.insert(key, redirect, syscall::NOEXIST) {
+                Ok(()) => Ok(Update::Written),
+                Err(_) if self.owned(&key).is_some() => Ok(Update::None),
+                Err(_) => Err(Full),
+            },
+            (Err(_), None) => Ok(Update::None),
         }
     }
 
-    pub(super) fn remove_adopted_redirects(&mut self, keep: impl Fn(&FlowKey) -> bool) {
-        for key in std::mem::take(&mut self.adopted_redirects).into_iter().filter(|key| !keep(key)) {
-            let _ = self.redirect(key, None);
-        }
+    /// The redirects in one batch of the map, and where the next batch starts.
+    pub(super) fn redirects(&self, start: Option<u32>) -> (Vec<FlowKey>, Option<u32>) {
+        let (flows, next) = scan::batch(&self.flows, start);
+        (flows.into_iter().filter(|(_, flow)| !flow.owner.is_none()).map(|(key, _)| key).collect(), next)
+    }
+
+    pub(super) fn take_adopted_redirects(&mut self) -> Vec<FlowKey> {
+        std::mem::take(&mut self.adopted_redirects)
     }
 
     fn is_crowded(&self, count: usize) -> bool {
-        count >= self.limits.flows_per_client as usize / 2 || self.population >= self.limits.flows as usize / 4 * 3
+        count >= self.limits.flows_per_client as usize / 2 || self.entry_count >= self.limits.flows as usize / 4 * 3
     }
 
     fn has_expired(&self, now: Instant, key: &FlowKey, flow: &Flow, is_crowded: bool) -> bool {
@@ -189,7 +192,7 @@ impl Flows {
         if idle(flow.used) < expiry::timeout(key, flow.tcp_seen, u8::MAX, is_crowded) {
             return false;
         }
-        let back = self.way_back(key, flow).unwrap_or_default();
+        let back = self.return_entry(key, flow).unwrap_or_default();
         idle(flow.used.max(back.used)) >= expiry::timeout(key, flow.tcp_seen, back.tcp_seen, is_crowded)
     }
 
@@ -197,7 +200,7 @@ impl Flows {
         self.flows.get(key, 0).ok().filter(|flow| flow.owner.is_none())
     }
 
-    fn way_back(&self, key: &FlowKey, flow: &Flow) -> Option<Return> {
+    fn return_entry(&self, key: &FlowKey, flow: &Flow) -> Option<Return> {
         let back = self.returns.get(&ReturnKey::of(key, flow.public_port), 0).ok()?;
         (back.client == key.client && back.client_port == key.client_port).then_some(back)
     }
@@ -208,7 +211,7 @@ impl Flows {
     }
 
     fn free_return(&mut self, key: &FlowKey, flow: &Flow) {
-        if self.way_back(key, flow).is_some() {
+        if self.return_entry(key, flow).is_some() {
             let _ = self.returns.remove(&ReturnKey::of(key, flow.public_port));
         }
     }

@@ -17,18 +17,11 @@ use super::{
     adoption::{PinnedMap, Replacement},
     btf,
     layout::Layout,
-    pins::Pins,
+    pins::{PINNED, Pins},
 };
 use crate::config::Config;
 
 pub(super) static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("BATON_EBPF"));
-
-/// The maps that outlive the process. `SETTINGS` vouches for the others, so it is pinned last.
-#[rustfmt::skip]
-pub const PINNED: [&str; 14] = [
-    "UPLINK", "PORTS", "LINKS", "ROUTES", "ADDRESSES", "CLIENTS", "NEIGHBOURS", "FLOWS", "RETURNS", "HOMES",
-    "FLOW_COUNTS", "OUTCOMES", "DROPS", "SETTINGS",
-];
 
 /// Machines on the uplink's own network that are reached without the kernel's help, in each family.
 pub const MAX_NEIGHBOURS: u32 = 256;

@@ -4,6 +4,7 @@ mod adoption;
 pub mod attach;
 mod btf;
 pub mod counters;
+mod entry;
 mod expiry;
 pub mod flows;
 pub mod layout;

@@ -18,8 +18,15 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use aya::maps::{MapData, MapInfo, MapType};
 
-use super::{layout::Layout, load::PINNED, syscall};
+use super::{layout::Layout, syscall};
 use crate::os::{host::system::checked, lock::Lock};
+
+/// The maps that outlive the process. `SETTINGS` vouches for the others, so it is pinned last.
+#[rustfmt::skip]
+pub const PINNED: [&str; 14] = [
+    "UPLINK", "PORTS", "LINKS", "ROUTES", "ADDRESSES", "CLIENTS", "NEIGHBOURS", "FLOWS", "RETURNS", "HOMES",
+    "FLOW_COUNTS", "OUTCOMES", "DROPS", "SETTINGS",
+];
 
 const STANDARD_MOUNT: &str = "/sys/fs/bpf";
 const BPF_FS_MAGIC: u32 = 0xcafe_4a11;

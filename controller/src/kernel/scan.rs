@@ -1,5 +1,7 @@
 //! Walks a map in batches, so that other work can go on in between.
 
+use std::time::Duration;
+
 use aya::{
     Pod,
     maps::{HashMap, IterableMap, MapData},
@@ -10,6 +12,8 @@ use super::syscall;
 
 /// About a third of a millisecond of work, if each entry takes a system call.
 pub const BATCH_ENTRIES: usize = 256;
+/// The rest between two batches of a walk in the background. A million entries take about 20 seconds.
+pub(super) const BATCH_PAUSE: Duration = Duration::from_millis(4);
 
 pub type Table<K, V> = HashMap<MapData, K, V>;
 
@@ -26,23 +30,30 @@ impl Scan {
     }
 
     pub fn step<K: Pod + FromBytes, V: Pod + FromBytes>(&mut self, table: &Table<K, V>) -> Vec<(K, V)> {
-        let batch = syscall::lookup_batch(table.map(), self.next, BATCH_ENTRIES)
-            .inspect_err(|error| tracing::warn!("cannot read a map: {error}"));
-        self.next = batch.as_ref().ok().and_then(|batch| batch.next);
+        let entries;
+        (entries, self.next) = batch(table, self.next);
         self.is_done = self.next.is_none();
-        let entries = batch.iter().flat_map(|batch| batch.entries());
         entries
-            .filter_map(|(key, value)| Some((K::read_from_bytes(key).ok()?, V::read_from_bytes(value).ok()?)))
-            .collect()
+    }
+}
+
+/// The entries from `start` on, and where the next batch starts. A map that cannot be read ends at once.
+pub(super) fn batch<K, V>(table: &Table<K, V>, start: Option<u32>) -> (Vec<(K, V)>, Option<u32>)
+where
+    K: Pod + FromBytes,
+    V: Pod + FromBytes,
+{
+    let decode = |(key, value)| Some((K::read_from_bytes(key).ok()?, V::read_from_bytes(value).ok()?));
+    match &syscall::lookup_batch(table.map(), start, BATCH_ENTRIES) {
+        Ok(batch) => (batch.entries().filter_map(decode).collect(), batch.next),
+        Err(error) => {
+            tracing::warn!("cannot read a map: {error}");
+            (Vec::new(), None)
+        }
     }
 }
 
 pub fn entries<K: Pod + FromBytes, V: Pod + FromBytes>(table: &Table<K, V>) -> impl Iterator<Item = (K, V)> + '_ {
     let mut scan = Scan::default();
     std::iter::from_fn(move || (!scan.is_done()).then(|| scan.step(table))).flatten()
-}
-
-pub fn retain<K: Pod + FromBytes, V: Pod + FromBytes>(table: &mut Table<K, V>, keep: impl Fn(&K) -> bool) {
-    let unwanted: Vec<K> = entries(table).map(|(key, _)| key).filter(|key| !keep(key)).collect();
-    unwanted.iter().for_each(|key| drop(table.remove(key)));
 }

@@ -23,7 +23,7 @@ pub use self::{
 use self::{journal::Journal, pending::PendingReplies, ping::EchoReply, remote::Parts};
 use crate::{
     config::Config,
-    kernel::{counters::Counters, load::Programs},
+    kernel::{counters::Counters, load::Programs, writer},
     operator::report::{Answer, Id, Interface, Named, Question},
     os::host::watcher::Snapshot,
     slowpath::frames::overlay::OverlayPacket,
@@ -74,6 +74,7 @@ pub struct DaemonView<'a> {
     pub(crate) config: &'a Config,
     pub(crate) programs: &'a Programs,
     pub(crate) counters: &'a Counters,
+    pub(crate) map_health: writer::Health,
     pub(crate) host: &'a Snapshot,
     pub(crate) interfaces: Vec<Interface>,
     pub(crate) outputs: Vec<Output>,

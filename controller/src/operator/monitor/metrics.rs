@@ -7,7 +7,10 @@ use anyhow::Result;
 use aya::maps::{MapData, PerCpuArray};
 use baton_schema::{Counter, Outcome, Reason};
 
-use crate::operator::diagnostics::DaemonView;
+use crate::{
+    kernel::writer::Health,
+    operator::{diagnostics::DaemonView, report::Neighbour},
+};
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4";
 
@@ -17,6 +20,7 @@ pub fn render(view: &DaemonView) -> Result<String> {
     mesh(&mut text, view);
     links(&mut text, view);
     flows(&mut text, view);
+    maps(&mut text, view);
     Ok(text.lines)
 }
 
@@ -66,7 +70,7 @@ fn mesh(text: &mut Exposition, view: &DaemonView) {
 fn links(text: &mut Exposition, view: &DaemonView) {
     let links = view.neighbours();
     text.single("baton_links", "Links to neighbours and to other gateways", links.len() as f64);
-    let mut family = |name, help, value: fn(&crate::operator::report::Neighbour) -> f32| {
+    let mut family = |name, help, value: fn(&Neighbour) -> f32| {
         text.family(name, help);
         for link in &links {
             let labels = [("neighbour", &*link.name), ("interface", &link.interface), ("address", &link.address)];
@@ -86,6 +90,20 @@ fn flows(text: &mut Exposition, view: &DaemonView) {
         text.single("baton_flows_limit", "The size of that table", view.config.limits.flows.into());
         text.single("baton_redirects", "Those of them that another gateway owns", redirects as f64);
     }
+}
+
+fn maps(text: &mut Exposition, view: &DaemonView) {
+    let Health { dirty, repairs } = view.map_health;
+    text.single(
+        "baton_map_entries_pending",
+        "Entries that a map has refused, and that are being retried",
+        dirty as f64,
+    );
+    text.single(
+        "baton_map_repairs_total",
+        "Map entries that were found to differ from the node's tables",
+        repairs as f64,
+    );
 }
 
 #[derive(Default)]

@@ -3,6 +3,7 @@
 
 mod client;
 pub mod export;
+mod id;
 mod mesh;
 mod path;
 mod print;
@@ -20,6 +21,7 @@ use std::{
 
 pub(crate) use client::ask;
 pub use client::{ControlClient, upgrade};
+pub use id::*;
 pub use mesh::*;
 pub use path::*;
 pub use print::print;

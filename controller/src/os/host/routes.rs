@@ -14,6 +14,10 @@ use rtnetlink::packet_route::{
 use super::netlink::{self, Netlink};
 use crate::os::network::Network;
 
+/// Of the host's routes through the mesh: above any that a DHCP client or a network manager gives, so that every other
+/// route to the same place wins.
+pub(super) const MESH_METRIC: u32 = 1_000_000;
+
 /// An address that can be used beyond its link.
 #[derive(Clone, Copy, Debug)]
 pub struct Address {
@@ -43,7 +47,7 @@ pub async fn addresses(netlink: &Netlink, index: u32) -> Result<Vec<Address>> {
 }
 
 /// The unicast routes through this interface, even where the host prefers another interface for itself. Of those with
-/// a router, it leaves out any other than default routes and [`veth`](super::veth)'s, since a host may have a million.
+/// a router, it leaves out any other than default routes and those through the mesh, since a host may have a million.
 pub async fn through(netlink: &Netlink, index: u32) -> Result<Vec<Route>> {
     let mut routes = Vec::new();
     for family in Family::ALL {
@@ -52,7 +56,7 @@ pub async fn through(netlink: &Netlink, index: u32) -> Result<Vec<Route>> {
         let mut messages = std::pin::pin!(netlink.0.route().get(request).execute());
         while let Some(message) = messages.try_next().await? {
             routes.extend(route(&message, family, index).filter(|route| {
-                route.router.is_none() || route.destination.length == 0 || route.metric == super::veth::METRIC
+                route.router.is_none() || route.destination.length == 0 || route.metric == MESH_METRIC
             }));
         }
     }

@@ -24,15 +24,13 @@ use rtnetlink::{
 use super::{
     interfaces::{self, Interface},
     netlink::{self, Netlink},
-    routes,
+    routes::{self, MESH_METRIC},
 };
 use crate::os::network::Network;
 
 pub const NAME: &str = "baton0";
 /// The other end, which is an access port.
 pub const PEER: &str = "baton-port";
-/// Above any that a DHCP client or a network manager gives, so that every other route to the same place wins.
-pub(super) const METRIC: u32 = 1_000_000;
 
 /// What the host should have in one family.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -98,7 +96,7 @@ pub(super) async fn configure(netlink: &Netlink, index: u32, wanted: &[Membershi
         outcome = outcome.and(joined.with_context(|| format!("cannot give {NAME} the address {}", membership.address)));
     }
     let networks: BTreeSet<_> = wanted.iter().flat_map(|membership| &membership.networks).collect();
-    for route in routes::through(netlink, index).await?.into_iter().filter(|route| route.metric == METRIC) {
+    for route in routes::through(netlink, index).await?.into_iter().filter(|route| route.metric == MESH_METRIC) {
         if !networks.contains(&route.destination) {
             netlink.request(DelRoute(route_message(index, route.destination, route.router)?), 0).await?;
         }
@@ -147,7 +145,7 @@ async fn join(netlink: &Netlink, index: u32, membership: &Membership) -> Result<
 
 fn route_message(index: u32, to: Network, router: Option<Ip>) -> Result<RouteMessage> {
     let route = RouteMessageBuilder::<IpAddr>::new().destination_prefix(to.address.into(), to.length)?;
-    let mut route = route.output_interface(index).priority(METRIC).onlink().build();
+    let mut route = route.output_interface(index).priority(MESH_METRIC).onlink().build();
     route.attributes.extend(router.map(|router| RouteAttribute::Gateway(IpAddr::from(router).into())));
     Ok(route)
 }

@@ -20,6 +20,7 @@ use tracing::warn;
 use super::{
     interfaces::{self, Interface},
     netlink::Netlink,
+    routes::MESH_METRIC,
     uplink::{UplinkRoute, UplinkRoutes},
     veth::{self, Membership},
 };
@@ -155,7 +156,7 @@ fn absorb(snapshot: &mut Snapshot, event: NetlinkMessage<RouteNetlinkMessage>) -
         NewRoute(route) | DelRoute(route) => {
             let has = |wanted: fn(&RouteAttribute) -> bool| route.attributes.iter().any(wanted);
             return route.header.destination_prefix_length == 0
-                || has(|attribute| *attribute == RouteAttribute::Priority(veth::METRIC))
+                || has(|attribute| *attribute == RouteAttribute::Priority(MESH_METRIC))
                 || !has(|attribute| {
                     matches!(
                         attribute,

@@ -57,6 +57,7 @@ mod own_address;
 mod packets;
 mod releases;
 mod reloads;
+mod repairs;
 mod restarts;
 mod roaming;
 mod strangers;
