@@ -145,7 +145,9 @@ fn execute(Arguments { run_dir, node, json, command }: Arguments, out: &mut impl
         Command::Key(step) => rotate(step, out),
         Command::Check(source) => {
             let (config, _) = located(source).read_with_keys().map_err(Failure::Usage)?;
-            config.warnings().iter().for_each(|warning| drop(writeln!(io::stderr(), "baton: warning: {warning}")));
+            for warning in config.warnings() {
+                let _ = writeln!(io::stderr(), "baton: warning: {warning}");
+            }
             Ok(write!(out, "{config}")?)
         }
         Command::Run { source, check_only } => {

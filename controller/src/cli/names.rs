@@ -20,28 +20,28 @@ pub fn topology(control: ControlClient) -> Result<Topology> {
     ask!(ControlClient { node: None, ..control }, Topology)
 }
 
-pub fn node<'a>(mesh: &'a Topology, word: &str) -> Result<&'a Member> {
-    find_node(mesh, word)?.ok_or_else(|| unknown("reachable node", word, node_names(mesh), "`baton nodes` lists them"))
+pub fn node<'a>(mesh: &'a Topology, text: &str) -> Result<&'a Member> {
+    find_node(mesh, text)?.ok_or_else(|| unknown("reachable node", text, node_names(mesh), "`baton nodes` lists them"))
 }
 
-pub fn client<'a>(mesh: &'a Topology, word: &str) -> Result<&'a Client> {
-    find_client(mesh, word)?.ok_or_else(|| unknown("client", word, client_names(mesh), "`baton clients` lists them"))
+pub fn client<'a>(mesh: &'a Topology, text: &str) -> Result<&'a Client> {
+    find_client(mesh, text)?.ok_or_else(|| unknown("client", text, client_names(mesh), "`baton clients` lists them"))
 }
 
 /// A MAC needs no client that is still there.
-pub fn mac(mesh: &Topology, word: &str) -> Result<String> {
-    as_mac(word).map_or_else(|| Ok(client(mesh, word)?.mac.clone()), Ok)
+pub fn mac(mesh: &Topology, text: &str) -> Result<String> {
+    as_mac(text).map_or_else(|| Ok(client(mesh, text)?.mac.clone()), Ok)
 }
 
 /// Nodes come first, since a client may give itself any name.
-pub fn flow_end(mesh: &Topology, word: &str) -> Result<FlowEnd> {
-    if let Some(node) = find_node(mesh, word)? {
+pub fn flow_end(mesh: &Topology, text: &str) -> Result<FlowEnd> {
+    if let Some(node) = find_node(mesh, text)? {
         let addresses = node.ipv4.into_iter().chain(node.ipv6).collect();
         return Ok(FlowEnd { name: node.name.clone(), addresses, node: Some(node.id) });
     }
-    let Some(client) = find_client(mesh, word)? else {
+    let Some(client) = find_client(mesh, text)? else {
         let names = node_names(mesh).chain(client_names(mesh));
-        return Err(unknown("client or node", word, names, "`baton clients` and `baton nodes` list them"));
+        return Err(unknown("client or node", text, names, "`baton clients` and `baton nodes` list them"));
     };
     Ok(FlowEnd {
         name: client.host_name.as_ref().unwrap_or(&client.mac).clone(),
@@ -50,42 +50,42 @@ pub fn flow_end(mesh: &Topology, word: &str) -> Result<FlowEnd> {
     })
 }
 
-fn find_node<'a>(mesh: &'a Topology, word: &str) -> Result<Option<&'a Member>> {
-    let (address, mac) = (word.parse().ok(), as_mac(word));
-    let by_number = |node: &&Member| {
-        node.id.to_string().eq_ignore_ascii_case(word)
+fn find_node<'a>(mesh: &'a Topology, text: &str) -> Result<Option<&'a Member>> {
+    let (address, mac) = (text.parse().ok(), as_mac(text));
+    let by_id = |node: &&Member| {
+        node.id.to_string().eq_ignore_ascii_case(text)
             || mac == Some(node.id.0.mac().to_string())
             || address.is_some() && [node.ipv4, node.ipv6].contains(&address)
     };
-    let by_name = mesh.nodes.iter().filter(|node| node.name.eq_ignore_ascii_case(word));
-    match mesh.nodes.iter().find(by_number) {
-        None => only(by_name.collect(), word, |node| node.id.to_string()),
+    let by_name = mesh.nodes.iter().filter(|node| node.name.eq_ignore_ascii_case(text));
+    match mesh.nodes.iter().find(by_id) {
+        None => only(by_name.collect(), text, |node| node.id.to_string()),
         found => Ok(found),
     }
 }
 
 /// A MAC or an address is never taken for a host name, so that no client can pass for another.
-fn find_client<'a>(mesh: &'a Topology, word: &str) -> Result<Option<&'a Client>> {
-    let (address, mac) = (word.parse::<IpAddr>(), as_mac(word));
+fn find_client<'a>(mesh: &'a Topology, text: &str) -> Result<Option<&'a Client>> {
+    let (address, mac) = (text.parse::<IpAddr>(), as_mac(text));
     let is_meant = |client: &&Client| match (&address, &mac) {
         (Ok(address), _) => client.ipv4.iter().chain(&client.ipv6).any(|its| its == address),
         (_, Some(mac)) => client.mac == *mac,
-        _ => [&client.name, &client.host_name].into_iter().flatten().any(|name| name.eq_ignore_ascii_case(word)),
+        _ => [&client.name, &client.host_name].into_iter().flatten().any(|name| name.eq_ignore_ascii_case(text)),
     };
-    only(mesh.clients.iter().filter(is_meant).collect(), word, |client| client.mac.clone())
+    only(mesh.clients.iter().filter(is_meant).collect(), text, |client| client.mac.clone())
 }
 
-fn only<'a, T>(found: Vec<&'a T>, word: &str, number: fn(&T) -> String) -> Result<Option<&'a T>> {
+fn only<'a, T>(found: Vec<&'a T>, text: &str, number: fn(&T) -> String) -> Result<Option<&'a T>> {
     if found.len() > 1 {
         let numbers: Vec<_> = found.into_iter().map(number).collect();
-        bail!("several are called \"{}\"; use one of {}", plain(word), numbers.join(", "));
+        bail!("several are called \"{}\"; use one of {}", plain(text), numbers.join(", "));
     }
     Ok(found.first().copied())
 }
 
-fn as_mac(word: &str) -> Option<String> {
+fn as_mac(text: &str) -> Option<String> {
     let is_byte = |part: &str| part.len() == 2 && part.bytes().all(|digit| digit.is_ascii_hexdigit());
-    let parts: Vec<_> = word.split([':', '-']).collect();
+    let parts: Vec<_> = text.split([':', '-']).collect();
     (parts.len() == 6 && parts.iter().copied().all(is_byte)).then(|| parts.join(":").to_ascii_lowercase())
 }
 
@@ -97,11 +97,11 @@ fn client_names(mesh: &Topology) -> impl Iterator<Item = &str> {
     mesh.clients.iter().filter_map(|client| client.host_name.as_deref())
 }
 
-fn unknown<'a>(what: &str, word: &str, names: impl Iterator<Item = &'a str>, advice: &str) -> Error {
+fn unknown<'a>(what: &str, text: &str, names: impl Iterator<Item = &'a str>, advice: &str) -> Error {
     const MAX_TYPOS: usize = 2;
-    let nearest = names.map(|name| (strsim::osa_distance(name, word), name)).min();
+    let nearest = names.map(|name| (strsim::osa_distance(name, text), name)).min();
     match nearest.filter(|(typos, _)| *typos <= MAX_TYPOS) {
-        Some((_, name)) => anyhow!("no {what} is known as \"{word}\"; did you mean \"{name}\"?"),
-        None => anyhow!("no {what} is known as \"{word}\"; {advice}"),
+        Some((_, name)) => anyhow!("no {what} is known as \"{text}\"; did you mean \"{name}\"?"),
+        None => anyhow!("no {what} is known as \"{text}\"; {advice}"),
     }
 }

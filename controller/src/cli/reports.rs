@@ -58,8 +58,8 @@ pub enum Format {
 
 pub fn run(report: Report, run_dir: &Path, node: Option<String>, json: bool, out: &mut dyn Write) -> Result<()> {
     let mut control = ControlClient { run_dir, node: None };
-    if let Some(word) = node {
-        control = control.to(names::node(&names::topology(control)?, &word)?.id);
+    if let Some(text) = node {
+        control = control.to(names::node(&names::topology(control)?, &text)?.id);
     }
     let question = match report {
         Report::Status => Question::Status,
@@ -68,12 +68,12 @@ pub fn run(report: Report, run_dir: &Path, node: Option<String>, json: bool, out
         Report::Clients => Question::Clients,
         Report::Drops => Question::Drops,
         Report::Handoffs { client } => {
-            Question::Handoffs(client.map(|word| names::mac(&names::topology(control)?, &word)).transpose()?)
+            Question::Handoffs(client.map(|text| names::mac(&names::topology(control)?, &text)).transpose()?)
         }
         Report::Flows { client, owner } => {
-            let addresses = |word: String| match word.parse() {
+            let addresses = |text: String| match text.parse() {
                 Ok(address) => Ok(vec![address]),
-                Err(_) => anyhow::Ok(names::flow_end(&names::topology(control)?, &word)?.addresses),
+                Err(_) => anyhow::Ok(names::flow_end(&names::topology(control)?, &text)?.addresses),
             };
             Question::Flows { client: client.map(addresses).transpose()?.unwrap_or_default(), owner }
         }

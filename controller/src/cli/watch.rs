@@ -17,9 +17,9 @@ use crate::operator::report::{
     table::{self, plain},
 };
 
-const POLL: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// Drops are only counted, so each line sums up this long.
-const DROPS_EVERY: Duration = Duration::from_secs(1);
+const DROPS_INTERVAL: Duration = Duration::from_secs(1);
 /// A node that has not answered for this long is not just restarting.
 const RESTART_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -54,9 +54,9 @@ pub fn run(options: Options, control: ControlClient, json: bool, out: &mut dyn W
     let _ = writeln!(io::stderr(), "watching {}; times are UTC", plain(&ask!(control, Status)?.name));
     loop {
         let (missed, events) = match watch.fetch() {
-            Ok(news) => news,
+            Ok(batch) => batch,
             Err(error) if last_answer.elapsed() > RESTART_TIMEOUT => return Err(error),
-            Err(_) if is_closed_within(POLL) => return Ok(()),
+            Err(_) if is_closed_within(POLL_INTERVAL) => return Ok(()),
             Err(_) => continue,
         };
         if missed > 0 {
@@ -75,7 +75,7 @@ pub fn run(options: Options, control: ControlClient, json: bool, out: &mut dyn W
         }
         out.flush()?;
         last_answer = Instant::now();
-        if events.is_empty() && is_closed_within(POLL) {
+        if events.is_empty() && is_closed_within(POLL_INTERVAL) {
             return Ok(());
         }
     }
@@ -84,12 +84,12 @@ pub fn run(options: Options, control: ControlClient, json: bool, out: &mut dyn W
 impl Watch<'_> {
     /// Returns how many events were lost, and the next ones.
     fn fetch(&mut self) -> Result<(u64, Vec<Event>)> {
-        let drops = (self.drops_read.elapsed() >= DROPS_EVERY).then(|| ask!(self.control, Drops)).transpose()?;
-        let news = ask!(self.control, News(Some(self.cursor)))?;
+        let drops = (self.drops_read.elapsed() >= DROPS_INTERVAL).then(|| ask!(self.control, Drops)).transpose()?;
+        let batch = ask!(self.control, News(Some(self.cursor)))?;
         // What had gone before the watch began was not lost by it.
-        let missed = if self.cursor == Cursor::default() { 0 } else { news.missed };
-        self.cursor = news.next;
-        let mut events: Vec<_> = news.into_events().collect();
+        let missed = if self.cursor == Cursor::default() { 0 } else { batch.missed };
+        self.cursor = batch.next;
+        let mut events: Vec<_> = batch.into_events().collect();
         for (reason, count) in drops.into_iter().flatten() {
             let more = count.saturating_sub(self.drops.insert(reason.clone(), count).unwrap_or(0));
             let text = format!("{reason}: {more} packet{}", if more == 1 { "" } else { "s" });

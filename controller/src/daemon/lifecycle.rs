@@ -128,8 +128,8 @@ async fn remove_all(pins: &Pins, netlink: &Netlink) -> Result<usize> {
 }
 
 impl Daemon {
-    /// All that is slow or may fail comes before the swap, while an earlier run's programs still forward. The loop takes
-    /// no turn until the protocols know of the adopted maps and of every port.
+    /// All that is slow or may fail comes before the swap, while an earlier run's programs still forward. The loop
+    /// takes no turn until the protocols know of the adopted maps and of every port.
     async fn start(settings: Settings, pins: &Arc<Pins>, netlink: &Netlink, control: &ControlHandle) -> Result<Self> {
         settings.log_warnings();
         let (config, protocol_config) = (&settings.config, settings.for_protocols());

@@ -136,7 +136,7 @@ fn attach_xdp(programs: &mut Programs, role: &str, folder: &Path, on: &Interface
 
 fn attach_tc(program: &mut SchedClassifier, slot: Slot, folder: &Path, name: &str) -> Result<()> {
     let pin = folder.join(slot.0);
-    // An earlier run's way is kept, since only like can be swapped for like.
+    // An earlier run's kind of attachment is kept, since a link cannot replace a filter without a gap.
     if pin.is_dir() || !(has_tcx() || pin.exists()) {
         return attach_filter(program, slot, folder, name)
             .context("cannot attach a TC filter; run `modprobe -a sch_ingress cls_bpf`, and remove any ingress qdisc");
@@ -186,7 +186,7 @@ async fn set_extra_mac(netlink: &Netlink, folder: &Path, index: u32, wanted: Opt
     Ok(())
 }
 
-/// `BATON_CLSACT` chooses the older way on any kernel, for those who order their programs with `tc filter`.
+/// `BATON_CLSACT` chooses clsact filters on any kernel, for those who order their programs with `tc filter`.
 fn has_tcx() -> bool {
     let is_recent = KernelVersion::current().is_ok_and(|version| version >= KernelVersion::new(6, 6, 0));
     is_recent && std::env::var_os("BATON_CLSACT").is_none()

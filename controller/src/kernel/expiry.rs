@@ -9,22 +9,22 @@ use baton_schema::{
 
 /// RFC 4787, REQ-5.
 const UDP: Duration = Duration::from_secs(300);
-/// A question and its answer.
+/// Enough for a question and its answer, as in DNS or NTP.
 const CONNECTIONLESS: Duration = Duration::from_secs(30);
 /// RFC 5508, REQ-2.
 const ICMP: Duration = Duration::from_secs(60);
 /// RFC 5382, REQ-5.
 const TCP_TRANSITORY: Duration = Duration::from_secs(240);
 const TCP_ESTABLISHED: Duration = Duration::from_secs(7_440);
-/// For what is over anyway, when room is short: enough for a last retransmission. No timeout is shorter.
-pub const HURRIED: Duration = Duration::from_secs(3);
+/// For a closed connection when room is short: enough for a last retransmission. No timeout is shorter.
+const TCP_CLOSED_WHEN_CROWDED: Duration = Duration::from_secs(3);
 
 /// `sent` and `received` are what each direction of a TCP connection has shown. One that is closed in one direction
 /// only still counts as established.
 pub fn timeout(flow: &FlowKey, sent: u8, received: u8, is_crowded: bool) -> Duration {
     let is_closed = (sent | received) & RST != 0 || sent & received & FIN != 0;
     match flow.protocol {
-        protocol::TCP if is_closed && is_crowded => HURRIED,
+        protocol::TCP if is_closed && is_crowded => TCP_CLOSED_WHEN_CROWDED,
         protocol::TCP if is_closed || sent & received & ACK == 0 => TCP_TRANSITORY,
         protocol::TCP => TCP_ESTABLISHED,
         protocol::UDP if flow.is_connectionless() => CONNECTIONLESS,

@@ -45,7 +45,7 @@ pub struct Flows {
 struct Sweep {
     scan: Scan,
     /// Whether it reports every flow, in place of the journal.
-    rereads: bool,
+    reports_all: bool,
     syncs: usize,
     survivors: usize,
     was_crowded: bool,
@@ -96,7 +96,7 @@ impl Flows {
     pub fn sync(&mut self) -> bool {
         match &mut self.sweep {
             _ if self.has_gaps => self.syncs += 1,
-            Some(sweep) if sweep.rereads => sweep.syncs += 1,
+            Some(sweep) if sweep.reports_all => sweep.syncs += 1,
             _ => return true,
         }
         false
@@ -116,7 +116,7 @@ impl Flows {
     /// Does one batch of a sweep. `count_of` says how many flows a client has.
     pub fn step(&mut self, now: Instant, count_of: impl Fn(Ip) -> usize) -> Vec<Event<'static>> {
         let mut sweep = self.sweep.take().unwrap_or_else(|| Sweep {
-            rereads: std::mem::take(&mut self.has_gaps),
+            reports_all: std::mem::take(&mut self.has_gaps),
             syncs: std::mem::take(&mut self.syncs),
             ..Sweep::default()
         });
@@ -130,7 +130,7 @@ impl Flows {
                 continue;
             }
             sweep.survivors += 1;
-            if flow.owner.is_none() && sweep.rereads {
+            if flow.owner.is_none() && sweep.reports_all {
                 events.push(Event::FlowOpened(FlowOpened { key, remote: flow.remote }));
             }
         }
@@ -192,8 +192,8 @@ impl Flows {
         if idle(flow.used) < expiry::timeout(key, flow.tcp_seen, u8::MAX, is_crowded) {
             return false;
         }
-        let back = self.return_entry(key, flow).unwrap_or_default();
-        idle(flow.used.max(back.used)) >= expiry::timeout(key, flow.tcp_seen, back.tcp_seen, is_crowded)
+        let inward = self.return_entry(key, flow).unwrap_or_default();
+        idle(flow.used.max(inward.used)) >= expiry::timeout(key, flow.tcp_seen, inward.tcp_seen, is_crowded)
     }
 
     fn owned(&self, key: &FlowKey) -> Option<Flow> {
@@ -201,8 +201,8 @@ impl Flows {
     }
 
     fn return_entry(&self, key: &FlowKey, flow: &Flow) -> Option<Return> {
-        let back = self.returns.get(&ReturnKey::of(key, flow.public_port), 0).ok()?;
-        (back.client == key.client && back.client_port == key.client_port).then_some(back)
+        let inward = self.returns.get(&ReturnKey::of(key, flow.public_port), 0).ok()?;
+        (inward.client == key.client && inward.client_port == key.client_port).then_some(inward)
     }
 
     fn remove_owned(&mut self, key: &FlowKey, flow: &Flow) {

@@ -13,7 +13,7 @@ use crate::{
     },
 };
 
-/// Control messages are IPv6, and count on its least MTU.
+/// Control messages are IPv6, and count on its minimum MTU.
 const MIN_BACKBONE_MTU: u16 = 1280;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

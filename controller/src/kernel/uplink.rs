@@ -23,7 +23,7 @@ pub fn entry(family: Family, route: Option<&UplinkRoute>, config: &Config, clien
     };
     if let Some(route) = route {
         let is_exit = family == Family::V4 || config.uplink.ipv6 && (!is_routed || config.uplink.routes_prefix);
-        // One that clients may not leave by still has its address, for wires.
+        // An uplink that clients may not leave by still has its address, for tunnels.
         uplink.ifindex = if is_exit { route.interface.index } else { 0 };
         (uplink.mac, uplink.mtu) = (route.interface.mac, route.interface.mtu);
         (uplink.address, uplink.on_link) = (route.address, route.on_link);

@@ -1,8 +1,8 @@
 //! The node's network interfaces: which of them are attached, the uplink's route and sockets, the radios, and the port
 //! behind which the node's own host sits.
 //!
-//! A change on the host or of the settings takes three steps, in this order. [`Interfaces::attach`] attaches what can be
-//! used, on another thread. [`Interfaces::update_ports`] and [`Interfaces::update_uplink`] tell the maps and the
+//! A change on the host or of the settings takes three steps, in this order. [`Interfaces::attach`] attaches what can
+//! be used, on another thread. [`Interfaces::update_ports`] and [`Interfaces::update_uplink`] tell the maps and the
 //! protocols. [`Interfaces::detach_unused`] then lets go of the rest.
 
 mod attacher;

@@ -1,4 +1,5 @@
-//! The attached interfaces at one moment, and what the maps, the protocols, the radios and the operator are told of them.
+//! The attached interfaces at one moment, and what the maps, the protocols, the radios and the operator are told of
+//! them.
 
 use std::{collections::BTreeMap, io, sync::Arc};
 

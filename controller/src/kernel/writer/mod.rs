@@ -87,7 +87,8 @@ impl Writer {
         self.retrier.deadline().min(self.audit.deadline())
     }
 
-    /// Does a batch of retries and a batch of an audit, if they are due. Every change of `tables` must have been written.
+    /// Does a batch of retries and a batch of an audit, if they are due. Every change of `tables` must have been
+    /// written.
     pub fn on_timer(&mut self, now: Instant, tables: &Tables) {
         let mut store = KernelStore { maps: &mut self.maps, flows: &mut self.flows, local: &self.local, tables };
         self.retrier.on_timer(now, &mut store);
@@ -164,7 +165,8 @@ impl Writer {
         routes.chain(addresses).filter_map(|(entry, node)| Some((entry, self.route_used(node)?))).collect()
     }
 
-    /// Removes the adopted entries that the tables do not have, each before those that it points at, and starts the audits.
+    /// Removes the adopted entries that the tables do not have, each before those that it points at, and starts the
+    /// audits.
     pub fn remove_stale(&mut self, tables: &Tables) {
         self.prune(Map::Homes, tables);
         // `FLOWS` may be too large to walk in one go, so its redirects were listed when it was adopted.

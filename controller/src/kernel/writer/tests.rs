@@ -293,7 +293,8 @@ proptest! {
             }
             for (key, value) in &rig.store.wanted {
                 if let Key::Redirect(flow) = key {
-                    prop_assert!(rig.store.stored.get(key) == Some(value) || !rig.has(Key::Home(flow.client)), "{key:?}");
+                    let is_written = rig.store.stored.get(key) == Some(value);
+                    prop_assert!(is_written || !rig.has(Key::Home(flow.client)), "{key:?}");
                 }
             }
         }

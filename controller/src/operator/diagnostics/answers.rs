@@ -12,11 +12,11 @@ use crate::{
     os::host::system::now,
 };
 
-/// The protocols go on observing for half a minute; a spell that was not renewed for this long counts as over.
-const OBSERVATION: Duration = Duration::from_secs(25);
-const RENEWAL: Duration = Duration::from_secs(3);
+/// The protocols go on observing for half a minute; an observation that was not renewed for this long counts as over.
+const OBSERVATION_LIFETIME: Duration = Duration::from_secs(25);
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(3);
 /// The time that the mesh gets to describe itself, once a node has begun to observe.
-const DISCOVERY: Duration = Duration::from_secs(1);
+const DISCOVERY_TIME: Duration = Duration::from_secs(1);
 
 impl ControlHandle {
     pub async fn topology(&self) -> Result<Topology> {
@@ -68,12 +68,12 @@ impl DaemonView<'_> {
             return Duration::ZERO;
         }
         let now = now();
-        let spell = self.diagnostics.observing.filter(|(_, renewed)| now - *renewed < OBSERVATION);
-        let began = spell.map_or(now, |(began, _)| began);
-        if spell.is_none_or(|(_, renewed)| now - renewed >= RENEWAL) {
+        let current = self.diagnostics.observation.filter(|(_, renewed)| now - *renewed < OBSERVATION_LIFETIME);
+        let began = current.map_or(now, |(began, _)| began);
+        if current.is_none_or(|(_, renewed)| now - renewed >= RENEWAL_INTERVAL) {
             self.outputs.push(Output::Event(Event::Observe));
-            self.diagnostics.observing = Some((began, now));
+            self.diagnostics.observation = Some((began, now));
         }
-        began + DISCOVERY - now
+        began + DISCOVERY_TIME - now
     }
 }

@@ -17,7 +17,7 @@ use crate::{
     os::host::system::now,
 };
 
-/// For another node. More would not fit its answer.
+/// The flows in an answer to another node. More would not fit it.
 const MAX_COLLECTED: usize = 300;
 
 pub struct FlowListing {

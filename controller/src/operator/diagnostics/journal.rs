@@ -1,4 +1,4 @@
-//! What has lately happened, for `watch` and the map. The node only ever writes to a ring. Readers keep their own
+//! What has happened recently, for `watch` and the map. The node only ever writes to a ring. Readers keep their own
 //! place in it, so a slow one costs nothing, and is told how much it missed.
 
 use std::{
@@ -45,7 +45,7 @@ pub struct Journal {
     was_read: bool,
     last_move: u64,
     bicasts: BTreeMap<Mac, [NodeId; SERVING_SET]>,
-    /// The owner of each redirected flow, by its hash. Every round of questions writes them all again, which is no news.
+    /// The owner of each redirected flow, by its hash. Every ownership round writes them all again, which is no event.
     owners: BTreeMap<u64, NodeId>,
 }
 
@@ -65,7 +65,7 @@ impl Journal {
     pub fn note(&mut self, notice: Notice) {
         self.totals.links_lost += u64::from(matches!(notice, Notice::LinkDown { .. }));
         match notice {
-            // The moves tell of these, for the whole mesh.
+            // The moves cover these, for the whole mesh.
             Notice::Handoff { from, .. } => self.totals.handoffs += u64::from(from.is_some()),
             Notice::Released { .. } => {}
             notice => self.push(now(), Entry::Notice(notice)),
@@ -123,7 +123,7 @@ impl Journal {
         for it in unseen.into_iter().rev() {
             self.last_move = it.serial;
             self.push(it.at, Entry::Move(it));
-            // One of a few milliseconds can be over before its record is written here.
+            // A bi-cast of a few milliseconds can be over before its record is written here.
             let is_over = node.tables().clients.get(&it.mac).is_some_and(|entry| entry.servers[1].is_none());
             if let Some(from) = it.from.filter(|_| is_over && it.why.begins_a_bicast()) {
                 self.push(it.at, Entry::Bicast(it.mac, [it.to, from, NodeId::NONE]));
@@ -185,8 +185,8 @@ impl Describer<'_> {
                 Event::now(kind, notice.to_string())
             }
             Entry::Move(Move { mac, from, to, why, .. }) => {
-                let way = from.map_or("came".into(), |from| format!("moved from {}", name(from)));
-                let text = format!("{} {way} to {}: {why}", self.client(mac), name(to));
+                let movement = from.map_or("came".into(), |from| format!("moved from {}", name(from)));
+                let text = format!("{} {movement} to {}: {why}", self.client(mac), name(to));
                 self.event(Kind::Handoff, text, Some(mac), from, &[to])
             }
             Entry::Bicast(mac, servers) => {
@@ -247,7 +247,9 @@ mod tests {
     fn a_slow_reader_is_told_what_it_missed_and_gets_the_rest_once() {
         let mut journal = Journal::new();
         let mut cursor = journal.end;
-        (0..2_000).for_each(|node| journal.push(now(), Entry::Route { node: NodeId(node), via: None }));
+        for node in 0..2_000 {
+            journal.push(now(), Entry::Route { node: NodeId(node), via: None });
+        }
         let (mut lost, mut seen) = (0, Vec::new());
         while cursor != journal.end {
             let (missed, entries, next) = journal.unread(cursor);
@@ -261,9 +263,13 @@ mod tests {
     fn new_redirects_are_one_entry_until_somebody_has_read_it() {
         let mut journal = Journal::new();
         let flow = |client_port| FlowKey { client_port, ..FlowKey::default() };
-        (0..1_000).for_each(|port| journal.note_redirect(flow(port), Some(NodeId(1))));
+        for port in 0..1_000 {
+            journal.note_redirect(flow(port), Some(NodeId(1)));
+        }
         journal.was_read = true;
-        (0..1_001).for_each(|port| journal.note_redirect(flow(port), Some(NodeId(1))));
+        for port in 0..1_001 {
+            journal.note_redirect(flow(port), Some(NodeId(1)));
+        }
         let entries: Vec<_> = journal.entries.iter().map(|(_, entry)| entry).collect();
         assert!(matches!(entries[..], [Entry::Redirects { flows: 1_000, .. }, Entry::Redirects { flows: 1, .. }]));
     }

@@ -38,14 +38,14 @@ pub struct Diagnostics {
     pings: PendingReplies<EchoReply, ()>,
     /// The questions of others that it is answering.
     replies: JoinSet<()>,
-    /// When the present spell of observation began, and when it was last renewed.
-    observing: Option<(Instant, Instant)>,
+    /// When the present observation began, and when it was last renewed.
+    observation: Option<(Instant, Instant)>,
 }
 
 impl Diagnostics {
     pub fn new(control: ControlHandle) -> Self {
         let (queries, pings) = (PendingReplies::new(), PendingReplies::new());
-        Self { control, journal: Journal::new(), queries, pings, replies: JoinSet::new(), observing: None }
+        Self { control, journal: Journal::new(), queries, pings, replies: JoinSet::new(), observation: None }
     }
 
     pub fn note(&mut self, notice: Notice) {
@@ -56,7 +56,7 @@ impl Diagnostics {
         self.journal.note_change(change, node);
     }
 
-    /// Takes what another node's operator has posted.
+    /// Takes a question or an answer from another node.
     pub fn take_message(&mut self, from: NodeId, bytes: &[u8]) -> Result<(), Reason> {
         remote::take(self, from, bytes)
     }

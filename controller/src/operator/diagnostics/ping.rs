@@ -58,6 +58,6 @@ pub fn take(diagnostics: &mut Diagnostics, me: NodeId, frame: &[u8]) -> Result<O
     }
 }
 
-fn message(from: NodeId, to: NodeId, what: u8, hops: u8, token: u64) -> OverlayPacket {
-    OverlayPacket::to_node(kind::PING, from, to, [&[VERSION, what, hops, 0][..], &token.to_be_bytes()].concat())
+fn message(from: NodeId, to: NodeId, message_type: u8, hops: u8, token: u64) -> OverlayPacket {
+    OverlayPacket::to_node(kind::PING, from, to, [&[VERSION, message_type, hops, 0][..], &token.to_be_bytes()].concat())
 }

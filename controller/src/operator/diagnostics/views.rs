@@ -133,7 +133,7 @@ impl DaemonView<'_> {
         Topology { seen_from: named(self.node, status.id), nodes, links, clients: self.clients() }
     }
 
-    /// Only a client's home speaks for it: other gateways may still have redirects that no packet takes.
+    /// Only a client's home lists them: other gateways may still have redirects that no packet takes.
     pub fn redirects(&self) -> Vec<Redirect> {
         let tables = self.node.tables();
         let mut counts = BTreeMap::<(Mac, NodeId), u32>::new();

@@ -5,7 +5,7 @@ use std::fs;
 use baton_schema::overlay::UDP_PORT;
 
 use super::{
-    Notes,
+    Findings,
     interfaces::present,
     processes::{Process, on_udp_port},
 };
@@ -19,8 +19,8 @@ const DHCP_CLIENTS: [&str; 3] = ["dhclient", "dhcpcd", "udhcpc"];
 const ROUTER_ADVERTISERS: [&str; 2] = ["radvd", "odhcpd"];
 const OTHER_MESHES: [&str; 4] = ["babeld", "olsrd", "bmx6", "bmx7"];
 
-pub fn services(config: &Config, host: &Snapshot, processes: &[Process]) -> Notes {
-    let mut notes = Notes::default();
+pub fn services(config: &Config, host: &Snapshot, processes: &[Process]) -> Findings {
+    let mut findings = Findings::default();
     let named =
         |names: &[&str]| processes.iter().map(|process| process.name.as_str()).find(|name| names.contains(name));
 
@@ -30,17 +30,17 @@ pub fn services(config: &Config, host: &Snapshot, processes: &[Process]) -> Note
         && let Some(name) = on_udp_port(processes, UDP_PORT)
     {
         let finding = format_args!("{name} has UDP port {UDP_PORT}, which gateways need to reach each other");
-        notes.problem(finding, format_args!("stop {name}, or give it another port"));
+        findings.problem(finding, format_args!("stop {name}, or give it another port"));
     }
     let access: Vec<_> = config.interfaces.iter().filter(|it| it.access.is_some()).map(|it| &*it.interface).collect();
     if !access.is_empty() {
-        let rivals = [
+        let others = [
             (on_udp_port(processes, DHCP_SERVER_PORT), "serves DHCP"),
             (named(&ROUTER_ADVERTISERS), "advertises IPv6 routers"),
         ];
-        for (name, deed) in rivals.into_iter().filter_map(|(name, deed)| Some((name?, deed))) {
+        for (name, service) in others.into_iter().filter_map(|(name, service)| Some((name?, service))) {
             let fix = format_args!("stop {name}, or make sure that it leaves {} alone", access.join(" and "));
-            notes.warning(format_args!("{name} {deed} on this machine, as Baton does for its clients"), fix);
+            findings.warning(format_args!("{name} {service} on this machine, as Baton does for its clients"), fix);
         }
     }
     for (_, interface) in present(config, host).filter(|(roles, _)| !roles.uplink) {
@@ -49,16 +49,16 @@ pub fn services(config: &Config, host: &Snapshot, processes: &[Process]) -> Note
         if state.lines().any(|line| line == "managed=true") {
             let fix =
                 format_args!("nmcli device set {name} managed no; to make that last, list it in unmanaged-devices");
-            notes.warning(format_args!("NetworkManager manages {name}, and may take it down or retune it"), fix);
+            findings.warning(format_args!("NetworkManager manages {name}, and may take it down or retune it"), fix);
         }
         for Process { name: program, .. } in processes.iter().filter(|process| process.arguments.contains(name)) {
             let fix = format_args!("stop {program} on {name}, which needs no address and no routes");
             if DHCP_CLIENTS.contains(&program.as_str()) {
-                notes.warning(format_args!("{program} asks for an address on {name}"), fix);
+                findings.warning(format_args!("{program} asks for an address on {name}"), fix);
             } else if OTHER_MESHES.contains(&program.as_str()) {
-                notes.warning(format_args!("{program} runs another mesh on {name}"), fix);
+                findings.warning(format_args!("{program} runs another mesh on {name}"), fix);
             }
         }
     }
-    notes.or_ok("no other program is seen to clash with Baton")
+    findings.or_ok("no other program is seen to clash with Baton")
 }

@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::{Notes, interfaces::present, processes::Process};
+use super::{Findings, interfaces::present, processes::Process};
 use crate::{
     config::{Config, Roles, text},
     os::host::{interfaces::Hardware, watcher::Snapshot},
@@ -15,26 +15,30 @@ use crate::{
 /// OpenWrt writes a `hostapd-RADIO.conf` here, and names none on hostapd's command line.
 const OPENWRT_DIRECTORY: &str = "/var/run";
 
-pub fn access_points(config: &Config, host: &Snapshot, processes: &[Process]) -> Notes {
-    let (mut notes, mut examined) = (Notes::default(), Vec::new());
+pub fn access_points(config: &Config, host: &Snapshot, processes: &[Process]) -> Findings {
+    let (mut findings, mut examined) = (Findings::default(), Vec::new());
     let daemons: Vec<_> = processes.iter().filter(|process| process.name == "hostapd").collect();
     let files = config_files(&daemons);
     for (roles, interface) in present(config, host).filter(|(roles, _)| roles.access.is_some()) {
         let name = interface.name.as_str();
         if let Some((path, lines)) = files.iter().find_map(|(path, text)| Some((path, section(text, name)?))) {
-            check_settings(&mut notes, config, roles, path, &lines);
+            check_settings(&mut findings, config, roles, path, &lines);
         } else if interface.hardware != (Hardware::Radio { ad_hoc: false }) {
             continue;
         } else if daemons.is_empty() {
             let fix = "start hostapd with one of the files in deploy/hostapd";
-            notes.warning(format_args!("no hostapd runs, so {name} is probably no access point"), fix);
+            findings.warning(format_args!("no hostapd runs, so {name} is probably no access point"), fix);
         } else {
             let fix = "give hostapd the full path of its file, or check it against docs/guides/wifi.md";
-            notes.warning(format_args!("cannot find hostapd's settings for {name}"), fix);
+            findings.warning(format_args!("cannot find hostapd's settings for {name}"), fix);
         }
         examined.push(name);
     }
-    if examined.is_empty() { notes } else { notes.or_ok(format_args!("set up for Baton: {}", examined.join(", "))) }
+    if examined.is_empty() {
+        findings
+    } else {
+        findings.or_ok(format_args!("set up for Baton: {}", examined.join(", ")))
+    }
 }
 
 fn config_files(daemons: &[&Process]) -> Vec<(PathBuf, String)> {
@@ -54,26 +58,28 @@ fn section<'a>(text: &'a str, interface: &str) -> Option<Vec<(&'a str, &'a str)>
     sections.find(|lines| lines.contains(&("interface", interface)) || lines[0] == ("bss", interface)).map(Vec::from)
 }
 
-fn check_settings(notes: &mut Notes, config: &Config, roles: &Roles, path: &Path, lines: &[(&str, &str)]) {
+fn check_settings(findings: &mut Findings, config: &Config, roles: &Roles, path: &Path, lines: &[(&str, &str)]) {
     let value = |wanted: &str| lines.iter().rfind(|(key, _)| *key == wanted).map(|(_, value)| *value);
     let edit = |change: &str| format!("{change} in {}, and restart hostapd", path.display());
     let (name, socket) = (&roles.interface, roles.hostapd_socket());
 
     if let Some(bridge) = value("bridge") {
-        notes.problem(format_args!("hostapd puts {name} into the bridge {bridge:?}"), edit("remove the bridge= line"));
+        findings
+            .problem(format_args!("hostapd puts {name} into the bridge {bridge:?}"), edit("remove the bridge= line"));
     }
     if value("ap_isolate") != Some("1") {
-        notes.warning(format_args!("phones on {name} reach each other past Baton's checks"), edit("set ap_isolate=1"));
+        findings
+            .warning(format_args!("phones on {name} reach each other past Baton's checks"), edit("set ap_isolate=1"));
     }
     if config.ask_to_move && value("bss_transition") != Some("1") {
-        notes.warning(format_args!("phones on {name} cannot be asked to move"), edit("set bss_transition=1"));
+        findings.warning(format_args!("phones on {name} cannot be asked to move"), edit("set bss_transition=1"));
     }
     if let Err(error) = UnixDatagram::unbound().and_then(|ours| ours.connect(&socket)) {
         let fix = match value("ctrl_interface").map(|directory| Path::new(directory).join(name)) {
             Some(actual) if actual != socket => format!("set access.hostapd_socket = {actual:?}"),
             _ => edit(&format!("set ctrl_interface={}", socket.parent().unwrap_or(&socket).display())),
         };
-        notes.warning(format_args!("cannot open {}, so roams are noticed later: {error}", socket.display()), fix);
+        findings.warning(format_args!("cannot open {}, so roams are noticed later: {error}", socket.display()), fix);
     }
 }
 

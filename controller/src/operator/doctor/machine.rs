@@ -8,7 +8,7 @@ use std::{
 
 use aya::{programs::ProgramType, sys::is_program_supported, util::KernelVersion};
 
-use super::{Notes, Verdict};
+use super::{Findings, Verdict};
 use crate::{
     config::Config,
     kernel::pins::is_on_bpffs,
@@ -25,19 +25,19 @@ const VETH: Module = ("veth", "kmod-veth");
 /// Not needed where the kernel has tcx.
 const CLSACT: [Module; 2] = [("sch_ingress", "kmod-sched-core"), ("cls_bpf", "kmod-sched-bpf")];
 
-pub fn kernel() -> Notes {
-    let mut notes = Notes::default();
+pub fn kernel() -> Findings {
+    let mut findings = Findings::default();
     let setting = |path: &str| Some(fs::read_to_string(Path::new("/proc/sys").join(path)).ok()?.trim().to_owned());
     let release = setting("kernel/osrelease").unwrap_or_default();
     if let Err(error) = system::check_kernel() {
-        notes.problem(error, "install a newer kernel");
+        findings.problem(error, "install a newer kernel");
     }
     // Without the privileges, the refusal would say nothing about the kernel.
     if system::check_privileges().is_ok() {
         match is_program_supported(ProgramType::SchedClassifier) {
             Ok(true) => {}
-            Ok(false) => notes.problem("the kernel cannot run BPF programs on packets", OPTIONS),
-            Err(error) => notes.problem(
+            Ok(false) => findings.problem("the kernel cannot run BPF programs on packets", OPTIONS),
+            Err(error) => findings.problem(
                 format_args!("the kernel refuses to load a BPF program: {:#}", anyhow::Error::from(error)),
                 format_args!("in a container, allow the bpf system call; elsewhere, {OPTIONS}"),
             ),
@@ -45,30 +45,30 @@ pub fn kernel() -> Notes {
     }
     // The programs' loops are callbacks, which the kernel runs only when it has compiled them.
     if setting("net/core/bpf_jit_enable").is_some_and(|value| value == "0") {
-        notes.problem("the kernel's BPF compiler is off", "sysctl -w net.core.bpf_jit_enable=1");
+        findings.problem("the kernel's BPF compiler is off", "sysctl -w net.core.bpf_jit_enable=1");
     }
     if let Some(processor) = setting("kernel/arch").filter(|name| name.starts_with("armv") || name.ends_with("86")) {
         let fix = "boot a 64-bit kernel, which runs this same program";
-        notes
+        findings
             .problem(format_args!("the 32-bit kernel for {processor} cannot compile calls between BPF functions"), fix);
     }
     if let Err(error) = File::open("/dev/net/tun")
         && error.kind() != ErrorKind::PermissionDenied
     {
         let fix = "run `modprobe tun`; on OpenWrt, install kmod-tun; in a container, pass the device through";
-        notes.problem(format_args!("cannot open /dev/net/tun: {error}"), fix);
+        findings.problem(format_args!("cannot open /dev/net/tun: {error}"), fix);
     }
     if !Path::new("/proc/net/if_inet6").exists() {
-        notes.warning("IPv6 is off, so this node has no IPv6 address or uplink", "boot without ipv6.disable=1");
+        findings.warning("IPv6 is off, so this node has no IPv6 address or uplink", "boot without ipv6.disable=1");
     }
     let has_tcx = KernelVersion::current().is_ok_and(|version| version >= KernelVersion::new(6, 6, 0));
     for (module, package) in [VETH].into_iter().chain(CLSACT.into_iter().filter(|_| !has_tcx)) {
         if !Path::new("/sys/module").join(module).exists() && lacks(&Path::new("/lib/modules").join(&release), module) {
             let fix = format_args!("on OpenWrt, install {package}; elsewhere, {OPTIONS}");
-            notes.problem(format_args!("the kernel has no {module} module"), fix);
+            findings.problem(format_args!("the kernel has no {module} module"), fix);
         }
     }
-    notes.or_ok(format_args!("Linux {release} has what Baton needs"))
+    findings.or_ok(format_args!("Linux {release} has what Baton needs"))
 }
 
 /// Whether the kernel whose modules are in `directory` is known to have none of that name, not even built in.
@@ -82,36 +82,36 @@ fn lacks(directory: &Path, module: &str) -> bool {
     !is_listed && !directory.join(&file).exists()
 }
 
-pub fn privileges() -> Notes {
-    let mut notes = Notes::default();
+pub fn privileges() -> Findings {
+    let mut findings = Findings::default();
     if let Err(error) = system::check_privileges() {
-        notes.quote(Verdict::Problem, error);
+        findings.quote(Verdict::Problem, error);
     }
-    notes.or_ok("this user may run a node")
+    findings.or_ok("this user may run a node")
 }
 
-pub fn bpffs(config: &Config) -> Notes {
-    let (mut notes, shown) = (Notes::default(), config.pin_dir.display());
+pub fn bpffs(config: &Config) -> Findings {
+    let (mut findings, shown) = (Findings::default(), config.pin_dir.display());
     if !is_on_bpffs(&config.pin_dir) {
         let finding = format_args!("{shown} is not on a BPF file system");
         if config.pin_dir.starts_with(STANDARD_MOUNT) {
             let fix = format_args!(
                 "mount -t bpf bpf {STANDARD_MOUNT}, or leave that to a node that has all of root's powers"
             );
-            notes.warning(finding, fix);
+            findings.warning(finding, fix);
         } else {
-            notes.problem(finding, format_args!("set node.pin_dir to a folder under {STANDARD_MOUNT}"));
+            findings.problem(finding, format_args!("set node.pin_dir to a folder under {STANDARD_MOUNT}"));
         }
     } else if config.pin_dir.join("attached").exists()
         && let Err(error) = (ControlClient { run_dir: &config.run_dir, node: None }).ask(Question::Status)
     {
         let why = error.to_string();
-        notes.warning(
+        findings.warning(
             format_args!("a node's programs are still forwarding, but {}", why.split("; ").next().unwrap_or_default()),
             "start the node again, which adopts them, or run `baton unload`",
         );
     }
-    notes.or_ok(format_args!("{shown} is on a BPF file system"))
+    findings.or_ok(format_args!("{shown} is on a BPF file system"))
 }
 
 #[cfg(test)]

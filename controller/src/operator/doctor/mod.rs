@@ -48,9 +48,9 @@ pub struct Finding {
 
 /// What one check has found so far.
 #[derive(Default)]
-struct Notes(Vec<(Verdict, String, Option<String>)>);
+struct Findings(Vec<(Verdict, String, Option<String>)>);
 
-impl Notes {
+impl Findings {
     fn warning(&mut self, finding: impl Display, fix: impl Display) {
         self.0.push((Verdict::Warning, finding.to_string(), Some(fix.to_string())));
     }
@@ -59,7 +59,7 @@ impl Notes {
         self.0.push((Verdict::Problem, finding.to_string(), Some(fix.to_string())));
     }
 
-    /// Notes one of the node's own messages, which read "cause; fix".
+    /// Adds one of the node's own messages, which read "cause; fix".
     fn quote(&mut self, verdict: Verdict, message: impl Display) {
         let message = format!("{message:#}");
         let (finding, fix) = message.split_once("; ").unwrap_or((&message, "correct that, and run this again"));
@@ -89,35 +89,37 @@ pub async fn examine(source: Source) -> Result<Vec<Finding>> {
         ("hostapd", hostapd::access_points(&config, &host, &processes)),
         ("services", conflicts::services(&config, &host, &processes)),
     ];
-    let findings = checks.into_iter().flat_map(|(check, notes)| {
-        notes.0.into_iter().map(move |(verdict, finding, fix)| Finding { check, verdict, finding, fix })
+    let findings = checks.into_iter().flat_map(|(check, found)| {
+        found.0.into_iter().map(move |(verdict, finding, fix)| Finding { check, verdict, finding, fix })
     });
     Ok(findings.collect())
 }
 
 /// If the settings cannot be read, the other checks go by the defaults.
-fn settings(mut source: Source) -> (Config, Notes) {
+fn settings(mut source: Source) -> (Config, Findings) {
     let names_interfaces = !source.backbone.is_empty() || !source.access.is_empty() || source.uplink.is_some();
     if source.config.is_none() && !names_interfaces && Path::new(USUAL_CONFIG).exists() {
         source.config = Some(USUAL_CONFIG.into());
     }
-    let mut notes = Notes::default();
+    let mut findings = Findings::default();
     let config = match source.read() {
         Ok(config) => config,
         Err(error) => {
-            notes.quote(Verdict::Problem, error);
-            return (Config::default(), notes);
+            findings.quote(Verdict::Problem, error);
+            return (Config::default(), findings);
         }
     };
     if config.interfaces.is_empty() {
-        notes.warning("no interface is named, so none was examined", "give this command the flags of `baton run`");
+        findings.warning("no interface is named, so none was examined", "give this command the flags of `baton run`");
     }
     if let Err(error) = KeyFile::read(&config.key_file) {
-        notes.quote(Verdict::Problem, error);
+        findings.quote(Verdict::Problem, error);
     }
-    config.warnings().iter().for_each(|warning| notes.quote(Verdict::Warning, warning));
+    for warning in config.warnings() {
+        findings.quote(Verdict::Warning, warning);
+    }
     let origin = source.config.map_or("the flags".into(), |path| path.display().to_string());
-    (config, notes.or_ok(format_args!("{origin} and the key are valid")))
+    (config, findings.or_ok(format_args!("{origin} and the key are valid")))
 }
 
 pub fn print(findings: &[Finding], json: bool, out: &mut dyn Write) -> io::Result<()> {

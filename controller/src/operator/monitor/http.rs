@@ -13,7 +13,7 @@ const MAX_HEAD_BYTES: usize = 8_192;
 const MAX_HEADERS: usize = 64;
 /// For a peer to send its request, or to take a response or one state of the map.
 const PEER_TIMEOUT: Duration = Duration::from_secs(5);
-/// Closing a socket with unread bytes in it resets the connection, and the peer may lose the refusal.
+/// Closing a socket with unread bytes in it resets the connection, and the peer may lose the response.
 const LINGER: Duration = Duration::from_millis(500);
 
 /// The policy lets a browser load nothing from elsewhere, and run no script but the page's own files.
@@ -101,8 +101,8 @@ impl Connection {
         self.send_as("200 OK", content_type, body).await
     }
 
-    pub async fn refuse(&mut self, refusal: HttpError) -> Result<()> {
-        self.send_as(refusal.0, "text/plain", &format!("{refusal}\n")).await?;
+    pub async fn refuse(&mut self, error: HttpError) -> Result<()> {
+        self.send_as(error.0, "text/plain", &format!("{error}\n")).await?;
         self.stream.shutdown().await?;
         time::timeout(LINGER, tokio::io::copy(&mut self.stream, &mut tokio::io::sink())).await??;
         Ok(())
@@ -142,8 +142,7 @@ mod tests {
 
     #[test]
     fn a_request_is_taken_whole_or_refused() {
-        let status =
-            |text: &str| Request::parse(text.as_bytes()).map_err(|refusal| &refusal.0[..3]).map(|it| it.is_some());
+        let status = |text: &str| Request::parse(text.as_bytes()).map_err(|error| &error.0[..3]).map(|it| it.is_some());
         assert_eq!(status("GET /metrics HTTP/1.1\r\nHost: x"), Ok(false));
         assert_eq!(status("HEAD / HTTP/1.0\r\n\r\n"), Ok(true));
         assert_eq!(status("POST / HTTP/1.1\r\n\r\n"), Err("405"));

@@ -23,8 +23,10 @@ use crate::operator::{
 /// The longest that an event waits to be shown.
 const TICK: Duration = Duration::from_millis(200);
 /// For what changes without an event, such as a link's quality, and for each gateway.
-const REFRESH: Duration = Duration::from_secs(1);
+const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
+/// Gateways that are being asked at once.
 const MAX_QUERIES: usize = 8;
+/// The latest events that the map lists.
 const MAX_EVENTS: usize = 60;
 
 /// The JSON of a [`Mesh`], once there is one.
@@ -63,24 +65,30 @@ impl LiveMap {
     }
 
     async fn follow(&self, control: &ControlHandle) -> Result<()> {
-        let (mut notes, mut cursor, mut next_refresh) = (Notes::default(), Cursor::default(), Instant::now());
+        let (mut gathered, mut cursor, mut next_refresh) = (Gathered::default(), Cursor::default(), Instant::now());
         while self.states.receiver_count() > 0 {
-            let count = notes.event_count;
+            let count = gathered.event_count;
             loop {
-                let Answer::News(news) = control.ask(Question::News(Some(cursor))).await? else { bail!("no news") };
-                if std::mem::replace(&mut cursor, news.next) == news.next {
+                let Answer::News(batch) = control.ask(Question::News(Some(cursor))).await? else {
+                    bail!("the node answered another question")
+                };
+                if std::mem::replace(&mut cursor, batch.next) == batch.next {
                     break;
                 }
-                notes.add(news, |kind| kind != Kind::Route);
+                gathered.add(batch, |kind| kind != Kind::Route);
             }
-            notes.take_answers();
-            if notes.event_count != count || next_refresh <= Instant::now() {
-                next_refresh = Instant::now() + REFRESH;
+            gathered.take_answers();
+            if gathered.event_count != count || next_refresh <= Instant::now() {
+                next_refresh = Instant::now() + REFRESH_INTERVAL;
                 let topology = control.topology().await?;
-                notes.ask_gateways(control, &topology);
-                let redirects = notes.gateways.values().flat_map(|gateway| &gateway.redirects).collect();
-                let mesh =
-                    Mesh { topology: &topology, redirects, events: &notes.events, event_count: notes.event_count };
+                gathered.ask_gateways(control, &topology);
+                let redirects = gathered.gateways.values().flat_map(|gateway| &gateway.redirects).collect();
+                let mesh = Mesh {
+                    topology: &topology,
+                    redirects,
+                    events: &gathered.events,
+                    event_count: gathered.event_count,
+                };
                 let state = Some(serde_json::to_string(&mesh)?.into());
                 if *self.states.borrow() != state {
                     self.states.send_replace(state);
@@ -93,7 +101,7 @@ impl LiveMap {
 }
 
 #[derive(Default)]
-struct Notes {
+struct Gathered {
     events: VecDeque<Event>,
     event_count: u64,
     gateways: BTreeMap<Id, Gateway>,
@@ -108,11 +116,11 @@ struct Gateway {
     is_awaited: bool,
 }
 
-impl Notes {
-    fn add(&mut self, news: EventBatch, is_wanted: impl Fn(Kind) -> bool) {
+impl Gathered {
+    fn add(&mut self, batch: EventBatch, is_wanted: impl Fn(Kind) -> bool) {
         // A change of a client's home has nothing to show until a flow is redirected.
         let is_home = |event: &Event| event.kind == Kind::Ownership && event.from.is_some() && event.to.is_empty();
-        for event in news.into_events().filter(|event| is_wanted(event.kind) && !is_home(event)) {
+        for event in batch.into_events().filter(|event| is_wanted(event.kind) && !is_home(event)) {
             if self.events.len() == MAX_EVENTS {
                 self.events.pop_front();
             }
@@ -125,7 +133,7 @@ impl Notes {
     fn ask_gateways(&mut self, control: &ControlHandle, topology: &Topology) {
         let ids = topology.nodes.iter().filter(|node| node.gateway).map(|node| node.id);
         self.gateways = ids.map(|id| (id, self.gateways.remove(&id).unwrap_or_default())).collect();
-        let is_due = |it: &Gateway| !it.is_awaited && it.asked.is_none_or(|at| at.elapsed() >= REFRESH - TICK);
+        let is_due = |it: &Gateway| !it.is_awaited && it.asked.is_none_or(|at| at.elapsed() >= REFRESH_INTERVAL - TICK);
         while self.queries.len() < MAX_QUERIES
             && let Some((&id, gateway)) =
                 self.gateways.iter_mut().filter(|(_, it)| is_due(it)).min_by_key(|(_, it)| it.asked)
@@ -137,23 +145,25 @@ impl Notes {
                 let Ok(Answer::Redirects(redirects)) = ask(Question::Redirects).await else {
                     return (id, Vec::new(), None);
                 };
-                let news = if is_other && let Ok(Answer::News(news)) = ask(Question::News(cursor)).await {
-                    Some(news)
+                let batch = if is_other && let Ok(Answer::News(batch)) = ask(Question::News(cursor)).await {
+                    Some(batch)
                 } else {
                     None
                 };
-                (id, redirects, news)
+                (id, redirects, batch)
             });
         }
     }
 
     fn take_answers(&mut self) {
-        while let Some(Ok((id, redirects, news))) = self.queries.try_join_next() {
+        while let Some(Ok((id, redirects, batch))) = self.queries.try_join_next() {
             if let Some(gateway) = self.gateways.get_mut(&id) {
                 (gateway.redirects, gateway.is_awaited) = (redirects, false);
-                gateway.cursor = news.as_ref().map(|news| news.next).or(gateway.cursor);
+                gateway.cursor = batch.as_ref().map(|batch| batch.next).or(gateway.cursor);
             }
-            news.into_iter().for_each(|news| self.add(news, |kind| kind == Kind::Ownership));
+            if let Some(batch) = batch {
+                self.add(batch, |kind| kind == Kind::Ownership);
+            }
         }
     }
 }

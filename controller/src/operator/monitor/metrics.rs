@@ -26,7 +26,9 @@ pub fn render(view: &DaemonView) -> Result<String> {
 
 fn packets(text: &mut Exposition, view: &DaemonView) -> Result<()> {
     text.family("baton_packets_total", "Packets that the kernel programs passed on, by where they went");
-    Outcome::ALL.iter().for_each(|it| text.sample(&[("outcome", it.name())], view.counters.passed(*it) as f64));
+    for outcome in Outcome::ALL {
+        text.sample(&[("outcome", outcome.name())], view.counters.passed(*outcome) as f64);
+    }
     text.family("baton_bytes_total", "Their bytes");
     let outcomes: PerCpuArray<MapData, Counter> = view.programs.map("OUTCOMES")?;
     for outcome in Outcome::ALL {
@@ -34,7 +36,9 @@ fn packets(text: &mut Exposition, view: &DaemonView) -> Result<()> {
         text.sample(&[("outcome", outcome.name())], bytes as f64);
     }
     text.family("baton_drops_total", "Packets dropped, by reason");
-    Reason::ALL.iter().for_each(|it| text.sample(&[("reason", it.name())], view.counters.dropped(*it) as f64));
+    for reason in Reason::ALL {
+        text.sample(&[("reason", reason.name())], view.counters.dropped(*reason) as f64);
+    }
     Ok(())
 }
 
@@ -64,7 +68,9 @@ fn mesh(text: &mut Exposition, view: &DaemonView) {
         text.sample(&[("family", family)], health.is_ok().into());
     }
     text.family("baton_interface_up", "1 if an interface of the config is attached and has carrier");
-    status.interfaces.iter().for_each(|it| text.sample(&[("interface", &it.name)], (it.state == "up").into()));
+    for interface in &status.interfaces {
+        text.sample(&[("interface", &interface.name)], (interface.state == "up").into());
+    }
 }
 
 fn links(text: &mut Exposition, view: &DaemonView) {

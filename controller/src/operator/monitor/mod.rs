@@ -23,16 +23,16 @@ use crate::operator::{
     report::{export, unix_ms},
 };
 
-/// Further ones wait to be accepted.
+/// Further connections wait to be accepted.
 const MAX_CONNECTIONS: usize = 32;
-/// Of the live map. They are fewer than the connections, so that they cannot keep a scrape out.
+/// Viewers of the live map. They are fewer than the connections, so that they cannot keep a scrape out.
 const MAX_VIEWERS: usize = 8;
 /// How often the setting is read again, and a failed bind retried: the address may be one that the host gets later.
-const RECHECK: Duration = Duration::from_secs(1);
+const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// After a failure to accept, such as for lack of file descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// A viewer gets the mesh this often even if nothing changes, so that each end notices when the other has gone.
-const HEARTBEAT: Duration = Duration::from_secs(4);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(4);
 
 macro_rules! page {
     ($($name:literal)*) => { &[$(($name, include_str!(concat!("page/", $name)))),*] };
@@ -63,7 +63,7 @@ pub async fn run(control: ControlHandle) {
                 }
             }
         }
-        time::sleep(RECHECK).await;
+        time::sleep(RECHECK_INTERVAL).await;
     }
 }
 
@@ -95,7 +95,7 @@ impl Site {
         let mut connection = Connection::new(stream);
         if let Err(error) = self.respond(&mut connection).await {
             match error.downcast::<HttpError>() {
-                Ok(refusal) => drop(connection.refuse(refusal).await),
+                Ok(error) => drop(connection.refuse(error).await),
                 Err(error) => debug!("monitor: {error:#}"),
             }
         }
@@ -141,7 +141,7 @@ impl Site {
             if let Some(mesh) = state {
                 connection.write(&[&format!("data: {{\"now_ms\":{},\"mesh\":", unix_ms()), &mesh, "}\n\n"]).await?;
             }
-            let _ = time::timeout(HEARTBEAT, states.changed()).await;
+            let _ = time::timeout(HEARTBEAT_INTERVAL, states.changed()).await;
         }
         Ok(())
     }

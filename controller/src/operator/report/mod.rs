@@ -1,5 +1,5 @@
 //! What the commands ask a running node, and what it answers. On the control socket, each is a line of JSON, and nodes
-//! ask each other in the same words.
+//! ask each other in the same format.
 
 mod client;
 pub mod export;

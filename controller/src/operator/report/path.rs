@@ -1,4 +1,4 @@
-//! The words in which `trace` and `ping` follow a packet from node to node.
+//! The reports by which `trace` and `ping` follow a packet from node to node.
 
 use std::{
     fmt,

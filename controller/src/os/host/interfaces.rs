@@ -47,8 +47,9 @@ pub async fn list(netlink: &Netlink) -> Result<Vec<Interface>> {
         // A kernel without nl80211 has no radios.
         for (port, mode) in Nl80211::open().and_then(|kernel| kernel.modes()).unwrap_or_default() {
             let (index, ad_hoc) = (port.0, mode == Mode::AdHoc);
-            let radio = interfaces.iter_mut().find(|interface| interface.index == index);
-            radio.into_iter().for_each(|radio| radio.hardware = Hardware::Radio { ad_hoc });
+            if let Some(radio) = interfaces.iter_mut().find(|interface| interface.index == index) {
+                radio.hardware = Hardware::Radio { ad_hoc };
+            }
         }
     }
     Ok(interfaces)

@@ -16,15 +16,15 @@ use std::{
 use baton_proto::Instant;
 use tracing::warn;
 
-/// Signs of life in each period of the watchdog, so that one may be late and one lost.
-const SIGNS_PER_PERIOD: u32 = 3;
-/// However long that period is.
-const LONGEST_SILENCE: Duration = Duration::from_secs(5);
+/// Pings in each period of the watchdog, so that one may be late and one lost.
+const PINGS_PER_PERIOD: u32 = 3;
+/// The longest time between pings, however long that period is.
+const MAX_PING_INTERVAL: Duration = Duration::from_secs(5);
 
 pub struct Supervisor {
     socket: Option<(UnixDatagram, SocketAddr)>,
-    between_signs: Duration,
-    next_sign: Instant,
+    ping_interval: Duration,
+    next_ping: Instant,
 }
 
 impl Supervisor {
@@ -50,37 +50,37 @@ impl Supervisor {
         let period = number("WATCHDOG_USEC").filter(|micros| is_watched && *micros > 0);
         Self {
             socket,
-            between_signs: (Duration::from_micros(period.unwrap_or(0)) / SIGNS_PER_PERIOD).min(LONGEST_SILENCE),
-            next_sign: if period.is_some() { Instant::default() } else { Instant::NEVER },
+            ping_interval: (Duration::from_micros(period.unwrap_or(0)) / PINGS_PER_PERIOD).min(MAX_PING_INTERVAL),
+            next_ping: if period.is_some() { Instant::default() } else { Instant::NEVER },
         }
     }
 
     /// The node has started, or has finished a reload.
     pub fn ready(&self, status: &str) {
-        self.say(&format!("READY=1\nSTATUS={}", status.replace(char::is_control, " ")));
+        self.notify(&format!("READY=1\nSTATUS={}", status.replace(char::is_control, " ")));
     }
 
     pub fn reloading(&self, now: Instant) {
-        self.say(&format!("RELOADING=1\nMONOTONIC_USEC={}", now.as_nanos() / 1_000));
+        self.notify(&format!("RELOADING=1\nMONOTONIC_USEC={}", now.as_nanos() / 1_000));
     }
 
     pub fn stopping(&self) {
-        self.say("STOPPING=1\nSTATUS=handing over");
+        self.notify("STOPPING=1\nSTATUS=handing over");
     }
 
     pub fn deadline(&self) -> Instant {
-        self.next_sign
+        self.next_ping
     }
 
-    /// Call it from the loop that does the work, so that a loop that hangs is found out.
+    /// Call it from the loop that does the work, so that a loop that hangs is noticed.
     pub fn ping_watchdog(&mut self, now: Instant) {
-        if self.next_sign <= now {
-            self.next_sign = now + self.between_signs;
-            self.say("WATCHDOG=1");
+        if self.next_ping <= now {
+            self.next_ping = now + self.ping_interval;
+            self.notify("WATCHDOG=1");
         }
     }
 
-    fn say(&self, message: &str) {
+    fn notify(&self, message: &str) {
         if let Some((socket, address)) = &self.socket
             && let Err(error) = socket.send_to_addr(message.as_bytes(), address)
         {
@@ -97,7 +97,7 @@ mod tests {
         Supervisor::new(|name| variables.iter().find(|(key, _)| *key == name).map(|(_, value)| value.into()), 7)
     }
 
-    fn heard(manager: &UnixDatagram) -> Vec<String> {
+    fn received(manager: &UnixDatagram) -> Vec<String> {
         manager.set_nonblocking(true).unwrap();
         let mut buffer = [0; 256];
         std::iter::from_fn(|| manager.recv(&mut buffer).ok().map(|n| String::from_utf8_lossy(&buffer[..n]).into()))
@@ -105,16 +105,18 @@ mod tests {
     }
 
     #[test]
-    fn the_manager_hears_each_state_and_three_signs_of_life_in_a_period() {
+    fn the_manager_hears_each_state_and_three_pings_in_a_period() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("notify");
         let manager = UnixDatagram::bind(&path).unwrap();
         let mut node = supervisor(&[("NOTIFY_SOCKET", path.to_str().unwrap()), ("WATCHDOG_USEC", "3000000")]);
         node.ready("one\nMAINPID=1");
-        (0..30).for_each(|tenths| node.ping_watchdog(Instant::from_nanos(tenths * 100_000_000)));
+        for tenths in 0..30 {
+            node.ping_watchdog(Instant::from_nanos(tenths * 100_000_000));
+        }
         node.reloading(Instant::from_nanos(5_000));
-        let (ready, sign) = ("READY=1\nSTATUS=one MAINPID=1", "WATCHDOG=1");
-        assert_eq!(heard(&manager), [ready, sign, sign, sign, "RELOADING=1\nMONOTONIC_USEC=5"]);
+        let (ready, ping) = ("READY=1\nSTATUS=one MAINPID=1", "WATCHDOG=1");
+        assert_eq!(received(&manager), [ready, ping, ping, ping, "RELOADING=1\nMONOTONIC_USEC=5"]);
     }
 
     #[test]
@@ -124,6 +126,6 @@ mod tests {
         let socket = format!("@{name}");
         let node = supervisor(&[("NOTIFY_SOCKET", &socket), ("WATCHDOG_USEC", "1000"), ("WATCHDOG_PID", "8")]);
         node.stopping();
-        assert_eq!((heard(&manager).len(), node.deadline()), (1, Instant::NEVER));
+        assert_eq!((received(&manager).len(), node.deadline()), (1, Instant::NEVER));
     }
 }

@@ -44,7 +44,9 @@ impl Tap {
 fn name_device(file: &File) -> io::Result<()> {
     // SAFETY: all zeroes is a valid `ifreq`.
     let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-    request.ifr_name.iter_mut().zip(NAME.bytes()).for_each(|(place, byte)| *place = byte as libc::c_char);
+    for (place, byte) in request.ifr_name.iter_mut().zip(NAME.bytes()) {
+        *place = byte as libc::c_char;
+    }
     request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI | libc::IFF_TUN_EXCL) as libc::c_short;
     // SAFETY: `TUNSETIFF` takes an `ifreq`.
     checked(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &mut request) }).map(drop)

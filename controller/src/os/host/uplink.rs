@@ -47,7 +47,9 @@ impl UplinkRoute {
         let mut routes = PerFamily::from_fn(|family| Self::new(interface, family, &addresses, &routes));
         let mut entries = std::pin::pin!(netlink.0.neighbours().get().execute());
         while let Some(entry) = entries.try_next().await? {
-            routes.0.iter_mut().flatten().for_each(|route| route.note(&entry, true));
+            for route in routes.0.iter_mut().flatten() {
+                route.note(&entry, true);
+            }
         }
         Ok(routes)
     }

@@ -58,12 +58,12 @@ pub async fn prepare(netlink: &Netlink, mac: Mac) -> Result<[Interface; 2]> {
         })?;
         all = interfaces::list(netlink).await?;
     }
-    let (own, peer) = pair(&all).with_context(|| format!("{NAME} was removed at once"))?;
-    if own.mac != mac {
-        let link = LinkUnspec::new_with_index(own.index).address(mac.0.to_vec()).build();
+    let (host_end, peer) = pair(&all).with_context(|| format!("{NAME} was removed at once"))?;
+    if host_end.mac != mac {
+        let link = LinkUnspec::new_with_index(host_end.index).address(mac.0.to_vec()).build();
         netlink.request(SetLink(link), 0).await.with_context(|| format!("cannot set the MAC of {NAME}"))?;
     }
-    for end in [peer, own].into_iter().filter(|end| !end.is_up) {
+    for end in [peer, host_end].into_iter().filter(|end| !end.is_up) {
         let link = || LinkUnspec::new_with_index(end.index);
         let no_link_local = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);
         let quiet = link().append_extra_attribute(LinkAttribute::AfSpecUnspec(vec![no_link_local])).build();
@@ -72,12 +72,12 @@ pub async fn prepare(netlink: &Netlink, mac: Mac) -> Result<[Interface; 2]> {
         let up = link().arp(false).multicast(false).up().build();
         netlink.request(SetLink(up), 0).await.with_context(|| format!("cannot bring {} up", end.name))?;
     }
-    Ok([Interface { mac, is_up: true, ..own.clone() }, Interface { is_up: true, ..peer.clone() }])
+    Ok([Interface { mac, is_up: true, ..host_end.clone() }, Interface { is_up: true, ..peer.clone() }])
 }
 
 /// Whether [`prepare`] has nothing to do.
 pub fn is_prepared(interfaces: &[Interface], mac: Mac) -> bool {
-    pair(interfaces).is_some_and(|(own, peer)| own.mac == mac && own.is_up && peer.is_up)
+    pair(interfaces).is_some_and(|(host_end, peer)| host_end.mac == mac && host_end.is_up && peer.is_up)
 }
 
 /// The addresses and routes go with the pair.

@@ -26,7 +26,7 @@ use super::{
 };
 
 /// The time between tries at a neighbour that does not answer, and at a snapshot that failed.
-const RETRY: Duration = Duration::from_secs(1);
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Snapshot {
@@ -94,14 +94,14 @@ async fn follow(mut wanted: watch::Receiver<Interest>, published: watch::Sender<
     let mut snapshot = published.borrow().clone();
     let mut interest = wanted.borrow_and_update().clone();
     let mut is_outdated = true;
-    let mut last_complaint = None;
-    let mut retry = time::interval(RETRY);
+    let mut last_failure = None;
+    let mut retry = time::interval(RETRY_INTERVAL);
     retry.set_missed_tick_behavior(time::MissedTickBehavior::Delay);
     loop {
         let was_outdated = is_outdated;
         if is_outdated && let Ok(mut fresh) = Snapshot::take(&netlink, interest.uplink.as_deref()).await {
-            for sides in fresh.uplink.0.iter_mut().zip(&snapshot.uplink.0) {
-                if let (Ok(new), Ok(old)) = sides {
+            for pair in fresh.uplink.0.iter_mut().zip(&snapshot.uplink.0) {
+                if let (Ok(new), Ok(old)) = pair {
                     new.inherit(old);
                 }
             }
@@ -111,20 +111,23 @@ async fn follow(mut wanted: watch::Receiver<Interest>, published: watch::Sender<
             published.send_replace(snapshot.clone());
         }
         if was_outdated
-            && let (Some(own), Some(wanted)) =
-                (snapshot.interface(veth::NAME).filter(|own| own.is_up), &interest.memberships)
+            && let (Some(host_end), Some(wanted)) =
+                (snapshot.interface(veth::NAME).filter(|it| it.is_up), &interest.memberships)
         {
-            let complaint = veth::configure(&netlink, own.index, wanted).await.err().map(|error| format!("{error:#}"));
-            complaint.iter().filter(|_| complaint != last_complaint).for_each(|complaint| warn!("{complaint}"));
-            last_complaint = complaint;
+            let failure =
+                veth::configure(&netlink, host_end.index, wanted).await.err().map(|error| format!("{error:#}"));
+            if let Some(failure) = failure.as_ref().filter(|_| failure != last_failure) {
+                warn!("{failure}");
+            }
+            last_failure = failure;
         }
         // A new snapshot is verified at once.
         if !was_outdated || is_outdated {
             tokio::select! {
                 event = events.next() => {
-                    is_outdated |= absorb(&mut snapshot, event.context("the netlink socket closed")?.0);
+                    is_outdated |= apply_event(&mut snapshot, event.context("the netlink socket closed")?.0);
                     while let Some(Some((event, _))) = events.next().now_or_never() {
-                        is_outdated |= absorb(&mut snapshot, event);
+                        is_outdated |= apply_event(&mut snapshot, event);
                     }
                     continue;
                 }
@@ -145,13 +148,15 @@ async fn follow(mut wanted: watch::Receiver<Interest>, published: watch::Sender<
 }
 
 /// Applies an event to the snapshot, or returns true if it calls for a new one.
-fn absorb(snapshot: &mut Snapshot, event: NetlinkMessage<RouteNetlinkMessage>) -> bool {
+fn apply_event(snapshot: &mut Snapshot, event: NetlinkMessage<RouteNetlinkMessage>) -> bool {
     use RouteNetlinkMessage::{DelNeighbour, DelRoute, NewNeighbour, NewRoute};
     let NetlinkPayload::InnerMessage(event) = event.payload else { return true };
-    let routes = snapshot.uplink.0.iter_mut().flatten();
     match &event {
-        NewNeighbour(entry) => routes.for_each(|route| route.note(entry, true)),
-        DelNeighbour(entry) => routes.for_each(|route| route.note(entry, false)),
+        NewNeighbour(entry) | DelNeighbour(entry) => {
+            for route in snapshot.uplink.0.iter_mut().flatten() {
+                route.note(entry, matches!(event, NewNeighbour(_)));
+            }
+        }
         // A routing daemon on the host may change many others.
         NewRoute(route) | DelRoute(route) => {
             let has = |wanted: fn(&RouteAttribute) -> bool| route.attributes.iter().any(wanted);

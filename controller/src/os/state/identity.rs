@@ -1,4 +1,4 @@
-//! The node's identity file: written once, and again only if it is damaged or another node turns out to be a twin.
+//! The node's identity file: written once, and again only if it is damaged or another node has the same id.
 
 use std::{fs, io, path::Path};
 

@@ -14,7 +14,7 @@ const FORMAT: &str = "baton-key";
 pub struct KeyFile {
     mesh: [u8; 16],
     key: [u8; 32],
-    /// Accepted, and soon to sign.
+    /// Accepted already, and used for signing after the next step.
     next: Option<[u8; 32]>,
     /// Accepted, until every node has stopped signing with it.
     previous: Option<[u8; 32]>,
@@ -91,7 +91,11 @@ impl KeyFile {
 impl fmt::Display for KeyFile {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{FORMAT} {FORMAT_VERSION}\nmesh {}\nkey {}", to_hex(&self.mesh), to_hex(&self.key))?;
-        self.next.iter().try_for_each(|key| writeln!(f, "next {}", to_hex(key)))?;
-        self.previous.iter().try_for_each(|key| writeln!(f, "previous {}", to_hex(key)))
+        for (word, key) in [("next", &self.next), ("previous", &self.previous)] {
+            if let Some(key) = key {
+                writeln!(f, "{word} {}", to_hex(key))?;
+            }
+        }
+        Ok(())
     }
 }

@@ -22,7 +22,7 @@ use tokio::sync::{mpsc, watch};
 use tracing::warn;
 
 /// Events and requests that may wait between the threads. Events past that wait in their sockets; requests are dropped.
-const QUEUE: usize = 256;
+const QUEUE_LENGTH: usize = 256;
 
 /// A backbone or access interface that is a radio.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -57,7 +57,7 @@ impl Wifi {
     /// Reports on these radios from now on.
     pub fn watch(&mut self, radios: Vec<Radio>) {
         if self.0.is_none() && !radios.is_empty() {
-            self.0 = Thread::spawn().inspect_err(complain).ok();
+            self.0 = Thread::spawn().inspect_err(log_failure).ok();
         }
         if let Some(thread) = &self.0 {
             thread.radios.send_replace(radios);
@@ -86,16 +86,16 @@ impl Wifi {
 impl Thread {
     fn spawn() -> Result<Self> {
         let (radios, watched) = watch::channel(Vec::new());
-        let (requests, requested) = mpsc::channel(QUEUE);
-        let (reported, events) = mpsc::channel(QUEUE);
+        let (requests, requested) = mpsc::channel(QUEUE_LENGTH);
+        let (reported, events) = mpsc::channel(QUEUE_LENGTH);
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         std::thread::Builder::new()
             .name("wifi".into())
-            .spawn(move || runtime.block_on(reporter::run(watched, requested, reported)).inspect_err(complain))?;
+            .spawn(move || runtime.block_on(reporter::run(watched, requested, reported)).inspect_err(log_failure))?;
         Ok(Self { radios, requests, events })
     }
 }
 
-fn complain(error: &anyhow::Error) {
-    warn!("cannot follow the radios, so a client that roams is found only when it speaks: {error:#}");
+fn log_failure(error: &anyhow::Error) {
+    warn!("cannot follow the radios, so a client that roams is found only when it sends: {error:#}");
 }

@@ -145,7 +145,8 @@ pub fn station(answer: Attributes<'_>) -> Option<Station> {
     })
 }
 
-/// The global operating class of a 20 MHz channel, and its number (IEEE 802.11, table E-4). Zeroes make a client search.
+/// The global operating class of a 20 MHz channel, and its number (IEEE 802.11, table E-4). Zeroes make a client
+/// search.
 pub fn channel_at(megahertz: u32) -> (u8, u8) {
     let (class, start_megahertz) = match megahertz {
         2412..=2472 => (81, 2407),

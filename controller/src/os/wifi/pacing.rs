@@ -16,12 +16,12 @@ pub const PROBERS_PER_PERIOD: usize = 64;
 /// Stations whose authorisation is awaited at once. The one that has waited longest makes room.
 pub const MAX_PENDING: usize = 64;
 
-/// The pause between two looks at such a station is a fraction of its wait so far, and no less than the shortest.
-const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
+/// The pause between two polls of such a station is a fraction of its wait so far, and no less than the shortest.
+const MIN_PAUSE: Duration = Duration::from_millis(2);
 const PAUSES_PER_WAIT: u32 = 8;
 
 /// Long enough for 802.1X with a distant server.
-pub const LONGEST_WAIT: Duration = Duration::from_secs(10);
+pub const MAX_WAIT: Duration = Duration::from_secs(10);
 
 type Station = (PortId, Mac);
 
@@ -46,12 +46,12 @@ pub struct PendingStations(BTreeMap<Station, Wait>);
 
 struct Wait {
     since: Instant,
-    next_look: Instant,
+    next_poll: Instant,
 }
 
 impl PendingStations {
     pub fn begin(&mut self, now: Instant, station: Station) {
-        self.0.insert(station, Wait { since: now, next_look: now });
+        self.0.insert(station, Wait { since: now, next_poll: now });
         if self.0.len() > MAX_PENDING {
             let others = self.0.iter().filter(|(other, _)| **other != station);
             let oldest = others.min_by_key(|(_, wait)| wait.since).map(|(oldest, _)| *oldest);
@@ -63,18 +63,18 @@ impl PendingStations {
         self.0.remove(&station);
     }
 
-    /// The stations to look at now.
+    /// The stations to poll now.
     pub fn take_due(&mut self, now: Instant) -> Vec<Station> {
-        self.0.retain(|_, wait| now - wait.since < LONGEST_WAIT);
-        let due = self.0.iter_mut().filter(|(_, wait)| wait.next_look <= now);
+        self.0.retain(|_, wait| now - wait.since < MAX_WAIT);
+        let due = self.0.iter_mut().filter(|(_, wait)| wait.next_poll <= now);
         due.map(|(station, wait)| {
-            wait.next_look = now + SHORTEST_PAUSE.max((now - wait.since) / PAUSES_PER_WAIT);
+            wait.next_poll = now + MIN_PAUSE.max((now - wait.since) / PAUSES_PER_WAIT);
             *station
         })
         .collect()
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.0.values().map(|wait| wait.next_look).min()
+        self.0.values().map(|wait| wait.next_poll).min()
     }
 }

@@ -10,7 +10,7 @@ pub enum KeyReport {
     Connected { mac: Mac, key_id: Option<String> },
     /// One station of hostapd's list.
     Listed { mac: Mac, key_id: Option<String> },
-    /// One that has not finished. hostapd names the passphrase that it is trying on it, which proves nothing.
+    /// Its handshake is not finished. hostapd names the passphrase that it is trying, which proves nothing.
     Unproved { mac: Mac },
 }
 

@@ -21,27 +21,27 @@ use super::{
 };
 
 /// Between two readings of every radio's mode and stations.
-const SURVEY_INTERVAL: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
 
 /// A peer that has been silent for longer has no signal worth reporting.
-const PEER_SILENCE: Duration = Duration::from_secs(4);
+const MAX_PEER_SILENCE: Duration = Duration::from_secs(4);
 
-/// A station that was heard more lately than this is here after all, and is not forgotten.
-const GONE_AFTER: Duration = Duration::from_millis(500);
+/// A station that was heard more recently than this is here after all, and is not forgotten.
+const MIN_SILENCE_TO_FORGET: Duration = Duration::from_millis(500);
 
 /// Between two readings of the stations' passphrases, which make up for any event that was lost.
 const LISTING_INTERVAL: Duration = Duration::from_secs(30);
 
 struct Reporter {
     kernel: Nl80211,
-    radios: BTreeMap<PortId, Watched>,
+    radios: BTreeMap<PortId, RadioState>,
     probes: ProbeLimiter,
     pending: PendingStations,
-    next_survey: Instant,
+    next_poll: Instant,
     events: Vec<Event<'static>>,
 }
 
-struct Watched {
+struct RadioState {
     radio: Radio,
     /// Set while this is an access point with the access role.
     bss: Option<Bss>,
@@ -63,44 +63,44 @@ pub async fn run(
     let socket = kernel.subscribe().context("cannot subscribe to nl80211's events")?;
     // SAFETY: the socket owns its descriptor, and keeps it for as long as it lives.
     let changes = unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }.map_err(io::Error::from)?;
-    let mut it = Reporter {
+    let mut reporter = Reporter {
         kernel,
         radios: BTreeMap::new(),
         probes: ProbeLimiter::default(),
         pending: PendingStations::default(),
-        next_survey: Instant::now(),
+        next_poll: Instant::now(),
         events: Vec::new(),
     };
     loop {
-        let deadline = it.pending.deadline().map_or(it.next_survey, |look| look.min(it.next_survey));
+        let deadline = reporter.pending.deadline().map_or(reporter.next_poll, |due| due.min(reporter.next_poll));
         tokio::select! {
             // The kernel hears of a station before hostapd has finished with it, and the node should too.
             biased;
             changed = radios.changed() => match changed {
-                Ok(()) => it.watch(radios.borrow_and_update().clone()),
+                Ok(()) => reporter.watch(radios.borrow_and_update().clone()),
                 Err(_) => return Ok(()),
             },
-            Some((port, mac, request)) = requests.recv() => it.pass_on(port, mac, request),
+            Some((port, mac, request)) = requests.recv() => reporter.forward_request(port, mac, request),
             () = time::sleep_until(deadline) => {}
-            // The one error is that events were lost. Such a station is found by a survey, or when it speaks.
+            // The one error is that events were lost. Such a station is found by the next poll, or when it sends.
             datagram = changes.async_io(Interest::READABLE | Interest::ERROR, |socket| socket.recv_from_full()) => {
                 for (port, mac, change) in nl80211::changes(&datagram.map(|(bytes, _)| bytes).unwrap_or_default()) {
-                    it.on_change(port, mac, change);
+                    reporter.on_change(port, mac, change);
                 }
             }
-            (port, heard) = any_hostapd(&it.radios) => it.on_hostapd(port, heard),
+            (port, message) = any_hostapd(&reporter.radios) => reporter.on_hostapd(port, message),
         }
-        it.poll_pending();
-        if it.next_survey <= Instant::now() {
-            it.survey();
+        reporter.poll_pending();
+        if reporter.next_poll <= Instant::now() {
+            reporter.poll_radios();
         }
-        for event in it.events.drain(..) {
+        for event in reporter.events.drain(..) {
             events.send(event).await.ok();
         }
     }
 }
 
-async fn any_hostapd(radios: &BTreeMap<PortId, Watched>) -> (PortId, io::Result<Vec<u8>>) {
+async fn any_hostapd(radios: &BTreeMap<PortId, RadioState>) -> (PortId, io::Result<Vec<u8>>) {
     poll_fn(|cx| {
         let mut polls =
             radios.iter().filter_map(|(port, it)| Some(it.hostapd.as_ref()?.poll(cx).map(|it| (*port, it))));
@@ -116,10 +116,10 @@ impl Reporter {
         }
         for radio in radios {
             let new =
-                Watched { radio, bss: None, hostapd: None, listed_at: None, lacks_hostapd: false, forwards: false };
+                RadioState { radio, bss: None, hostapd: None, listed_at: None, lacks_hostapd: false, forwards: false };
             self.radios.entry(new.radio.port).or_insert(new);
         }
-        self.next_survey = Instant::now();
+        self.next_poll = Instant::now();
     }
 
     fn on_change(&mut self, port: PortId, mac: Mac, change: Change) {
@@ -143,30 +143,36 @@ impl Reporter {
             Ok(Some((mac, Notification::Connected))) => self.pending.begin(Instant::now(), (port, mac)),
             Ok(Some((mac, Notification::RefusalToMove))) => self.report(port, mac, StationEvent::RefusedToMove),
             Ok(_) => {}
-            Err(_) => self.radios.get_mut(&port).into_iter().for_each(|it| it.hostapd = None),
+            Err(_) => {
+                if let Some(radio) = self.radios.get_mut(&port) {
+                    radio.hostapd = None;
+                }
+            }
         }
     }
 
     fn poll_pending(&mut self) {
         for (port, mac) in self.pending.take_due(Instant::now()) {
-            let has_hostapds_word = self.radios.get(&port).is_some_and(|it| it.hostapd.is_some());
-            if self.kernel.station(port, mac).is_some_and(|it| it.is_authorized.unwrap_or(has_hostapds_word)) {
+            let is_vouched_for = self.radios.get(&port).is_some_and(|it| it.hostapd.is_some());
+            if self.kernel.station(port, mac).is_some_and(|it| it.is_authorized.unwrap_or(is_vouched_for)) {
                 self.pending.end((port, mac));
                 self.report(port, mac, StationEvent::Authorized);
             }
         }
     }
 
-    fn pass_on(&self, port: PortId, mac: Mac, request: Request) {
+    fn forward_request(&self, port: PortId, mac: Mac, request: Request) {
         let Some(hostapd) = self.radios.get(&port).and_then(|it| it.hostapd.as_ref()) else { return };
-        if request != Request::Forget || self.kernel.station(port, mac).is_some_and(|it| it.silent_for >= GONE_AFTER) {
+        if request != Request::Forget
+            || self.kernel.station(port, mac).is_some_and(|it| it.silent_for >= MIN_SILENCE_TO_FORGET)
+        {
             let outcome = hostapd.request(mac, request);
             debug!(%mac, ?request, ?outcome, "asked hostapd");
         }
     }
 
-    fn survey(&mut self) {
-        self.next_survey = Instant::now() + SURVEY_INTERVAL;
+    fn poll_radios(&mut self) {
+        self.next_poll = Instant::now() + POLL_INTERVAL;
         let Ok(modes) = self.kernel.modes() else { return };
         for (&port, watched) in &mut self.radios {
             let mode = modes.iter().find(|(found, _)| *found == port).map_or(Mode::Other, |(_, mode)| *mode);
@@ -177,9 +183,9 @@ impl Reporter {
             if std::mem::replace(&mut watched.bss, bss) != bss {
                 self.events.push(Event::AccessPoint { port, bss });
             }
-            watched.tend_hostapd();
+            watched.connect_hostapd();
             watched.list_stations();
-            watched.note_forwarding(
+            watched.warn_of_forwarding(
                 mode == Mode::MeshPoint && watched.radio.is_backbone && self.kernel.mesh_forwards(port),
             );
 
@@ -187,7 +193,7 @@ impl Reporter {
             let stations = self.kernel.stations(port).unwrap_or_default().into_iter();
             for station in stations.filter(|it| it.is_authorized != Some(false)) {
                 if let Some(signal_dbm) =
-                    station.signal_dbm.filter(|_| bss.is_some() || station.silent_for < PEER_SILENCE)
+                    station.signal_dbm.filter(|_| bss.is_some() || station.silent_for < MAX_PEER_SILENCE)
                 {
                     let news = StationEvent::Measured { signal_dbm, bit_rate_kbps: station.bit_rate_kbps };
                     self.events.push(Event::Station { port, mac: station.mac, news });
@@ -202,8 +208,8 @@ impl Reporter {
     }
 }
 
-impl Watched {
-    fn tend_hostapd(&mut self) {
+impl RadioState {
+    fn connect_hostapd(&mut self) {
         self.hostapd.take_if(|hostapd| self.bss.is_none() || hostapd.subscribe().is_err());
         let path = self.radio.hostapd_socket.as_ref().filter(|_| self.bss.is_some() && self.hostapd.is_none());
         let (Some(path), name) = (path, &self.radio.name) else { return };
@@ -237,17 +243,17 @@ impl Watched {
         let is_new = matches!(report, KeyReport::Connected { .. });
         let (KeyReport::Connected { mac, key_id } | KeyReport::Listed { mac, key_id }) = report else { return None };
         let community = key_id.filter(|_| self.radio.community_from_keyid).and_then(|id| {
-            let complain = |error: &CommunityError| {
+            let log = |error: &CommunityError| {
                 if is_new {
                     warn!("{}: {mac} has used keyid {id:?}, but {error}; change it in wpa_psk_file", self.radio.name)
                 }
             };
-            id.parse().inspect_err(complain).ok()
+            id.parse().inspect_err(log).ok()
         });
         Some(Event::Admit { port: self.radio.port, station: Some(mac), community })
     }
 
-    fn note_forwarding(&mut self, forwards: bool) {
+    fn warn_of_forwarding(&mut self, forwards: bool) {
         if forwards && !self.forwards {
             let name = &self.radio.name;
             warn!(

@@ -12,7 +12,7 @@ use super::{
     hostapd::{self, Hostapd, Notification},
     netlink::{self, Attributes, encode},
     nl80211::{self, Change, Mode, Station, number::*},
-    pacing::{LONGEST_WAIT, MAX_PENDING, PROBERS_PER_PERIOD, PendingStations, ProbeLimiter},
+    pacing::{MAX_PENDING, MAX_WAIT, PROBERS_PER_PERIOD, PendingStations, ProbeLimiter},
 };
 
 const PHONE: Mac = Mac([0x02, 0, 0, 0, 0x0a, 0xff]);
@@ -35,7 +35,7 @@ fn station_answer(mac: Mac, is_authorized: bool, silent_ms: u32, signal_dbm: i8,
 }
 
 #[test]
-fn hostapds_events_are_read_and_its_other_words_are_not() {
+fn hostapds_events_are_read_and_its_other_messages_are_not() {
     for (text, heard) in [
         ("<3>RX-PROBE-REQUEST sa=02:00:00:00:0a:ff signal=-48", Some(Notification::Probe { signal_dbm: -48 })),
         ("<3>AP-STA-CONNECTED 02:00:00:00:0a:ff", Some(Notification::Connected)),
@@ -104,17 +104,19 @@ fn a_crowd_of_probes_is_cut_to_its_limit() {
 }
 
 #[test]
-fn stations_that_never_finish_cost_few_looks_and_crowd_out_no_newcomer() {
+fn stations_that_never_finish_cost_few_polls_and_crowd_out_no_newcomer() {
     let (mut pending, start) = (PendingStations::default(), Instant::now());
-    (0..1_000).for_each(|number| pending.begin(start, stranger(number)));
-    pending.begin(start, (PortId(1), PHONE));
-    let mut looks = Vec::new();
-    while let Some(now) = pending.deadline() {
-        assert!(now - start < 2 * LONGEST_WAIT);
-        looks.extend(pending.take_due(now));
+    for number in 0..1_000 {
+        pending.begin(start, stranger(number));
     }
-    assert_eq!(looks.iter().collect::<BTreeSet<_>>().len(), MAX_PENDING);
-    assert!((20..100).contains(&looks.iter().filter(|(_, mac)| *mac == PHONE).count()));
+    pending.begin(start, (PortId(1), PHONE));
+    let mut polls = Vec::new();
+    while let Some(now) = pending.deadline() {
+        assert!(now - start < 2 * MAX_WAIT);
+        polls.extend(pending.take_due(now));
+    }
+    assert_eq!(polls.iter().collect::<BTreeSet<_>>().len(), MAX_PENDING);
+    assert!((20..100).contains(&polls.iter().filter(|(_, mac)| *mac == PHONE).count()));
 }
 
 proptest! {
@@ -142,7 +144,9 @@ proptest! {
     fn damaged_netlink_is_survived(damage in vec((0..200_usize, any::<u8>()), 0..6), length in 0..200_usize) {
         let mut bytes = netlink::message(30, 0, CMD_NEW_STATION, &station_answer(PHONE, true, 0, -50, 540));
         let whole = bytes.len();
-        damage.into_iter().for_each(|(at, byte)| bytes[at % whole] = byte);
+        for (at, byte) in damage {
+bytes[at % whole] = byte;
+}
         bytes.truncate(length);
         prop_assert!(nl80211::changes(&bytes).count() <= 1);
         let attributes = Attributes(bytes.get(20..).unwrap_or_default());

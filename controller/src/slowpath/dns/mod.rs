@@ -26,26 +26,27 @@ use crate::slowpath::frames::{
 pub const PORT: u16 = 53;
 
 /// Each question takes a socket for each resolver that it has been put to, of the 1,024 files that a process may open.
-const QUESTIONS: Quota = Quota { per_client: 64, in_all: 256 };
-const CONNECTIONS: Quota = Quota { per_client: 8, in_all: 32 };
+const QUESTIONS: Quota = Quota { per_client: 64, total: 256 };
+const CONNECTIONS: Quota = Quota { per_client: 8, total: 32 };
 /// Packets between this and a connection's task, and from all tasks back.
 const CHANNEL_PACKETS: usize = 32;
 
 struct Quota {
     per_client: usize,
-    in_all: usize,
+    total: usize,
 }
 
 impl Quota {
     fn admit(&self, client: Mac, users: impl ExactSizeIterator<Item = Mac>) -> Result<(), Reason> {
-        let has_room = users.len() < self.in_all && users.filter(|user| *user == client).count() < self.per_client;
+        let has_room = users.len() < self.total && users.filter(|user| *user == client).count() < self.per_client;
         has_room.then_some(()).ok_or(Reason::RateLimited)
     }
 }
 
 pub struct Forwarder {
     resolvers: Resolvers,
-    /// Only a gateway does. Another node gets questions while it knows of no gateway.
+    /// Whether questions go to the resolvers, as on a gateway. Another node gets questions while it knows of no
+    /// gateway.
     forwards: bool,
     zone: Option<Arc<Zone>>,
     lookups: (mpsc::Sender<Lookup>, mpsc::Receiver<Lookup>),
@@ -118,7 +119,9 @@ impl Forwarder {
                 Finished::Connection(client)
             });
         } else {
-            errors::reset(packet).map(|reset| replies.try_send(reset));
+            if let Some(reset) = errors::reset(packet) {
+                let _ = replies.try_send(reset);
+            }
             return Err(Reason::NoFlow);
         }
         Ok(())
@@ -132,17 +135,18 @@ impl Forwarder {
     pub async fn next(&mut self) -> Output {
         loop {
             tokio::select! {
-                biased;
-                Some(Ok(finished)) = self.tasks.join_next() => match finished {
-                    Finished::Connection(client) => drop(self.connections.remove(&client)),
-                    Finished::Question(client) => {
-                        let index = self.questions.iter().position(|other| *other == client);
-                        index.map(|index| self.questions.swap_remove(index));
-                    }
-                },
-                Some(packet) = self.replies.1.recv() => return Output::Reply(packet),
-                Some(lookup) = self.lookups.1.recv() => return Output::Lookup(lookup),
+                            biased;
+                            Some(Ok(finished)) = self.tasks.join_next() => match finished {
+                                Finished::Connection(client) => drop(self.connections.remove(&client)),
+                                Finished::Question(client) => {
+                                    if let Some(index) = self.questions.iter().position(|other| *other == client) {
+            self.questions.swap_remove(index);
             }
+                                }
+                            },
+                            Some(packet) = self.replies.1.recv() => return Output::Reply(packet),
+                            Some(lookup) = self.lookups.1.recv() => return Output::Lookup(lookup),
+                        }
         }
     }
 }

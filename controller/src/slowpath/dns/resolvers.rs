@@ -16,7 +16,7 @@ pub struct Resolvers {
     file: PathBuf,
     port: u16,
     /// The virtual gateways. A host that is a client of its mesh may list them, and they lead back here.
-    own: Vec<IpAddr>,
+    excluded: Vec<IpAddr>,
     /// Tells one state of the file from another.
     version: Option<(u64, u64, i64, i64)>,
     list: Arc<[SocketAddr]>,
@@ -27,12 +27,12 @@ impl Resolvers {
         Self::from_file("/etc/resolv.conf".into(), super::PORT)
     }
 
-    pub fn without(self, own: impl IntoIterator<Item = IpAddr>) -> Self {
-        Self { own: own.into_iter().collect(), ..self }
+    pub fn without(self, excluded: impl IntoIterator<Item = IpAddr>) -> Self {
+        Self { excluded: excluded.into_iter().collect(), ..self }
     }
 
     pub fn from_file(file: PathBuf, port: u16) -> Self {
-        Self { file, port, own: Vec::new(), version: None, list: parse("", port).into() }
+        Self { file, port, excluded: Vec::new(), version: None, list: parse("", port).into() }
     }
 
     pub fn current(&mut self) -> Arc<[SocketAddr]> {
@@ -41,7 +41,7 @@ impl Resolvers {
             let bytes = fs::read(&self.file).unwrap_or_default();
             let listed = parse(&String::from_utf8_lossy(&bytes), self.port).into_iter();
             (self.version, self.list) =
-                (version, listed.filter(|resolver| !self.own.contains(&resolver.ip())).collect());
+                (version, listed.filter(|resolver| !self.excluded.contains(&resolver.ip())).collect());
         }
         self.list.clone()
     }

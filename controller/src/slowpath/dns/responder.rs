@@ -15,10 +15,10 @@ use super::{Zone, udp};
 
 /// Where a name must be searched for, the directory is read this often, and for this long: well within the five
 /// seconds after which a client asks again.
-const BETWEEN_LOOKS: Duration = Duration::from_millis(50);
-const LOOKS: u32 = 40;
-/// A search may be lost.
-const LOOKS_PER_SEARCH: u32 = 10;
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+const MAX_POLLS: u32 = 40;
+/// A search may be lost, so it is started again after this many polls.
+const POLLS_PER_SEARCH: u32 = 10;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A question to the directory, which only the node's own loop may read.
@@ -77,8 +77,8 @@ impl Responder {
     }
 
     async fn look_up(&self, subject: &Subject) -> Option<Named> {
-        for look in 0..LOOKS {
-            let may_search = look % LOOKS_PER_SEARCH == 0;
+        for poll in 0..MAX_POLLS {
+            let may_search = poll % POLLS_PER_SEARCH == 0;
             let (finding, found) = oneshot::channel();
             self.lookups
                 .send(Lookup { asker: self.asker, subject: subject.clone(), may_search, finding })
@@ -86,7 +86,7 @@ impl Responder {
                 .ok()?;
             match found.await.ok()? {
                 LookupResult::Certain(named) => return named,
-                LookupResult::NotYet => time::sleep(BETWEEN_LOOKS).await,
+                LookupResult::NotYet => time::sleep(POLL_INTERVAL).await,
             }
         }
         None
@@ -113,8 +113,8 @@ impl Responder {
     }
 }
 
-async fn read_message(stream: &mut (impl AsyncRead + Unpin), most: usize) -> io::Result<Vec<u8>> {
-    let length = Some(usize::from(stream.read_u16().await?)).filter(|length| *length <= most);
+async fn read_message(stream: &mut (impl AsyncRead + Unpin), max_bytes: usize) -> io::Result<Vec<u8>> {
+    let length = Some(usize::from(stream.read_u16().await?)).filter(|length| *length <= max_bytes);
     let mut message = vec![0; length.ok_or(io::ErrorKind::InvalidData)?];
     stream.read_exact(&mut message).await?;
     Ok(message)

@@ -1,4 +1,5 @@
-//! One connection over TCP. The host has no address that clients can reach, so their end runs on smoltcp.
+//! One client's DNS connection over TCP. The host has no address that clients can reach, so the server's end runs on
+//! smoltcp.
 
 use std::{
     io,

@@ -1,4 +1,4 @@
-//! One question over UDP.
+//! Asks the host's resolvers one question over UDP.
 
 use std::{
     io,
@@ -19,6 +19,7 @@ const STAGGER: Duration = Duration::from_millis(700);
 /// Just under the five seconds after which a client asks again.
 const TIMEOUT: Duration = Duration::from_secs(4);
 const RESPONSE_BIT: u8 = 0x80;
+const RECURSION_AVAILABLE: u8 = 0x80;
 const SERVER_FAILURE: u8 = 2;
 const REFUSED: u8 = 5;
 
@@ -47,7 +48,7 @@ pub async fn ask(resolvers: &[SocketAddr], question: Vec<u8>) -> Vec<u8> {
 
 pub fn failure(mut question: Vec<u8>) -> Vec<u8> {
     question[2] |= RESPONSE_BIT;
-    question[3] = 0x80 | SERVER_FAILURE;
+    question[3] = RECURSION_AVAILABLE | SERVER_FAILURE;
     question
 }
 

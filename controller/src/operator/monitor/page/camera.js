@@ -98,7 +98,7 @@ export class Camera {
    * Comes close enough to a place to read the names around it.
    * @param {Point} place
    */
-  visit(place) {
+  focus(place) {
     this.centre = { ...this.orient(place) };
     this.zoom(Math.max(1, LONGEST_FITTED_HOP / 2 / this.hop));
   }

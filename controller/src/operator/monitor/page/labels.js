@@ -18,24 +18,24 @@ const LINE = 14;
 const MAX_LETTERS = 22;
 const MAX_LABELS = 250;
 /** Labels up to this rank may cover a node, if they must. */
-const VITAL_RANK = 3;
+const ESSENTIAL_RANK = 3;
 /** The corner that the zoom buttons take. */
 const BUTTONS = { width: 50, height: 126 };
 
 export class Labels {
   constructor() {
     this.layer = new Layer("labels");
-    this.ruler = /** @type {CanvasRenderingContext2D} */ (document.createElement("canvas").getContext("2d"));
-    this.ruler.font = "bold 12px system-ui, sans-serif";
+    this.canvas = /** @type {CanvasRenderingContext2D} */ (document.createElement("canvas").getContext("2d"));
+    this.canvas.font = "bold 12px system-ui, sans-serif";
   }
 
   /**
    * @param {Label[]} labels
    * @param {Box[]} marks What no label may cover.
    * @param {{width: number, height: number}} screen
-   * @param {number} air Pixels to leave around a label that is not vital.
+   * @param {number} margin Pixels to leave around a label that is not essential.
    */
-  draw(labels, marks, screen, air) {
+  draw(labels, marks, screen, margin) {
     /** @param {Box} box */
     const isOnScreen = ({ x, y, width, height }) =>
       x > width / 2 && y > height / 2 && x < screen.width - width / 2 && y < screen.height - height / 2;
@@ -45,10 +45,10 @@ export class Labels {
     for (const label of visible.sort((a, b) => a.rank - b.rank).slice(0, MAX_LABELS)) {
       const letters = [...label.text];
       const text = letters.length > MAX_LETTERS ? `${letters.slice(0, MAX_LETTERS - 1).join("")}…` : label.text;
-      const spots = spotsFor(label, this.ruler.measureText(text).width).filter(isOnScreen);
-      const isVital = label.rank <= VITAL_RANK;
-      const open = spots.filter((spot) => !taken.some((box) => overlap(box, spot, isVital ? 0 : air)));
-      const free = open.find((spot) => !nodes.some((box) => overlap(box, spot, 0))) || (isVital && open[0]);
+      const spots = spotsFor(label, this.canvas.measureText(text).width).filter(isOnScreen);
+      const isEssential = label.rank <= ESSENTIAL_RANK;
+      const open = spots.filter((spot) => !taken.some((box) => overlap(box, spot, isEssential ? 0 : margin)));
+      const free = open.find((spot) => !nodes.some((box) => overlap(box, spot, 0))) || (isEssential && open[0]);
       if (!free) continue;
       taken.push(free);
       const element = this.layer.draw(label.key, () => svg("text"));
@@ -73,8 +73,9 @@ function spotsFor({ at, clearance }, width) {
 /**
  * @param {Box} a
  * @param {Box} b
- * @param {number} air
+ * @param {number} margin
  */
-function overlap(a, b, air) {
-  return Math.abs(a.x - b.x) < (a.width + b.width) / 2 + air && Math.abs(a.y - b.y) < (a.height + b.height) / 2 + air;
+function overlap(a, b, margin) {
+  const [across, down] = [(a.width + b.width) / 2 + margin, (a.height + b.height) / 2 + margin];
+  return Math.abs(a.x - b.x) < across && Math.abs(a.y - b.y) < down;
 }

@@ -51,7 +51,7 @@ export class Layout {
       if (stress < best.stress) best = { stress, points: points.map((point) => ({ ...point })) };
     }
     points.forEach((point, index) => Object.assign(point, best.points[index]));
-    level(points);
+    rotateToFit(points);
   }
 }
 
@@ -115,7 +115,7 @@ function descend(pairs, firstStep, random) {
  * Turns the drawing to the angle at which it is largest on a wide screen.
  * @param {Point[]} points
  */
-function level(points) {
+function rotateToFit(points) {
   const WIDE = 1.5;
   const turns = Array.from({ length: 90 }, (_, index) => {
     const [sin, cos] = [Math.sin((index * Math.PI) / 90), Math.cos((index * Math.PI) / 90)];

@@ -14,9 +14,9 @@ const ZOOM_STEP = 1.5;
 const scene = new Scene(choose);
 const panel = new Panel((key) => {
   choose(key);
-  scene.visit(key);
+  scene.focus(key);
 });
-let clockLead = 0;
+let clockOffset = 0;
 
 /** @param {?string} key */
 function choose(key) {
@@ -26,16 +26,16 @@ function choose(key) {
 }
 
 function showPanel() {
-  if (scene.mesh) panel.update(scene.mesh, scene.chosen, clockLead);
+  if (scene.mesh) panel.update(scene.mesh, scene.chosen, clockOffset);
 }
 
 /**
  * @param {boolean} isLive
- * @param {string} words
+ * @param {string} text
  */
-function showState(isLive, words) {
+function showState(isLive, text) {
   document.body.classList.toggle("live", isLive);
-  byId("state").textContent = words;
+  byId("state").textContent = text;
 }
 
 function follow() {
@@ -55,7 +55,7 @@ function follow() {
     /** @type {{now_ms: number, mesh: import("./mesh.js").Mesh}} */
     const { now_ms, mesh } = JSON.parse(message.data);
     // A router may have no idea of the date. Smaller differences are only the stream's delay.
-    if (Math.abs(Date.now() - now_ms - clockLead) > STALE_MS) clockLead = Date.now() - now_ms;
+    if (Math.abs(Date.now() - now_ms - clockOffset) > STALE_MS) clockOffset = Date.now() - now_ms;
     const unplayed = mesh.events.slice(Math.max(0, mesh.events.length - (mesh.event_count - played)));
     played = mesh.event_count;
     scene.update(mesh, unplayed.filter((event) => now_ms - event.time_ms < STALE_MS));

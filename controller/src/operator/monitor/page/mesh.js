@@ -1,4 +1,4 @@
-// What the node sends, and the words for it. `Mesh` in survey.rs is the other end.
+// The types of what the node sends, and how the page names things. `Mesh` in live_map.rs is the other end.
 
 /**
  * @typedef {{id: string, name: string}} Named
@@ -7,14 +7,14 @@
  * @typedef {{host_name: ?string, name: ?string, community: ?string}} Names
  * @typedef {Names & {mac: string, ipv4: ?string, ipv6: string[], serving_set: string[]}} Client
  * @typedef {{client: string, gateway: string, owner: string, flows: number}} Redirect
- * @typedef {{time_ms: number, kind: string, text: string, client: ?string, from: ?Named, to: Named[]}} Happening
+ * @typedef {{time_ms: number, kind: string, text: string, client: ?string, from: ?Named, to: Named[]}} MeshEvent
  * @typedef {object} Mesh
  * @property {Named} seen_from
  * @property {MeshNode[]} nodes
  * @property {Link[]} links
  * @property {Client[]} clients
  * @property {Redirect[]} redirects
- * @property {Happening[]} events The oldest first.
+ * @property {MeshEvent[]} events The oldest first.
  * @property {number} event_count Of all events so far, of which `events` are the last.
  * @typedef {{x: number, y: number}} Point
  */
@@ -31,7 +31,7 @@ export function quality(link) {
 }
 
 /**
- * Picks out the wires between gateways. They cross the Internet, and so say nothing of where the nodes stand.
+ * Picks out the tunnels between gateways. They cross the Internet, and so say nothing of where the nodes stand.
  * @param {Mesh} mesh
  * @returns {(link: Link) => boolean}
  */

@@ -20,9 +20,9 @@ export class Panel {
   /**
    * @param {Mesh} mesh
    * @param {?string} chosen
-   * @param {number} clockLead How far this browser's clock is ahead of the node's, in milliseconds.
+   * @param {number} clockOffset How far this browser's clock is ahead of the node's, in milliseconds.
    */
-  update(mesh, chosen, clockLead) {
+  update(mesh, chosen, clockOffset) {
     const counts = {
       node: mesh.nodes.length,
       gateway: mesh.nodes.filter((node) => node.gateway).length,
@@ -36,7 +36,7 @@ export class Panel {
     const details = this.aboutNode(mesh, chosen) || this.aboutClient(mesh, chosen) || [];
     fill("details", details).hidden = details.length === 0;
     fill("activity", [...mesh.events].reverse().map(({ time_ms, kind, text }) => {
-      const time = new Date(time_ms + clockLead).toLocaleTimeString([], { hourCycle: "h23" });
+      const time = new Date(time_ms + clockOffset).toLocaleTimeString([], { hourCycle: "h23" });
       const item = html("li", html("time", time), html("b", KIND_NAMES[kind] || kind), html("p", text));
       item.className = kind;
       return item;
@@ -47,8 +47,8 @@ export class Panel {
   found(mesh) {
     const wanted = this.search.value.trim().toLowerCase();
     if (!wanted) return [];
-    /** @param {(?string)[]} words */
-    const match = (...words) => words.some((word) => word && word.toLowerCase().includes(wanted));
+    /** @param {(?string)[]} fields */
+    const match = (...fields) => fields.some((field) => field && field.toLowerCase().includes(wanted));
     const nodes = mesh.nodes.filter((it) => match(it.name, it.id, it.ipv4, it.ipv6));
     const clients = mesh.clients.filter((it) => match(nameOf(it), it.name, it.community, it.mac, it.ipv4, ...it.ipv6));
     const hits = [...nodes.map((it) => [it.id, it.name]), ...clients.map((it) => [it.mac, nameOf(it)])];

@@ -13,9 +13,9 @@ import { nameOf, plural, quality, tunnelsOf } from "./mesh.js";
 const BICAST_MS = 1800;
 const HANDOFF_MS = 3500;
 /** The time in which a moving mark covers two thirds of its way. */
-const GLIDE_MS = 170;
+const ANIMATION_MS = 170;
 /** Marks have their full size where a hop is this many pixels long. */
-const ROOMY_HOP = 110;
+const FULL_SIZE_HOP = 110;
 /** Below this share of their full size, marks lose their detail and names thin out. */
 const CROWDED = 0.6;
 /** Below this one, only the clients that are on the move are drawn. */
@@ -59,12 +59,12 @@ export class Scene {
 
   /**
    * @param {Mesh} mesh
-   * @param {import("./mesh.js").Happening[]} news
+   * @param {import("./mesh.js").MeshEvent[]} events
    */
-  update(mesh, news) {
+  update(mesh, events) {
     this.mesh = mesh;
     this.layout.update(mesh);
-    for (const { kind, client, from, to } of news) {
+    for (const { kind, client, from, to } of events) {
       const effect = { nodes: [...to, ...(from ? [from] : [])].map((node) => node.id), start: performance.now() };
       if (client && kind === "bicast") this.bicasts.set(client, effect);
       if (client && kind === "handoff") this.handoffs.set(client, effect);
@@ -73,9 +73,9 @@ export class Scene {
   }
 
   /** @param {string} key A node's id or a client's MAC. */
-  visit(key) {
+  focus(key) {
     const place = this.shown.get(key);
-    if (place) this.camera.visit(place);
+    if (place) this.camera.focus(place);
   }
 
   redraw() {
@@ -99,7 +99,7 @@ class Frame {
     this.mesh = mesh;
     this.now = performance.now();
     const isStill = matchMedia("(prefers-reduced-motion: reduce)").matches;
-    this.progress = isStill ? 1 : 1 - Math.exp(-Math.min(this.now - scene.lastFrame, 50) / GLIDE_MS);
+    this.progress = isStill ? 1 : 1 - Math.exp(-Math.min(this.now - scene.lastFrame, 50) / ANIMATION_MS);
     this.isMoving = false;
     /** @type {Map<string, Point>} */
     this.shown = new Map();
@@ -107,9 +107,9 @@ class Frame {
     this.labels = [];
     /** @type {import("./labels.js").Box[]} */
     this.marks = [];
-    scene.layout.places.forEach((place, id) => this.glide(id, place));
+    scene.layout.places.forEach((place, id) => this.animate(id, place));
     scene.camera.frame([...this.shown.values()]);
-    this.size = Math.min(Math.max(scene.camera.hop / ROOMY_HOP, 0.25), 1);
+    this.size = Math.min(Math.max(scene.camera.hop / FULL_SIZE_HOP, 0.25), 1);
   }
 
   /** Returns whether another frame must follow. */
@@ -135,7 +135,7 @@ class Frame {
    * @param {string} key
    * @param {Point} goal
    */
-  glide(key, goal) {
+  animate(key, goal) {
     const last = this.scene.shown.get(key) || goal;
     const isThere = distance(last, goal) * this.scene.camera.hop < 0.5;
     this.isMoving = this.isMoving || !isThere;
@@ -199,16 +199,16 @@ class Frame {
   drawClients() {
     const { scene } = this;
     /** @type {Map<string, number>} */
-    const seated = new Map();
+    const slotsUsed = new Map();
     for (const client of this.mesh.clients) {
       const { mac, serving_set: servers } = client;
       const recent = scene.bicasts.get(mac);
       const members = servers.length === 1 && recent ? recent.nodes : servers;
       const [first, second] = [...members].sort().flatMap((id) => this.shown.get(id) || []);
       if (!first) continue;
-      const seat = seated.get(servers[0]) || 0;
-      seated.set(servers[0], seat + 1);
-      this.glide(mac, second ? arc(first, second, 0.3, 0).middle : this.orbit(first, seat));
+      const slot = slotsUsed.get(servers[0]) || 0;
+      slotsUsed.set(servers[0], slot + 1);
+      this.animate(mac, second ? arc(first, second, 0.3, 0).middle : this.placeAround(first, slot));
 
       const [[at], isChosen] = [this.spots(mac), mac === scene.chosen];
       const isActive = isChosen || Boolean(second) || scene.handoffs.has(mac);
@@ -232,13 +232,13 @@ class Frame {
   /**
    * A client's place in the rings around its node. They leave the bottom free for the node's name.
    * @param {Point} node
-   * @param {number} seat
+   * @param {number} slot
    */
-  orbit(node, seat) {
-    let [ring, seats] = [0, FIRST_RING];
-    for (; seat >= seats; seats += 4) [ring, seat] = [ring + 1, seat - seats];
-    // Every fourth seat in turn, so that the first few clients sit far apart.
-    const angle = -Math.PI / 2 + ((((seat * 4 + 6) % seats) + 0.5) / seats - 0.5) * 1.4 * Math.PI;
+  placeAround(node, slot) {
+    let [ring, slots] = [0, FIRST_RING];
+    for (; slot >= slots; slots += 4) [ring, slot] = [ring + 1, slot - slots];
+    // Every fourth slot in turn, so that the first few clients are far apart.
+    const angle = -Math.PI / 2 + ((((slot * 4 + 6) % slots) + 0.5) / slots - 0.5) * 1.4 * Math.PI;
     const radius = ((NODE_RADIUS + 14 + 12 * ring) * this.size) / this.scene.camera.hop;
     const { x, y } = this.scene.camera.orient({ x: radius * Math.cos(angle), y: radius * Math.sin(angle) });
     return { x: node.x + x, y: node.y + y };
