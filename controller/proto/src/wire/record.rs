@@ -137,7 +137,7 @@ impl ClientRecord {
     }
 
     /// The address that it answers probes for.
-    pub fn contact(&self) -> Option<Ip> {
+    pub fn probe_address(&self) -> Option<Ip> {
         self.ipv4.or(self.link_local).or(self.ipv6.first().copied())
     }
 

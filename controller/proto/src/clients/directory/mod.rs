@@ -117,7 +117,7 @@ impl Directory {
 
     /// The address that the client answers probes for.
     pub fn probe_address(&self, mac: Mac) -> Option<Ip> {
-        self.get(mac)?.contact()
+        self.get(mac)?.probe_address()
     }
 
     /// The client that may use an address.

@@ -116,7 +116,7 @@ impl Directory {
     /// Keeps the record of a present client from expiring, and drops the IPv6 addresses that it has lost.
     pub fn refresh(&mut self, cx: &mut Context, mac: Mac) {
         let Some(entry) = self.entry(mac) else { return };
-        let is_due = entry.record.contact().is_some() && entry.expires - cx.now < cx.config.lease / 4;
+        let is_due = entry.record.probe_address().is_some() && entry.expires - cx.now < cx.config.lease / 4;
         let lost: Vec<Ip> = self.lost_addresses(mac).collect();
         self.edit(cx, mac, Expiry::renew_if(is_due), |record| record.ipv6.retain(|it| !lost.contains(it)));
     }

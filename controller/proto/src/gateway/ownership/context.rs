@@ -25,7 +25,7 @@ impl OwnershipContext<'_> {
     }
 
     pub(super) fn leader_of(&self, client: Ip) -> Option<NodeId> {
-        self.directory.leader(self.tables.addresses.get(&client)?)
+        self.directory.leader(self.directory.holder(client)?)
     }
 
     pub(super) fn other_gateways(&self) -> impl Iterator<Item = NodeId> {

@@ -131,7 +131,7 @@ impl HandoffMode for Association {
 
     fn on_record(&mut self, cx: &mut HandoffContext<'_>, mac: Mac) {
         let Some(client) = self.served.get_mut(&mac) else { return };
-        let record = cx.directory.get(mac).filter(|record| record.contact().is_some());
+        let record = cx.directory.get(mac).filter(|record| record.probe_address().is_some());
         let why = match record.map(|record| (record.leader(), record.steered)) {
             None => "its lease has ended",
             Some((Some(leader), false)) if leader == cx.me => match cx.directory.port(mac) {
