@@ -25,7 +25,7 @@ Usage: cargo xtask TASK
   dist check [NAME]  Carry a roaming call over those, natively and in virtual machines
   demo [ARGS]        Walk a client across a mesh of namespaces during a call
   test [FILTER]      Check format and lints, and run all tests; or run only the tests that match
-  structure          Check that the modules keep their layers, and that no imports form a circle
+  structure          Check the modules' layers, imports and names
   releases           Build the earlier releases that the lab runs beside this one
   bench [ARGS]       Measure Baton beside its peers
   experiment ARGS    Repeat an experiment of the SMesh papers

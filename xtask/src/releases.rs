@@ -93,7 +93,8 @@ fn distinct_wrapper(scratch: &Path) -> Result<PathBuf> {
 }
 
 /// The eBPF object has no hash in its name, so the release's would overwrite today's. The cargo that the release's
-/// build script starts is sent to a copy of today's eBPF build instead, in which `core` is compiled already.
+/// build script starts is sent to a copy of today's eBPF build instead, in which `core` is compiled already. Only
+/// the link to the finished object is shared, and each build puts its own back before reading it.
 fn separate_ebpf_build(build_directory: &Path, scratch: &Path) -> Result<()> {
     let todays = build_directory.join("ebpf");
     if todays.exists() {

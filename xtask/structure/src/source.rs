@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use proc_macro2::{TokenStream, TokenTree};
 use syn::visit::{self, Visit};
-use syn::{Attribute, Ident, Item, ItemUse, UseTree, Visibility};
+use syn::{Attribute, Field, Ident, ImplItem, Item, ItemUse, UseTree, Variant, Visibility};
 
 /// The segments of a path. That of a module starts below the crate's root, which is the empty path.
 pub type Segments = Vec<String>;
@@ -27,6 +27,15 @@ pub struct Module {
     pub globs: Vec<Binding>,
     /// Every path in the module's code, those of its imports included.
     pub mentions: Vec<Mention>,
+    /// The names that the module's code introduces, other than those of variables.
+    pub declarations: Vec<Declaration>,
+}
+
+pub struct Declaration {
+    pub name: String,
+    pub line: usize,
+    /// False for a field or a variant.
+    pub can_be_aliased: bool,
 }
 
 pub struct Binding {
@@ -66,6 +75,7 @@ impl Crate {
             if name == "compat" {
                 continue;
             }
+            module.declare(&child.ident, true);
             let folder = folder.join(&name);
             let path = [path.clone(), vec![name]].concat();
             match &child.content {
@@ -94,6 +104,11 @@ impl Module {
             _ => return,
         };
         self.names.insert(name.to_string(), Binding { import: None, is_private: is_private(visibility) });
+        self.declare(name, true);
+    }
+
+    fn declare(&mut self, name: &Ident, can_be_aliased: bool) {
+        self.declarations.push(Declaration { name: name.to_string(), line: name.span().start().line, can_be_aliased });
     }
 
     /// Macros are not expanded, but those that define an item usually spell out its keyword and its name.
@@ -184,6 +199,27 @@ impl Visit<'_> for Module {
     fn visit_macro(&mut self, call: &syn::Macro) {
         self.visit_path(&call.path);
         self.mention_in_macro(call.tokens.clone());
+    }
+
+    fn visit_impl_item(&mut self, item: &ImplItem) {
+        match item {
+            ImplItem::Const(constant) => self.declare(&constant.ident, true),
+            ImplItem::Fn(method) => self.declare(&method.sig.ident, true),
+            _ => {}
+        }
+        visit::visit_impl_item(self, item);
+    }
+
+    fn visit_field(&mut self, field: &Field) {
+        if let Some(name) = &field.ident {
+            self.declare(name, false);
+        }
+        visit::visit_field(self, field);
+    }
+
+    fn visit_variant(&mut self, variant: &Variant) {
+        self.declare(&variant.ident, false);
+        visit::visit_variant(self, variant);
     }
 
     /// The path in `pub(in path)` says who may use an item, and not what the item uses.

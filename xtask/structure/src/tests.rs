@@ -3,6 +3,7 @@
 use std::fs;
 
 use crate::imports::Imports;
+use crate::names;
 use crate::source::Crate;
 
 fn read(files: &[(&str, &str)]) -> Crate {
@@ -86,4 +87,23 @@ fn a_layer_uses_only_those_before_it() {
     assert_eq!(imports.against_layers(&["a", "b"]), [""; 0]);
     assert!(imports.against_layers(&["b", "a"]).concat().starts_with("b uses a, which is a higher layer"));
     assert!(imports.against_layers(&["a"]).concat().starts_with("b is in no layer"));
+}
+
+#[test]
+fn a_retired_word_is_allowed_only_where_a_release_needs_it() {
+    let found = |text| names::retired(&read(&[("lib.rs", text)]), &["Poke", "said"].into()).len();
+    for text in [
+        "mod lobby {}",
+        "struct OwnerFunerals;",
+        "const MAX_LETTER_BYTES: usize = 1;",
+        "impl A { fn take_wards() {} }",
+        "struct A { dice: u8 }",
+        "enum A { Nudge }",
+        "struct Poke;",
+    ] {
+        assert_eq!(found(text), 1, "{text}");
+    }
+    for text in ["enum A { Poke { said: u8 } }", "mod compat { struct Desk; }", "fn forward_duration(address: u8) {}"] {
+        assert_eq!(found(text), 0, "{text}");
+    }
 }
