@@ -8,6 +8,11 @@ use std::{
     process::{Command, ExitCode},
 };
 
+use object::{
+    build::elf::{Builder, SectionData},
+    elf::SHT_STRTAB,
+};
+
 /// Debian's and Ubuntu's compiler, for which `core` is packaged ready-built for BPF.
 const SYSTEM_RUSTC: &str = "/usr/bin/rustc";
 
@@ -59,7 +64,7 @@ fn build() -> Result<PathBuf, String> {
 
     let built = target_dir.join(target).join("release/libbaton_ebpf.so");
     let elf = fs::read(&built).map_err(|error| format!("cannot read {}: {error}", built.display()))?;
-    let stripped = strip_dwarf(&elf, is_big_endian).ok_or_else(|| format!("{} is not ELF", built.display()))?;
+    let stripped = strip_dwarf(&elf).map_err(|error| format!("cannot strip {}: {error}", built.display()))?;
     let object = out_dir.join("baton-ebpf.o");
     fs::write(&object, stripped).map_err(|error| format!("cannot write {}: {error}", object.display()))?;
     Ok(object)
@@ -93,48 +98,16 @@ fn choose_compiler(cargo: &mut Command, target: &str) -> Result<(), String> {
     Ok(())
 }
 
-/// Empties the DWARF sections of a 64-bit ELF object. They are most of its size, and were needed only to make BTF.
-/// Every section keeps its number, so nothing that refers to one changes.
-fn strip_dwarf(elf: &[u8], is_big_endian: bool) -> Option<Vec<u8>> {
-    // Offsets and sizes in the file header and in a section header.
-    const FILE_HEADER: usize = 64;
-    const TABLE_AT: usize = 0x28;
-    const SECTION_COUNT: usize = 0x3c;
-    const NAMES_INDEX: usize = 0x3e;
-    const SECTION_HEADER: usize = 64;
-    const TYPE: usize = 4;
-    const OFFSET: usize = 0x18;
-    const SIZE: usize = 0x20;
-    const WITHOUT_BYTES: usize = 8;
-
-    let read = |bytes: &[u8], at: usize, size: usize| {
-        let digits = bytes.get(at..at + size)?.iter();
-        let append = |number: usize, digit: &u8| number << 8 | usize::from(*digit);
-        Some(if is_big_endian { digits.fold(0, append) } else { digits.rfold(0, append) })
-    };
-    let write = |bytes: &mut [u8], at: usize, number: usize| {
-        let number = number as u64;
-        bytes[at..at + 8].copy_from_slice(&if is_big_endian { number.to_be_bytes() } else { number.to_le_bytes() });
-    };
-
-    let table_size = read(elf, SECTION_COUNT, 2)? * SECTION_HEADER;
-    let mut table = elf.get(read(elf, TABLE_AT, 8)?..)?.get(..table_size)?.to_vec();
-    let names = elf.get(read(&table, read(elf, NAMES_INDEX, 2)? * SECTION_HEADER + OFFSET, 8)?..)?;
-    let mut stripped = elf.get(..FILE_HEADER)?.to_vec();
-    for section in table.chunks_mut(SECTION_HEADER).skip(1) {
-        let name = names.get(read(section, 0, 4)?..)?;
-        if name.starts_with(b".debug") || name.starts_with(b".rel.debug") {
-            write(section, SIZE, 0);
-        }
-        let (offset, size) = (read(section, OFFSET, 8)?, read(section, SIZE, 8)?);
-        write(section, OFFSET, stripped.len());
-        if read(section, TYPE, 4)? != WITHOUT_BYTES {
-            stripped.extend(elf.get(offset..offset + size)?);
-        }
-        stripped.resize(stripped.len().next_multiple_of(8), 0);
+/// Removes the DWARF sections of an ELF object. They are most of its size, and were needed only to make BTF.
+fn strip_dwarf(elf: &[u8]) -> object::build::Result<Vec<u8>> {
+    let mut builder = Builder::read(elf)?;
+    for section in &mut builder.sections {
+        section.delete = section.name.starts_with(b".debug") || section.name.starts_with(b".rel.debug");
     }
-    let table_at = stripped.len();
-    write(&mut stripped, TABLE_AT, table_at);
-    stripped.extend(table);
-    Some(stripped)
+    // LLVM puts the sections' names into the symbols' string table, but the builder wants a table for each.
+    let names = builder.sections.add();
+    (names.name, names.sh_type, names.data) = (".shstrtab".into(), SHT_STRTAB, SectionData::SectionString);
+    let mut stripped = Vec::new();
+    builder.write(&mut stripped)?;
+    Ok(stripped)
 }

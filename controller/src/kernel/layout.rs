@@ -69,7 +69,9 @@ impl<'a> Conversion<'a> {
         }
         let fields = self.old.fields.iter().map(|(name, field)| Some((name.as_str(), field.read(&bytes)?)));
         let mut entry: Entry = fields.collect::<Option<_>>()?;
-        self.steps.iter().for_each(|step| (step.apply)(&mut entry));
+        for step in &self.steps {
+            (step.apply)(&mut entry);
+        }
         let mut bytes = vec![0; self.new.key_bytes + self.new.value_bytes];
         for (name, value) in entry {
             if let Some(field) = self.new.fields.get(name) {

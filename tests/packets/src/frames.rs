@@ -1,17 +1,32 @@
-//! Builds packets the plain way, with every checksum summed in full.
+//! Builds frames with pnet, and sums every checksum in full. Neither the programs nor the controller use pnet, so these
+//! frames are an independent statement of each format.
 
-use std::{fmt, net::Ipv6Addr};
+use std::{
+    fmt,
+    net::{Ipv4Addr, Ipv6Addr},
+};
 
 use baton_schema::{
     Family, Ip, Mac,
     overlay::{Header, UDP_PORT},
     protocol::{ICMP, ICMPV6, TCP, UDP},
 };
+use pnet_packet::{
+    arp::{ArpHardwareTypes, ArpOperation, MutableArpPacket},
+    ethernet::{EtherType, EtherTypes, MutableEthernetPacket},
+    icmp::{IcmpType, echo_request::MutableEchoRequestPacket},
+    ip::IpNextHeaderProtocol,
+    ipv4::{self, Ipv4Flags, MutableIpv4Packet},
+    ipv6::{MutableExtensionPacket, MutableFragmentPacket, MutableIpv6Packet},
+    tcp::{MutableTcpPacket, TcpFlags},
+    udp::MutableUdpPacket,
+    util,
+};
 
-pub const FIN: u8 = 0x01;
-pub const SYN: u8 = 0x02;
-pub const RST: u8 = 0x04;
-pub const ACK: u8 = 0x10;
+pub const FIN: u8 = TcpFlags::FIN;
+pub const SYN: u8 = TcpFlags::SYN;
+pub const RST: u8 = TcpFlags::RST;
+pub const ACK: u8 = TcpFlags::ACK;
 
 /// IPv6's extension headers.
 pub const HOP_BY_HOP: u8 = 0;
@@ -20,6 +35,9 @@ pub const FRAGMENT: u8 = 44;
 pub const DESTINATION_OPTIONS: u8 = 60;
 
 pub const NO_ADDRESS: Ip = Ip::v4([0; 4]);
+
+/// Why pnet accepts each buffer here.
+const FITS: &str = "the buffer is as long as the header";
 
 /// An address and a port.
 pub type End = (Ip, u16);
@@ -39,13 +57,23 @@ pub fn octets(address: &Ip) -> &[u8] {
     &address.0[if address.family() == Family::V4 { 12 } else { 0 }..]
 }
 
+fn as_ipv4(address: Ip) -> Ipv4Addr {
+    address.as_v4().expect("an IPv4 address")
+}
+
 /// An Ethernet frame, which prints as hexadecimal.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Frame(pub Vec<u8>);
 
 impl Frame {
     pub fn new(source: Mac, destination: Mac, ethertype: u16, payload: &[u8]) -> Self {
-        Self([&destination.0[..], &source.0, &ethertype.to_be_bytes(), payload].concat())
+        let mut bytes = vec![0; 14 + payload.len()];
+        let mut frame = MutableEthernetPacket::new(&mut bytes).expect(FITS);
+        frame.set_destination(destination.0.into());
+        frame.set_source(source.0.into());
+        frame.set_ethertype(EtherType(ethertype));
+        frame.set_payload(payload);
+        Self(bytes)
     }
 
     /// The same with some bytes overwritten, and no checksum mended.
@@ -125,8 +153,7 @@ impl Packet {
 
     /// The sum of the pseudo-header, which is what a checksum left to the network card starts as.
     pub fn pseudo_sum(&self) -> u16 {
-        let length = (self.payload.len() as u16).to_be_bytes();
-        !checksum(&[octets(&self.source), octets(&self.destination), &[0, self.protocol], &length].concat())
+        !self.checksum_with_pseudo_header(&vec![0; self.payload.len()])
     }
 
     pub fn bytes(&self) -> Vec<u8> {
@@ -135,49 +162,99 @@ impl Packet {
     }
 
     fn ipv4_header(&self) -> Vec<u8> {
-        let header_length = 20 + self.options.len();
-        let mut header = vec![0x40 | (header_length / 4) as u8, self.class];
-        header.extend(
-            [(header_length + self.payload.len()) as u16, self.id, self.fragment].map(u16::to_be_bytes).concat(),
-        );
-        header.extend([self.ttl, self.protocol, 0, 0]);
-        header.extend([octets(&self.source), octets(&self.destination), &self.options].concat());
-        let sum = checksum(&header);
-        header[10..12].copy_from_slice(&sum.to_be_bytes());
-        header
+        let length = 20 + self.options.len();
+        let mut bytes = vec![0; length];
+        let mut ip = MutableIpv4Packet::new(&mut bytes).expect(FITS);
+        ip.set_version(4);
+        ip.set_header_length((length / 4) as u8);
+        ip.set_dscp(self.class >> 2);
+        ip.set_ecn(self.class & 3);
+        ip.set_total_length((length + self.payload.len()) as u16);
+        ip.set_identification(self.id);
+        ip.set_flags(self.fragment_flags());
+        ip.set_fragment_offset(self.fragment_offset());
+        ip.set_ttl(self.ttl);
+        ip.set_next_level_protocol(IpNextHeaderProtocol(self.protocol));
+        ip.set_source(as_ipv4(self.source));
+        ip.set_destination(as_ipv4(self.destination));
+        ip.get_options_raw_mut().copy_from_slice(&self.options);
+        ip.set_checksum(ipv4::checksum(&ip.to_immutable()));
+        bytes
     }
 
+    /// Each header names the next, so they are built from the last to the first.
     fn ipv6_headers(&self) -> Vec<u8> {
-        let (mut next, mut rest) = (self.protocol, Vec::new());
-        if self.fragment & 0x3fff != 0 {
-            let place = self.fragment << 3 | self.fragment >> 13 & 1;
-            (next, rest) = (FRAGMENT, [[next, 0], place.to_be_bytes(), self.id.to_be_bytes(), [7, 7]].concat());
+        let (mut next, mut extensions) = (self.protocol, Vec::new());
+        let has_more = self.fragment_flags() & Ipv4Flags::MoreFragments != 0;
+        if has_more || self.fragment_offset() != 0 {
+            extensions = vec![0; 8];
+            let mut fragment = MutableFragmentPacket::new(&mut extensions).expect(FITS);
+            fragment.set_next_header(IpNextHeaderProtocol(next));
+            fragment.set_fragment_offset(self.fragment_offset() * 8);
+            fragment.set_last_fragment(!has_more);
+            fragment.set_id(u32::from(self.id) << 16 | 0x0707);
+            next = FRAGMENT;
         }
         for &(number, length) in self.extensions.iter().rev() {
-            (next, rest) = (number, [vec![next, (length / 8 - 1) as u8], vec![0; length - 2], rest].concat());
+            let mut bytes = vec![0; length];
+            let mut extension = MutableExtensionPacket::new(&mut bytes).expect(FITS);
+            extension.set_next_header(IpNextHeaderProtocol(next));
+            extension.set_hdr_ext_len((length / 8 - 1) as u8);
+            (next, extensions) = (number, [bytes, extensions].concat());
         }
-        let first = (6 << 28 | u32::from(self.class) << 20).to_be_bytes();
-        let length = ((rest.len() + self.payload.len()) as u16).to_be_bytes();
-        [&first[..], &length, &[next, self.ttl], &self.source.0, &self.destination.0, &rest].concat()
+        let mut bytes = vec![0; 40];
+        let mut ip = MutableIpv6Packet::new(&mut bytes).expect(FITS);
+        ip.set_version(6);
+        ip.set_traffic_class(self.class);
+        ip.set_payload_length((extensions.len() + self.payload.len()) as u16);
+        ip.set_next_header(IpNextHeaderProtocol(next));
+        ip.set_hop_limit(self.ttl);
+        ip.set_source(self.source.0.into());
+        ip.set_destination(self.destination.0.into());
+        [bytes, extensions].concat()
+    }
+
+    fn fragment_flags(&self) -> u8 {
+        (self.fragment >> 13) as u8
+    }
+
+    /// In units of 8 bytes.
+    fn fragment_offset(&self) -> u16 {
+        self.fragment & 0x1fff
     }
 
     pub fn frame(&self, source: Mac, destination: Mac) -> Frame {
-        Frame::new(source, destination, if self.family() == Family::V4 { 0x0800 } else { 0x86dd }, &self.bytes())
+        let ethertype = if self.family() == Family::V4 { EtherTypes::Ipv4 } else { EtherTypes::Ipv6 };
+        Frame::new(source, destination, ethertype.0, &self.bytes())
     }
 
-    fn summed(mut self, field: usize) -> Self {
-        let seed = if self.protocol == ICMP { 0 } else { self.pseudo_sum() };
-        let sum = checksum(&[&seed.to_be_bytes()[..], &self.payload].concat());
+    fn checksum_with_pseudo_header(&self, bytes: &[u8]) -> u16 {
+        let (source, destination, protocol) = (self.source, self.destination, IpNextHeaderProtocol(self.protocol));
+        match self.family() {
+            Family::V4 => util::ipv4_checksum(bytes, SKIP_NONE, &[], &as_ipv4(source), &as_ipv4(destination), protocol),
+            Family::V6 => util::ipv6_checksum(bytes, SKIP_NONE, &[], &source.0.into(), &destination.0.into(), protocol),
+        }
+    }
+
+    /// Fills in the transport checksum, which lies at offset `field` of the payload and is still 0.
+    fn with_checksum(mut self, field: usize) -> Self {
+        let sum = if self.protocol == ICMP {
+            checksum(&self.payload)
+        } else {
+            self.checksum_with_pseudo_header(&self.payload)
+        };
         let sum = if sum == 0 && self.protocol == UDP { 0xffff } else { sum };
         self.payload[field..field + 2].copy_from_slice(&sum.to_be_bytes());
         self
     }
 }
 
+/// pnet leaves one word out of a sum. No packet has this one.
+const SKIP_NONE: usize = usize::MAX;
+
 /// The Internet checksum (RFC 1071): 0 over bytes that hold a right one.
 pub fn checksum(bytes: &[u8]) -> u16 {
-    let words = bytes.chunks(2).map(|pair| u32::from(pair[0]) << 8 | u32::from(*pair.get(1).unwrap_or(&0)));
-    !words.fold(0, |sum, word| ((sum + word) & 0xffff) + ((sum + word) >> 16)) as u16
+    util::checksum(bytes, SKIP_NONE)
 }
 
 /// Bytes in which a shift would show.
@@ -195,8 +272,13 @@ pub fn udp_of(source: End, destination: End, length: usize) -> Packet {
 }
 
 pub fn udp_with(source: End, destination: End, data: &[u8]) -> Packet {
-    let header = [source.1, destination.1, 8 + data.len() as u16, 0].map(u16::to_be_bytes).concat();
-    Packet::new(source.0, destination.0, UDP, [&header, data].concat()).summed(6)
+    let mut bytes = vec![0; 8 + data.len()];
+    let mut udp = MutableUdpPacket::new(&mut bytes).expect(FITS);
+    udp.set_source(source.1);
+    udp.set_destination(destination.1);
+    udp.set_length(8 + data.len() as u16);
+    udp.set_payload(data);
+    Packet::new(source.0, destination.0, UDP, bytes).with_checksum(6)
 }
 
 pub fn tcp(source: End, destination: End, flags: u8) -> Packet {
@@ -204,9 +286,19 @@ pub fn tcp(source: End, destination: End, flags: u8) -> Packet {
 }
 
 pub fn tcp_with(source: End, destination: End, flags: u8, sequence: u16, options: &[u8], data: &[u8]) -> Packet {
-    let shape = ((20 + options.len() as u16) / 4) << 12 | u16::from(flags);
-    let header = [source.1, destination.1, 0, sequence, 0, 7, shape, 512, 0, 0].map(u16::to_be_bytes).concat();
-    Packet::new(source.0, destination.0, TCP, [&header, options, data].concat()).summed(16)
+    let header_length = 20 + options.len();
+    let mut bytes = vec![0; header_length + data.len()];
+    let mut tcp = MutableTcpPacket::new(&mut bytes).expect(FITS);
+    tcp.set_source(source.1);
+    tcp.set_destination(destination.1);
+    tcp.set_sequence(sequence.into());
+    tcp.set_acknowledgement(7);
+    tcp.set_data_offset((header_length / 4) as u8);
+    tcp.set_flags(flags);
+    tcp.set_window(512);
+    // As raw bytes, because the tables have malformed options too.
+    bytes[20..].copy_from_slice(&[options, data].concat());
+    Packet::new(source.0, destination.0, TCP, bytes).with_checksum(16)
 }
 
 /// A SYN that offers a segment size.
@@ -217,8 +309,13 @@ pub fn syn(source: End, destination: End, flags: u8, mss: u16) -> Packet {
 /// `kinds` is the message's type in ICMP, and in ICMPv6.
 pub fn icmp(source: Ip, destination: Ip, kinds: [u8; 2], id: u16, data: &[u8]) -> Packet {
     let family = source.family() as usize;
-    let message = [&[kinds[family], 0, 0, 0][..], &id.to_be_bytes(), &[0, 0], data].concat();
-    Packet::new(source, destination, [ICMP, ICMPV6][family], message).summed(2)
+    // Every message that the tables need has the layout of an echo request, in both families.
+    let mut bytes = vec![0; 8 + data.len()];
+    let mut message = MutableEchoRequestPacket::new(&mut bytes).expect(FITS);
+    message.set_icmp_type(IcmpType(kinds[family]));
+    message.set_identifier(id);
+    message.set_payload(data);
+    Packet::new(source, destination, [ICMP, ICMPV6][family], bytes).with_checksum(2)
 }
 
 /// A message of neighbour discovery, with the sender's MAC as the option numbered `option`.
@@ -248,9 +345,18 @@ pub fn unreachable(source: Ip, about: &Packet, quoted: usize) -> Packet {
 }
 
 pub fn arp(operation: u8, sender: (Mac, Ip), target: (Mac, Ip), destination: Mac) -> Frame {
-    let body = [&[0, 1, 8, 0, 6, 4, 0, operation][..], &sender.0.0, octets(&sender.1), &target.0.0, octets(&target.1)]
-        .concat();
-    Frame::new(sender.0, destination, 0x0806, &body)
+    let mut bytes = [0; 28];
+    let mut arp = MutableArpPacket::new(&mut bytes).expect(FITS);
+    arp.set_hardware_type(ArpHardwareTypes::Ethernet);
+    arp.set_protocol_type(EtherTypes::Ipv4);
+    arp.set_hw_addr_len(6);
+    arp.set_proto_addr_len(4);
+    arp.set_operation(ArpOperation(operation.into()));
+    arp.set_sender_hw_addr(sender.0.0.into());
+    arp.set_sender_proto_addr(as_ipv4(sender.1));
+    arp.set_target_hw_addr(target.0.0.into());
+    arp.set_target_proto_addr(as_ipv4(target.1));
+    Frame::new(sender.0, destination, EtherTypes::Arp.0, &bytes)
 }
 
 /// The outer IP packet of the overlay.

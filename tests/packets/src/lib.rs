@@ -1,10 +1,11 @@
 //! Runs packets through Baton's real eBPF programs, in the real kernel.
 //!
 //! A test is a table of frames and what must become of each. [`on_both_hooks`] plays it once through TC, and once
-//! through XDP with TC behind it, on the node that [`world`] describes; [`in_both_families`] does so in IPv4 and in IPv6. The expected frames are built from nothing by
-//! [`frames`] and compared byte for byte, so every checksum is checked by code that the programs do not share.
+//! through XDP with TC behind it, on the node that [`world`] describes; [`in_both_families`] does so in IPv4 and in
+//! IPv6. [`frames`] builds the expected frames from nothing. They are compared byte for byte, so every checksum is
+//! checked by code that the programs do not share.
 
-mod cast;
+mod fixture;
 pub mod frames;
 mod rig;
 mod run;
@@ -12,7 +13,7 @@ mod tap;
 mod trace;
 pub mod world;
 
-pub use cast::{Cast, in_both_families, on_tc_in_both_families};
+pub use fixture::{Fixture, in_both_families, on_tc_in_both_families};
 pub use rig::Rig;
 pub use run::{Hook, on_both_hooks};
 pub use tap::Offload;

@@ -21,7 +21,7 @@ use zerocopy::FromBytes;
 use crate::{
     Hook,
     tap::{self, Tap},
-    world::{INTERFACES, PUBLIC, ROUTER_MAC, TUNNEL, UPLINK},
+    world::{INTERFACES, LAYER_3, PUBLIC, ROUTER_MAC, UPLINK},
 };
 
 pub struct Rig {
@@ -57,7 +57,7 @@ impl Rig {
         assert_eq!(answer, 0, "the packet tests need root; `cargo xtask test` arranges that");
         // The kernel must not speak on the taps.
         fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1").expect("the packet tests need IPv6");
-        let taps: Vec<_> = INTERFACES.into_iter().chain([TUNNEL]).map(Tap::new).collect();
+        let taps: Vec<_> = INTERFACES.into_iter().chain([LAYER_3]).map(Tap::new).collect();
         tap::ip(&format!("address add {PUBLIC}/24 dev {}", UPLINK.name()));
         tap::ip("route add default via 198.51.100.1");
         enable_ipv6_silently();
@@ -78,7 +78,7 @@ impl Rig {
         for interface in taps.iter().map(|tap| tap.interface) {
             tc::qdisc_add_clsact(&interface.name()).expect("adding a qdisc");
             let mut names = vec![format!("{}_tc", interface.role)];
-            names.extend((interface == TUNNEL).then(|| "add_ethernet_tc".to_owned()));
+            names.extend((interface == LAYER_3).then(|| "add_ethernet_tc".to_owned()));
             // Before Linux 6.6 the last to be attached runs first, and since then the first.
             if aya::util::KernelVersion::current().is_ok_and(|kernel| kernel >= aya::util::KernelVersion::new(6, 6, 0))
             {
@@ -95,12 +95,12 @@ impl Rig {
         let namespace = File::open("/proc/thread-self/ns/net").expect("the new namespace");
         let counted = [vec![0; Outcome::ALL.len()], vec![0; Reason::ALL.len()]];
         let mut rig = Self { hook: Hook::Tc, programs, taps, counted, rings, namespace, generation: 0 };
-        rig.introduce_router();
+        rig.announce_router();
         rig
     }
 
     /// Has the router announce itself, for the kernel to resolve next hops with.
-    fn introduce_router(&mut self) {
+    fn announce_router(&mut self) {
         fs::write("/proc/sys/net/ipv4/conf/all/arp_accept", "1").expect("setting arp_accept");
         fs::write(format!("/proc/sys/net/ipv4/neigh/{}/base_reachable_time_ms", UPLINK.name()), "3600000").unwrap();
         let router = (ROUTER_MAC, Ip::v4([198, 51, 100, 1]));
@@ -125,13 +125,13 @@ impl Rig {
         self.clear::<Ip, u32>("FLOW_COUNTS");
         self.clear::<[u8; 40], [u8; 32]>("FRAGMENTS");
         self.clear::<ReplayKey, ReplayEntry>("REPLAY_BUFFER");
-        self.refill_budgets();
+        self.reset_rate_limits();
         self.journal();
         self.observe();
-        self.furnish();
+        self.populate();
     }
 
-    pub fn refill_budgets(&mut self) {
+    pub fn reset_rate_limits(&mut self) {
         self.clear::<u64, u64>("RATE_LIMITS");
     }
 
@@ -164,7 +164,7 @@ impl Rig {
         self.publish();
     }
 
-    /// Has the programs forget the lookups that they remember.
+    /// Invalidates the programs' lookup caches.
     fn publish(&mut self) {
         self.generation += 1;
         self.write("GENERATION", 0, self.generation);

@@ -38,7 +38,7 @@ impl Rig {
     pub fn table_of<'a>(&mut self, interface: Interface, rows: impl IntoIterator<Item = (&'a str, Frame, Trace)>) {
         for (name, frame, mut expected) in rows {
             expected.needed_tc |= self.hook == Hook::Tc || !interface.has_xdp;
-            self.refill_budgets();
+            self.reset_rate_limits();
             assert_eq!(self.receive(interface, &frame), expected, "{name}, on {:?}", self.hook);
         }
     }

@@ -9,7 +9,7 @@ use std::{
 
 use crate::{
     frames::Frame,
-    world::{Interface, TUNNEL},
+    world::{Interface, LAYER_3},
 };
 
 /// The size of `virtio_net_hdr`, which goes before each frame.
@@ -46,17 +46,19 @@ impl Tap {
         let file = OpenOptions::new().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun");
         let file = file.expect("opening /dev/net/tun");
         let name = interface.name();
-        let layer = if interface == TUNNEL { libc::IFF_TUN } else { libc::IFF_TAP };
+        let layer = if interface == LAYER_3 { libc::IFF_TUN } else { libc::IFF_TAP };
         // SAFETY: zeros are a valid `ifreq`, and each call gets the type that it expects.
         unsafe {
             let mut request: libc::ifreq = std::mem::zeroed();
-            request.ifr_name.iter_mut().zip(name.bytes()).for_each(|(place, byte)| *place = byte as _);
+            for (place, byte) in request.ifr_name.iter_mut().zip(name.bytes()) {
+                *place = byte as _;
+            }
             request.ifr_ifru.ifru_flags = (layer | libc::IFF_NO_PI | libc::IFF_VNET_HDR) as _;
             let is_made = libc::ioctl(file.as_raw_fd(), libc::TUNSETIFINDEX, &interface.index) == 0
                 && libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &request) == 0;
             assert!(is_made, "making {name}: {}", io::Error::last_os_error());
         }
-        if interface != TUNNEL {
+        if interface != LAYER_3 {
             ip(&format!("link set {name} address {}", interface.mac()));
         }
         ip(&format!("link set {name} mtu 9000 up"));

@@ -91,7 +91,7 @@ impl Trace {
     }
 
     /// The controller is told of the sender of `frame`.
-    pub fn and_noticed(mut self, frame: &Frame) -> Self {
+    pub fn and_reported(mut self, frame: &Frame) -> Self {
         let frame = frame.clone().resized(frame.0.len().min(128));
         self.raised.insert(0, Raised { cause: Cause::Client, mtu: 0, frame });
         self.on_tc()

@@ -3,7 +3,7 @@
 //! ```text
 //!   ALICE ── ACCESS ─┐          ┌─ BACKBONE ── EAST (serves BOB) ── FAR
 //!   DAVE ─── RADIO ──┼── HERE ──┼─ SHARED ──── WEST, and CAROL
-//!   controller ─ TAP ┘          └─ UPLINK ──── router ── SERVER, and the wired PEER and PEER6
+//!   controller ─ TAP ┘          └─ UPLINK ──── router ── SERVER, and PEER and PEER6 over tunnels
 //! ```
 
 use baton_schema::{
@@ -34,7 +34,7 @@ pub const UPLINK: Interface = Interface { index: 14, role: "uplink", has_xdp: tr
 pub const TAP: Interface = Interface { index: 15, role: "inject", has_xdp: false };
 pub const INTERFACES: [Interface; 6] = [ACCESS, RADIO, BACKBONE, SHARED, UPLINK, TAP];
 /// A layer-3 backbone, which only attached programs can use.
-pub const TUNNEL: Interface = Interface { index: 16, role: "backbone", has_xdp: false };
+pub const LAYER_3: Interface = Interface { index: 16, role: "backbone", has_xdp: false };
 
 impl Interface {
     pub const fn mac(self) -> Mac {
@@ -89,20 +89,20 @@ impl Neighbour {
     }
 
     pub fn link(self) -> Link {
-        let is_wired = self.interface == UPLINK;
+        let is_tunnel = self.interface == UPLINK;
         let (source_ip, destination_ip) = match self.outer {
             Family::V6 => (PUBLIC6, v6(0x2001, 0xdb8, 2, 7)),
-            Family::V4 if is_wired => (PUBLIC, Ip::v4([192, 0, 2, 7])),
+            Family::V4 if is_tunnel => (PUBLIC, Ip::v4([192, 0, 2, 7])),
             Family::V4 => (Ip::v4([169, 254, 0, 1]), Ip::v4([169, 254, 0, self.id.0 as u8])),
         };
         Link {
             peer: self.id,
             secret: [0x2222_2222, self.id.0],
-            destination_mac: if is_wired { ROUTER_MAC } else { Mac([2, 0, 0, 0, 1, self.id.0 as u8]) },
+            destination_mac: if is_tunnel { ROUTER_MAC } else { Mac([2, 0, 0, 0, 1, self.id.0 as u8]) },
             source_mac: self.interface.mac(),
             source_ip,
             destination_ip,
-            destination_port: if is_wired { 40_000 } else { UDP_PORT },
+            destination_port: if is_tunnel { 40_000 } else { UDP_PORT },
             mtu: 1500,
             flags: if self.interface.has_xdp { Link::XDP } else { 0 },
             ..Link::default()
@@ -231,7 +231,7 @@ pub fn flow_key(protocol: u8, (client, client_port): End, remote: End) -> FlowKe
 }
 
 impl Rig {
-    pub(crate) fn furnish(&mut self) {
+    pub(crate) fn populate(&mut self) {
         self.set_settings(settings());
         self.set_uplink(uplink());
         self.set_uplink(uplink6());

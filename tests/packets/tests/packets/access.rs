@@ -16,7 +16,7 @@ fn for_controller(name: &str, frame: Frame) -> (&str, Frame, Trace) {
 
 #[test]
 fn packets_find_their_destination() {
-    in_both_families(|rig, Cast { alice, bob, carol, dave, stranger, gateway, caller, web, .. }| {
+    in_both_families(|rig, Fixture { alice, bob, carol, dave, stranger, gateway, caller, web, .. }| {
         rig.set_settings(settings_for(FAR));
         let to = |station: Station| udp(caller, (station.ip, 7));
         let outward = |name, packet: Packet| {
@@ -144,7 +144,7 @@ fn dhcp_goes_to_the_controller_whole_and_once() {
 fn an_unexpected_client_is_reported_and_still_served() {
     on_both_hooks(|rig| {
         let call = udp_with((BOB.ip, 1), (CAROL.ip, 2), &filler(160));
-        let noticed = |name, frame: Frame, trace: Trace| (name, frame.clone(), trace.and_noticed(&frame));
+        let noticed = |name, frame: Frame, trace: Trace| (name, frame.clone(), trace.and_reported(&frame));
         rig.table_of(
             ACCESS,
             [
@@ -168,7 +168,7 @@ fn an_unexpected_client_is_reported_and_still_served() {
 
 #[test]
 fn the_gateway_answers_ping() {
-    in_both_families(|rig, Cast { alice, gateway, caller, .. }| {
+    in_both_families(|rig, Fixture { alice, gateway, caller, .. }| {
         let row = |name, request: Packet, reply: Packet| (name, alice.sends(&request), answered(alice.gets(&reply)));
         rig.table_of(
             ACCESS,
@@ -183,7 +183,7 @@ fn the_gateway_answers_ping() {
 
 #[test]
 fn syns_are_clamped() {
-    in_both_families(|rig, Cast { alice, carol, caller, mss, .. }| {
+    in_both_families(|rig, Fixture { alice, carol, caller, mss, .. }| {
         let packet = |flags, options: &[u8]| tcp_with(caller, (carol.ip, 80), flags, 1, options, &[]);
         let row = |name, flags, before: &[u8], after: &[u8]| {
             (name, alice.sends(&packet(flags, before)), delivered(carol.gets(&packet(flags, after))))

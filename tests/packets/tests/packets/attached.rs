@@ -17,7 +17,7 @@ pub fn unfinished(mut packet: Packet) -> (Packet, Offload) {
 
 #[test]
 fn frames_leave_on_the_right_interfaces() {
-    on_tc_in_both_families(|rig, Cast { alice, gateway, caller, web, mapped, .. }| {
+    on_tc_in_both_families(|rig, Fixture { alice, gateway, caller, web, mapped, .. }| {
         assert_eq!(
             transmit(rig, ACCESS, &alice.sends(&ping(caller, gateway))),
             [(ACCESS, alice.gets(&pong(gateway, caller)))]
@@ -41,7 +41,7 @@ fn frames_leave_on_the_right_interfaces() {
 
 #[test]
 fn the_kernel_resolves_unknown_next_hops() {
-    on_tc_in_both_families(|rig, Cast { alice, bob, caller, web, mapped, uplink, .. }| {
+    on_tc_in_both_families(|rig, Fixture { alice, bob, caller, web, mapped, uplink, .. }| {
         rig.set_uplink(Uplink { router_mac: Mac::ZERO, ..uplink });
         let out = to_router(&udp(mapped, web).routed());
         assert_eq!(transmit(rig, ACCESS, &alice.sends(&udp(caller, web))), [(UPLINK, out)]);
@@ -61,7 +61,7 @@ fn the_kernel_resolves_unknown_next_hops() {
 
 #[test]
 fn unfinished_checksums_come_out_right() {
-    on_tc_in_both_families(|rig, Cast { alice, caller, web, mapped, mss, .. }| {
+    on_tc_in_both_families(|rig, Fixture { alice, caller, web, mapped, mss, .. }| {
         for (packet, translated) in
             [(udp(caller, web), udp(mapped, web)), (syn(caller, web, 0, 1460), syn(mapped, web, 0, mss))]
         {
@@ -75,8 +75,8 @@ fn unfinished_checksums_come_out_right() {
 }
 
 #[test]
-fn a_batch_is_wrapped_whole_and_measured_by_its_segments() {
-    on_tc_in_both_families(|rig, Cast { bob, web, mapped, mss, came_in, .. }| {
+fn a_batch_is_encapsulated_whole_and_measured_by_its_segments() {
+    on_tc_in_both_families(|rig, Fixture { bob, web, mapped, mss, came_in, .. }| {
         let (bobs, data) = ((bob.ip, 80), filler(20_000));
         rig.own_flow(flow_key(TCP, bobs, web), NAT_PORT);
         let (batch, offload) = unfinished(tcp_with(web, mapped, ACK, 1, &[], &data));
@@ -113,7 +113,7 @@ fn outer_of(frame: &Frame) -> Packet {
 
 #[test]
 fn headers_are_found_outside_the_linear_part() {
-    on_tc_in_both_families(|rig, Cast { caller, web, mapped, uplink, .. }| {
+    on_tc_in_both_families(|rig, Fixture { caller, web, mapped, uplink, .. }| {
         rig.set_uplink(Uplink { mtu: 9000, ..uplink });
         let jumbo = |near| udp_with(near, web, &filler(8000)).with_options();
         let frame = EAST.sends(header(TO_GATEWAY, FAR, &[HERE]), &jumbo(caller));
@@ -135,23 +135,23 @@ fn a_tag_that_the_kernel_has_stripped_still_counts() {
 
 #[test]
 fn a_link_may_be_a_layer_3_tunnel() {
-    on_tc_in_both_families(|rig, Cast { alice, caller, web, .. }| {
-        let island = Neighbour { id: LOST, interface: TUNNEL, ..EAST };
+    on_tc_in_both_families(|rig, Fixture { alice, caller, web, .. }| {
+        let island = Neighbour { id: LOST, interface: LAYER_3, ..EAST };
         rig.insert("LINKS", island.key(), island.link());
         rig.insert("ROUTES", island.id, island.route());
         let (packet, inward) = (udp(web, caller), header(TO_CLIENT, LOST, &[HERE]));
         let bare = |frame: Frame| Frame(frame.0[14..].to_vec());
-        assert_eq!(transmit(rig, TUNNEL, &bare(island.sends(inward, &packet))), [(ACCESS, alice.gets(&packet))]);
+        assert_eq!(transmit(rig, LAYER_3, &bare(island.sends(inward, &packet))), [(ACCESS, alice.gets(&packet))]);
 
         let [request, reply] = [ECHO_REQUEST, ECHO_REPLY].map(|kind| header(kind, LOST, &[HERE]));
-        let echo = transmit(rig, TUNNEL, &bare(island.sends(request, &packet)));
-        assert_eq!(echo, [(TUNNEL, bare(island.gets(reply, &packet)))]);
+        let echo = transmit(rig, LAYER_3, &bare(island.sends(request, &packet)));
+        assert_eq!(echo, [(LAYER_3, bare(island.gets(reply, &packet)))]);
 
         let both = header(TO_CLIENT, FAR, &[HERE, LOST]);
         let copy = bare(island.gets(pending(relayed(both), 0b10), &packet));
         assert_eq!(
             transmit(rig, BACKBONE, &EAST.sends(both, &packet)),
-            [(ACCESS, alice.gets(&packet)), (TUNNEL, copy)]
+            [(ACCESS, alice.gets(&packet)), (LAYER_3, copy)]
         );
     });
 }

@@ -98,7 +98,7 @@ fn echoes_come_back_and_stamp_nothing() {
 
 #[test]
 fn a_relay_rewrites_only_the_outside() {
-    in_both_families(|rig, Cast { stranger, web, .. }| {
+    in_both_families(|rig, Fixture { stranger, web, .. }| {
         let packet = Packet { class: 0xb8, ..syn(web, (stranger.ip, 1), 0, 9000) };
         let onward = Header { community: 7, reserved: 8, locator: 9, ..header(TO_CLIENT, WEST.id, &[FAR]) };
         let row = |name, header| (name, WEST.sends(header, &packet), forwarded(EAST.gets(relayed(header), &packet)));
@@ -107,7 +107,7 @@ fn a_relay_rewrites_only_the_outside() {
             [
                 row("to a client", onward),
                 row("to a gateway", Header { kind: TO_GATEWAY, ..onward }),
-                row("a piece", Header { kind: kind::FRAGMENT, ..onward }),
+                row("a fragment", Header { kind: kind::FRAGMENT, ..onward }),
                 row("an operator's ping", Header { kind: PING, ..onward }),
                 row("its last hop", Header { hop_limit: 2, ..onward }),
                 row("listed, but not pending", pending(header(TO_CLIENT, WEST.id, &[HERE, FAR]), 0b10)),
@@ -123,7 +123,7 @@ fn a_relay_rewrites_only_the_outside() {
 
 #[test]
 fn a_bicast_forks_where_the_links_differ() {
-    in_both_families(|rig, Cast { alice, carol, caller, web, .. }| {
+    in_both_families(|rig, Fixture { alice, carol, caller, web, .. }| {
         let packet = udp(web, caller);
         let to = |nodes: &[NodeId]| header(TO_CLIENT, PEER.id, nodes);
         let copy = |next: Neighbour, nodes: &[NodeId], bits| next.gets(pending(relayed(to(nodes)), bits), &packet);
@@ -146,7 +146,7 @@ fn a_bicast_forks_where_the_links_differ() {
             ],
         );
 
-        // From a bare packet, which is wrapped for the copy and unwrapped again.
+        // From a bare packet, which is encapsulated for the copy and decapsulated again.
         let local = udp((carol.ip, 1), caller);
         rig.serve(alice, &[EAST.id, HERE]);
         let copy = EAST.gets(pending(header(TO_CLIENT, HERE, &[EAST.id, HERE]), 0b01), &local);
@@ -155,8 +155,8 @@ fn a_bicast_forks_where_the_links_differ() {
 }
 
 #[test]
-fn a_packet_chases_a_client_that_has_left() {
-    in_both_families(|rig, Cast { bob, stranger, web, .. }| {
+fn a_packet_is_forwarded_on_to_a_client_that_has_left() {
+    in_both_families(|rig, Fixture { bob, stranger, web, .. }| {
         let packet = udp(web, (bob.ip, 1));
         let to = |nodes: &[NodeId], bits| pending(header(TO_CLIENT, WEST.id, nodes), bits);
         let row =
@@ -175,12 +175,12 @@ fn a_packet_chases_a_client_that_has_left() {
 }
 
 #[test]
-fn the_controller_splits_and_rejoins() {
-    in_both_families(|rig, Cast { caller, web, .. }| {
+fn the_controller_splits_and_reassembles() {
+    in_both_families(|rig, Fixture { caller, web, .. }| {
         rig.insert("LINKS", WEST.key(), Link { mtu: 1280, ..WEST.link() });
         let packet = udp_of(web, caller, 1217);
         let (narrow, both) = (header(TO_CLIENT, FAR, &[WEST.id]), header(TO_CLIENT, FAR, &[PEER.id, WEST.id]));
-        let (piece, probe) = (header(kind::FRAGMENT, FAR, &[PEER.id, HERE]), header(PING, FAR, &[HERE]));
+        let (fragment, probe) = (header(kind::FRAGMENT, FAR, &[PEER.id, HERE]), header(PING, FAR, &[HERE]));
         let onward = |next: Neighbour, header, bits| next.gets(pending(relayed(header), bits), &packet);
         rig.table_of(
             BACKBONE,
@@ -199,14 +199,14 @@ fn the_controller_splits_and_rejoins() {
                 ),
                 ("a ping for here", EAST.sends(probe, &packet), excepted(Cause::Ping, EAST.sends(probe, &packet))),
                 (
-                    "a piece for here",
-                    EAST.sends(pending(piece, 2), &packet),
-                    excepted(Cause::OverlayFragment, EAST.sends(pending(piece, 2), &packet)),
+                    "a fragment for here",
+                    EAST.sends(pending(fragment, 2), &packet),
+                    excepted(Cause::OverlayFragment, EAST.sends(pending(fragment, 2), &packet)),
                 ),
                 (
-                    "a piece for here and beyond",
-                    EAST.sends(piece, &packet),
-                    excepted(Cause::OverlayFragment, onward(PEER, piece, 2)).and_cloned(onward(PEER, piece, 1)),
+                    "a fragment for here and beyond",
+                    EAST.sends(fragment, &packet),
+                    excepted(Cause::OverlayFragment, onward(PEER, fragment, 2)).and_cloned(onward(PEER, fragment, 1)),
                 ),
             ],
         );

@@ -19,7 +19,7 @@ fn any_address(family: Family) -> &'static str {
 
 #[test]
 fn a_claim_is_recorded_once() {
-    in_both_families(|rig, Cast { alice, server, caller, web, mapped, mss, .. }| {
+    in_both_families(|rig, Fixture { alice, server, caller, web, mapped, mss, .. }| {
         let out = sent_out(to_router(&syn(mapped, web, 0, mss).routed()));
         rig.check(ACCESS, &alice.sends(&syn(caller, web, 0, 1460)), out.clone().and(Claimed));
         rig.check(ACCESS, &alice.sends(&syn(caller, web, 0, 1460)), out);
@@ -49,7 +49,7 @@ fn a_claim_that_xdp_cannot_send_is_not_made_twice() {
 
 #[test]
 fn one_client_port_keeps_one_public_port() {
-    in_both_families(|rig, Cast { alice, server, caller, uplink, .. }| {
+    in_both_families(|rig, Fixture { alice, server, caller, uplink, .. }| {
         rig.set_uplink(Uplink { port_count: 4000, ..uplink });
         for make in [udp, |near, far| tcp(near, far, SYN)] {
             let remotes = (1..20).map(|host| (beside(server, host), 1000 + u16::from(host)));
@@ -61,7 +61,7 @@ fn one_client_port_keeps_one_public_port() {
 
 #[test]
 fn every_port_is_used_except_the_hosts() {
-    in_both_families(|rig, Cast { alice, web, family, uplink, .. }| {
+    in_both_families(|rig, Fixture { alice, web, family, uplink, .. }| {
         rig.set_uplink(Uplink { port_count: 60, ..uplink });
         let _listener = UdpSocket::bind((any_address(family), NAT_PORT + 59)).unwrap();
         let from = |port| alice.sends(&udp((alice.ip, port), web));
@@ -72,8 +72,8 @@ fn every_port_is_used_except_the_hosts() {
 }
 
 #[test]
-fn an_unasked_syn_gets_no_reset_unless_the_host_listens() {
-    in_both_families(|rig, Cast { web, mapped, family, .. }| {
+fn an_unsolicited_syn_gets_no_reset_unless_the_host_listens() {
+    in_both_families(|rig, Fixture { web, mapped, family, .. }| {
         let early = from_router(&tcp(web, mapped, SYN));
         rig.check(UPLINK, &early, dropped(NoFlow));
         let _listener = TcpListener::bind((any_address(family), NAT_PORT)).unwrap();
@@ -83,7 +83,7 @@ fn an_unasked_syn_gets_no_reset_unless_the_host_listens() {
 
 #[test]
 fn a_client_has_a_limit_of_its_own() {
-    in_both_families(|rig, Cast { alice, carol, caller, web, mapped, uplink, .. }| {
+    in_both_families(|rig, Fixture { alice, carol, caller, web, mapped, uplink, .. }| {
         rig.insert("FLOW_COUNTS", alice.ip, uplink.flows_per_client);
         rig.check(ACCESS, &alice.sends(&udp(caller, web)), dropped(ClientFlowLimit));
         let out = sent_out(to_router(&udp(mapped, web).routed())).and(Claimed);
@@ -95,17 +95,21 @@ fn a_client_has_a_limit_of_its_own() {
 fn a_full_table_refuses_and_keeps_what_it_has() {
     on_both_hooks(|rig| {
         let key = |port| flow_key(TCP, CALLER, (SERVER, port as u16));
-        (0..Rig::FLOWS).for_each(|port| rig.redirect_flow(key(port), FAR));
+        for port in 0..Rig::FLOWS {
+            rig.redirect_flow(key(port), FAR);
+        }
         rig.check(ACCESS, &ALICE.sends(&udp(CALLER, WEB)), dropped(FlowTableFull));
         assert_eq!(rig.entries::<ReturnKey, Return>("RETURNS"), [], "the reserved port is given back");
 
-        (0..Rig::FLOWS).for_each(|port| rig.own_flow(key(port), NAT_PORT));
+        for port in 0..Rig::FLOWS {
+            rig.own_flow(key(port), NAT_PORT);
+        }
         rig.check(ACCESS, &ALICE.sends(&udp(CALLER, WEB)), dropped(FlowTableFull));
         assert_eq!(rig.entries::<FlowKey, Flow>("FLOWS").len(), Rig::FLOWS as usize);
 
-        (0..4096_u32).for_each(|client| {
-            rig.insert("FLOW_COUNTS", if client == 0 { ALICE.ip } else { Ip::v4(client.to_be_bytes()) }, 0_u32)
-        });
+        for client in 0..4096_u32 {
+            rig.insert("FLOW_COUNTS", if client == 0 { ALICE.ip } else { Ip::v4(client.to_be_bytes()) }, 0_u32);
+        }
         rig.check(SHARED, &CAROL.sends(&udp((CAROL.ip, 1), WEB)), dropped(TableFull));
     });
 }

@@ -4,7 +4,7 @@ use crate::prelude::*;
 
 #[test]
 fn only_nodes_reach_nodes() {
-    in_both_families(|rig, Cast { alice, bob, carol, caller, web, mapped, came_in, .. }| {
+    in_both_families(|rig, Fixture { alice, bob, carol, caller, web, mapped, came_in, .. }| {
         change(rig, bob, |client| client.flags = Client::NODE);
         let packet = tcp(caller, (bob.ip, 22), ACK);
         let again = injected(header(FROM_CLIENT, HERE, &[]), &packet);
@@ -26,7 +26,7 @@ fn only_nodes_reach_nodes() {
 
 #[test]
 fn clients_reach_only_their_own_community() {
-    in_both_families(|rig, Cast { alice, bob, carol, caller, .. }| {
+    in_both_families(|rig, Fixture { alice, bob, carol, caller, .. }| {
         let packet = udp(caller, (carol.ip, 1));
         for (sender, recipient) in [(0, 7), (7, 0), (8, 7), (7, 7)] {
             change(rig, alice, |client| client.community = sender);
@@ -40,9 +40,9 @@ fn clients_reach_only_their_own_community() {
         change(rig, bob, |client| client.community = 7);
         let packet = udp((bob.ip, 1), (carol.ip, 1));
         let frame = bob.sends(&packet);
-        rig.check(ACCESS, &frame, dropped(OtherCommunity).and_noticed(&frame));
+        rig.check(ACCESS, &frame, dropped(OtherCommunity).and_reported(&frame));
         rig.insert("PORTS", ACCESS.index, Port { community: 7, ..ACCESS.port() });
-        rig.check(ACCESS, &frame, delivered(carol.gets(&packet)).and_noticed(&frame));
+        rig.check(ACCESS, &frame, delivered(carol.gets(&packet)).and_reported(&frame));
     });
 }
 

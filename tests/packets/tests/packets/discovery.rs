@@ -41,7 +41,7 @@ fn the_kernel_answers_for_the_router() {
                 ("by multicast", who_has_router(ALICE), router_is_here(ALICE, LOCAL)),
                 ("from a global address", multicast(solicitation(own, Ip::ROUTER, ALICE)), router_is_here(ALICE, own)),
                 ("a check without the option", ALICE.sends(&check), answered(ALICE.gets(&confirmation))),
-                ("after a roam", roamed.clone(), router_is_here(BOB, LOCAL).and_noticed(&roamed)),
+                ("after a roam", roamed.clone(), router_is_here(BOB, LOCAL).and_reported(&roamed)),
                 for_controller("no room for the MAC", multicast(check.clone())),
                 for_controller("another address", multicast(solicitation(LOCAL, BOB.v6().ip, ALICE))),
                 for_controller("duplicate detection", multicast(solicitation(Ip::NONE, Ip::ROUTER, ALICE))),

@@ -4,7 +4,7 @@ use crate::prelude::*;
 
 #[test]
 fn outward() {
-    in_both_families(|rig, Cast { alice, caller, web, mapped, .. }| {
+    in_both_families(|rig, Fixture { alice, caller, web, mapped, .. }| {
         let [first, later] = udp(caller, web).fragments().map(|fragment| alice.sends(&fragment));
         let [first_out, later_out] = udp(mapped, web).routed().fragments().map(|part| sent_out(to_router(&part)));
         let another = alice.sends(&Packet { id: 9, ..udp(caller, web) }.fragments()[1]);
@@ -22,7 +22,7 @@ fn outward() {
 
 #[test]
 fn redirected() {
-    in_both_families(|rig, Cast { alice, caller, web, .. }| {
+    in_both_families(|rig, Fixture { alice, caller, web, .. }| {
         rig.redirect_flow(flow_key(UDP, caller, web), FAR);
         for fragment in udp(caller, web).fragments() {
             let onward = EAST.gets(header(TO_OWNER, HERE, &[FAR]), &fragment);
@@ -33,7 +33,7 @@ fn redirected() {
 
 #[test]
 fn inward() {
-    in_both_families(|rig, Cast { alice, public, caller, web, mapped, came_in, .. }| {
+    in_both_families(|rig, Fixture { alice, public, caller, web, mapped, came_in, .. }| {
         rig.own_flow(flow_key(UDP, caller, web), NAT_PORT);
         let [first, later] = udp(web, mapped).fragments().map(|fragment| from_router(&fragment));
         let [first_in, later_in] = udp(web, caller).fragments().map(|part| delivered(alice.gets(&part)).and(came_in));
@@ -53,7 +53,7 @@ fn inward() {
 
 #[test]
 fn hairpinned() {
-    in_both_families(|rig, Cast { alice, carol, public, caller, web, mapped, .. }| {
+    in_both_families(|rig, Fixture { alice, carol, public, caller, web, mapped, .. }| {
         rig.own_flow(flow_key(UDP, caller, web), 61_007);
         rig.own_flow(flow_key(UDP, (carol.ip, 1), web), NAT_PORT);
         let arrived = udp((public, 61_007), (carol.ip, 1)).routed().fragments();

@@ -1,8 +1,8 @@
-//! First packets that wait in the controller: from a new address, and under on-demand routing for an unknown way.
+//! First packets that wait in the controller: from a new address, and with no known client or route.
 
 use crate::prelude::*;
 
-fn on_demand(gateway: NodeId) -> Settings {
+fn reporting_misses(gateway: NodeId) -> Settings {
     Settings { flags: Settings::REPORT_MISSES, ..settings_for(gateway) }
 }
 
@@ -14,7 +14,7 @@ fn missed(header: Header, packet: &Packet) -> Trace {
 
 #[test]
 fn a_new_address_is_shown_whole_and_then_addressed() {
-    in_both_families(|rig, Cast { alice, bob, stranger, gateway, caller, web, mapped, mss, .. }| {
+    in_both_families(|rig, Fixture { alice, bob, stranger, gateway, caller, web, mapped, mss, .. }| {
         let first = udp_with((stranger.ip, 1), web, &filler(300));
         for frame in [alice.sends(&first), stranger.sends(&first)] {
             rig.check(ACCESS, &frame, excepted(Cause::UnknownSource, frame.clone()));
@@ -41,8 +41,8 @@ fn a_new_address_is_shown_whole_and_then_addressed() {
 
 #[test]
 fn what_is_not_known_is_a_miss_once() {
-    in_both_families(|rig, Cast { alice, bob, stranger, caller, web, mapped, came_in, .. }| {
-        rig.set_settings(on_demand(LOST));
+    in_both_families(|rig, Fixture { alice, bob, stranger, caller, web, mapped, came_in, .. }| {
+        rig.set_settings(reporting_misses(LOST));
         rig.serve(bob, &[]);
         let (outward, unknown, away) = (udp(caller, web), udp(caller, (stranger.ip, 1)), udp(caller, (bob.ip, 1)));
         let (unaddressed, to_lost) = (header(FROM_CLIENT, HERE, &[]), header(TO_GATEWAY, HERE, &[LOST]));
@@ -50,7 +50,7 @@ fn what_is_not_known_is_a_miss_once() {
             [(&outward, to_lost, NoRoute), (&unknown, unaddressed, UnknownClient), (&away, unaddressed, ClientAway)]
         {
             rig.check(ACCESS, &alice.sends(packet), missed(header, packet));
-            rig.check(TAP, &injected(replayed(header), packet), dropped(reason));
+            rig.check(TAP, &injected(last_attempt(header), packet), dropped(reason));
         }
 
         rig.own_flow(flow_key(UDP, (bob.ip, 1), web), NAT_PORT);
@@ -73,9 +73,9 @@ fn what_is_not_known_is_a_miss_once() {
 }
 
 #[test]
-fn only_routes_on_demand_are_stamped() {
+fn routes_are_timestamped_only_while_misses_are_reported() {
     on_both_hooks(|rig| {
-        for (settings, is_stamped) in [(settings_for(FAR), false), (on_demand(FAR), true)] {
+        for (settings, is_stamped) in [(settings_for(FAR), false), (reporting_misses(FAR), true)] {
             rig.set_settings(settings);
             rig.receive(ACCESS, &ALICE.sends(&udp(CALLER, WEB)));
             assert_eq!(rig.get::<_, Route>("ROUTES", FAR).used != 0, is_stamped);
@@ -92,7 +92,7 @@ fn a_beacon_port_reports_whoever_sends_to_it() {
         rig.table_of(
             SHARED,
             [
-                ("to this node", bob.sends(&call), delivered(ALICE.gets(&call)).and_noticed(&bob.sends(&call))),
+                ("to this node", bob.sends(&call), delivered(ALICE.gets(&call)).and_reported(&bob.sends(&call))),
                 ("overheard", call.frame(BOB.mac, ROUTER_MAC), dropped(NotForGateway)),
                 ("a stranger's broadcast", call.frame(STRANGER.mac, Mac::BROADCAST), dropped(NotForGateway)),
             ],

@@ -4,7 +4,7 @@ use crate::prelude::*;
 
 #[test]
 fn injected_packets_need_no_link() {
-    on_tc_in_both_families(|rig, Cast { alice, bob, gateway, public, caller, web, mapped, came_in, .. }| {
+    on_tc_in_both_families(|rig, Fixture { alice, bob, public, caller, web, mapped, came_in, .. }| {
         let (to_alice, to_bob, outward) = (udp(web, caller), udp(web, (bob.ip, 1)), udp(caller, web));
         let (look_up, onward) = (header(TO_CLIENT, HERE, &[]), header(TO_OWNER, WEST.id, &[FAR]));
         let out = sent_out(to_router(&udp(mapped, web).routed()));
@@ -19,7 +19,7 @@ fn injected_packets_need_no_link() {
                 ),
                 (
                     "its notes are not sent",
-                    injected(replayed(onward), &outward),
+                    injected(last_attempt(onward), &outward),
                     forwarded(EAST.gets(onward, &outward)),
                 ),
                 ("this gateway", injected(header(TO_GATEWAY, FAR, &[HERE]), &outward), out.clone().and(Claimed)),
@@ -35,8 +35,8 @@ fn injected_packets_need_no_link() {
                     Trace::default(),
                 ),
                 (
-                    "not wrapped",
-                    arp(1, (alice.mac, alice.ip), (Mac::ZERO, gateway), Mac::BROADCAST),
+                    "not encapsulated",
+                    arp(1, (ALICE.mac, ALICE.ip), (Mac::ZERO, GATEWAY), Mac::BROADCAST),
                     dropped(Malformed),
                 ),
             ],
@@ -45,8 +45,8 @@ fn injected_packets_need_no_link() {
 }
 
 #[test]
-fn a_packet_is_held_again_until_it_is_replayed() {
-    on_tc_in_both_families(|rig, Cast { caller, web, mapped, .. }| {
+fn a_packet_is_held_again_until_its_last_attempt() {
+    on_tc_in_both_families(|rig, Fixture { caller, web, mapped, .. }| {
         let ([_, outward], [_, inward]) = (udp(caller, web).fragments(), udp(web, mapped).fragments());
         for (kind, packet, cause, reason) in [
             (TO_GATEWAY, tcp(caller, web, ACK), Cause::UnknownFlow, NoFlow),
@@ -55,7 +55,7 @@ fn a_packet_is_held_again_until_it_is_replayed() {
         ] {
             let header = Header { reserved: 2, ..header(kind, HERE, &[HERE]) };
             rig.check(TAP, &injected(header, &packet), excepted(cause, injected(header, &packet)));
-            rig.check(TAP, &injected(replayed(header), &packet), dropped(reason));
+            rig.check(TAP, &injected(last_attempt(header), &packet), dropped(reason));
         }
     });
 }

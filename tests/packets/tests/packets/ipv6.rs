@@ -5,7 +5,7 @@ use crate::prelude::*;
 #[test]
 fn bad_packets_are_dropped_with_their_reason() {
     on_both_hooks(|rig| {
-        let Cast { alice, bob, carol, gateway, caller, web, .. } = Cast::of(Family::V6);
+        let Fixture { alice, bob, carol, gateway, caller, web, .. } = Fixture::of(Family::V6);
         let good = udp(caller, (carol.ip, 7));
         let with = |extensions: &[(u8, usize)]| Packet { extensions: extensions.to_vec(), ..good.clone() };
         let passes = |name, packet: Packet| (name, alice.sends(&packet), delivered(carol.gets(&packet)));
@@ -34,7 +34,7 @@ fn bad_packets_are_dropped_with_their_reason() {
 #[test]
 fn only_global_addresses_are_reached() {
     on_both_hooks(|rig| {
-        let Cast { alice, public, caller, web, mapped, mut uplink, .. } = Cast::of(Family::V6);
+        let Fixture { alice, public, caller, web, mapped, mut uplink, .. } = Fixture::of(Family::V6);
         uplink.allowed[7] = Prefix::new(v6(0xfd00, 7, 0, 0), 48);
         rig.set_uplink(uplink);
         rig.own_flow(flow_key(UDP, caller, web), NAT_PORT);
@@ -56,7 +56,7 @@ fn only_global_addresses_are_reached() {
 #[test]
 fn too_big_reaches_the_client_and_discovery_the_host() {
     on_both_hooks(|rig| {
-        let Cast { alice, public, router, caller, web, mapped, .. } = Cast::of(Family::V6);
+        let Fixture { alice, public, router, caller, web, mapped, .. } = Fixture::of(Family::V6);
         rig.own_flow(flow_key(UDP, caller, web), NAT_PORT);
         let too_big = |near: End| icmp(router, near.0, [0, 2], 0, &udp_of(near, web, 1500).bytes()[..1232]);
         rig.check(UPLINK, &from_router(&too_big(mapped)), delivered(alice.gets(&too_big(caller))).and(CameInIpv6));
@@ -66,7 +66,7 @@ fn too_big_reaches_the_client_and_discovery_the_host() {
 
 #[test]
 fn each_family_has_its_own_gateway_and_ports() {
-    in_both_families(|rig, Cast { family, alice, gateway, caller, web, mapped, .. }| {
+    in_both_families(|rig, Fixture { family, alice, gateway, caller, web, mapped, .. }| {
         let mut settings = settings_for(WEST.id);
         let onward =
             |next: Neighbour, packet: &Packet| forwarded(next.gets(header(TO_GATEWAY, HERE, &[next.id]), packet));
@@ -84,7 +84,7 @@ fn each_family_has_its_own_gateway_and_ports() {
         rig.set_settings(settings_for(NodeId::NONE));
         rig.check(ACCESS, &alice.sends(&question), excepted(Cause::Dns, alice.sends(&question)));
 
-        let other = Cast::of(if family == Family::V4 { Family::V6 } else { Family::V4 });
+        let other = Fixture::of(if family == Family::V4 { Family::V6 } else { Family::V4 });
         rig.own_flow(flow_key(UDP, other.caller, other.web), NAT_PORT);
         rig.check(UPLINK, &from_router(&udp(web, mapped)), to_host());
     });

@@ -12,7 +12,9 @@ fn discover(mac: Mac) -> Frame {
 #[track_caller]
 fn assert_limited(rig: &mut Rig, frames: impl Iterator<Item = Frame>, burst: usize, per_second: f64) {
     let start = Instant::now();
-    frames.for_each(|frame| rig.receive_unobserved(ACCESS, &frame));
+    for frame in frames {
+        rig.receive_unobserved(ACCESS, &frame);
+    }
     // The programs' clock may be a tick, of up to 10 ms, behind.
     let most = burst + ((start.elapsed().as_secs_f64() + 0.01) * per_second) as usize;
     let trace = rig.observe();
@@ -34,7 +36,7 @@ fn a_flood_costs_only_its_sender() {
         assert_limited(rig, (0..1500_u16).map(|n| discover(Mac([6, 0, 0, 0, (n >> 8) as u8, n as u8]))), 250, 1000.0);
         assert!(is_heard(rig, &discover(DAVE.mac)));
 
-        // Notices do not use up the same client's DHCP.
+        // Reports of an unexpected client do not use up the same client's DHCP.
         assert_limited(rig, std::iter::repeat_n(BOB.sends(&udp((BOB.ip, 1), CALLER)), 1000), 1, 100.0);
         assert!(is_heard(rig, &discover(BOB.mac)));
     });
@@ -44,7 +46,9 @@ fn a_flood_costs_only_its_sender() {
 fn held_packets_leave_room_for_dhcp_and_control() {
     let mut rig = Rig::lock(Hook::Tc);
     let held = ALICE.sends(&tcp_with(CALLER, WEB, ACK, 1, &[], &filler(1400)));
-    (0..300).for_each(|_| rig.receive_unobserved(ACCESS, &held));
+    for _ in 0..300 {
+        rig.receive_unobserved(ACCESS, &held);
+    }
     rig.receive_unobserved(ACCESS, &discover(DAVE.mac));
     rig.receive_unobserved(BACKBONE, &crate::backbone::control(0x81, [0xfe, 0x80], BACKBONE.mac()));
     let trace = rig.observe();

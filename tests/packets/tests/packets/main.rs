@@ -3,6 +3,7 @@
 mod access;
 mod attached;
 mod backbone;
+mod cache;
 mod claims;
 mod communities;
 mod discovery;
@@ -11,13 +12,12 @@ mod holding;
 mod inject;
 mod ipv6;
 mod limits;
-mod memory;
 mod mutations;
 mod ownership;
 mod roaming;
 mod routed;
 mod translation;
-mod wires;
+mod tunnels;
 
 /// What nearly every table needs.
 mod prelude {
@@ -49,7 +49,7 @@ mod prelude {
         rig.insert("CLIENTS", station.mac, client);
     }
 
-    pub fn replayed(header: Header) -> Header {
+    pub fn last_attempt(header: Header) -> Header {
         Header { flags: header.flags | LAST_ATTEMPT, reserved: 3, ..header }
     }
 }

@@ -1,4 +1,4 @@
-//! Damaged and random frames. `PROPTEST_CASES` and `PROPTEST_RNG_SEED` turn this quick test into a long search.
+//! Mutated and random frames. `PROPTEST_CASES` and `PROPTEST_RNG_SEED` turn this quick test into a long search.
 
 use proptest::{
     collection::vec,
@@ -22,7 +22,7 @@ fn config() -> Config {
 
 /// Good frames for every stage.
 fn originals(family: Family) -> Vec<(Interface, Frame)> {
-    let Cast { alice, bob, carol, stranger, gateway, caller, web, mapped, .. } = Cast::of(family);
+    let Fixture { alice, bob, carol, stranger, gateway, caller, web, mapped, .. } = Fixture::of(family);
     let kinds = |near: End, far: End| {
         let [first, later] = udp(near, far).fragments();
         let error = unreachable(near.0, &tcp(far, near, ACK), 20);
@@ -57,7 +57,7 @@ fn originals(family: Family) -> Vec<(Interface, Frame)> {
     frames
 }
 
-fn damaged() -> impl Strategy<Value = (Interface, Frame)> {
+fn mutated() -> impl Strategy<Value = (Interface, Frame)> {
     let byte = prop_oneof![
         any::<u8>(),
         0..9_u8,
@@ -81,7 +81,7 @@ fn damaged() -> impl Strategy<Value = (Interface, Frame)> {
 
 fn run(hook: Hook, is_routed: bool, interface: Interface, frame: &Frame) -> Trace {
     let mut rig = Rig::lock(hook);
-    for Cast { carol, caller, web, .. } in Family::ALL.map(Cast::of) {
+    for Fixture { carol, caller, web, .. } in Family::ALL.map(Fixture::of) {
         rig.own_flow(flow_key(TCP, caller, web), NAT_PORT);
         rig.own_flow(flow_key(UDP, caller, web), NAT_PORT);
         rig.redirect_flow(flow_key(UDP, (carol.ip, 1), web), FAR);
@@ -101,7 +101,7 @@ proptest! {
     #![proptest_config(config())]
 
     #[test]
-    fn no_frame_breaks_the_rules((interface, frame) in damaged(), is_routed in prop::bool::weighted(0.2)) {
+    fn no_frame_breaks_the_rules((interface, frame) in mutated(), is_routed in prop::bool::weighted(0.2)) {
         let trace = run(Hook::Tc, is_routed, interface, &frame);
         prop_assert_eq!(&trace, &run(Hook::Xdp, is_routed, interface, &frame), "XDP and TC disagree");
 

@@ -4,7 +4,7 @@ use crate::prelude::*;
 
 #[test]
 fn anothers_flow_is_redirected_even_without_an_uplink() {
-    in_both_families(|rig, Cast { alice, server, caller, web, own_icmp, family, uplink, .. }| {
+    in_both_families(|rig, Fixture { alice, server, caller, web, own_icmp, family, uplink, .. }| {
         let packets = [udp(caller, web), tcp(caller, web, ACK), ping(caller, server).ttl(1)];
         for (protocol, remote) in [(UDP, web), (TCP, web), (own_icmp, (server, 0))] {
             rig.redirect_flow(flow_key(protocol, caller, remote), PEER.id);
@@ -25,7 +25,7 @@ fn anothers_flow_is_redirected_even_without_an_uplink() {
 
 #[test]
 fn only_what_must_be_new_is_claimed() {
-    in_both_families(|rig, Cast { server, caller, web, mapped, .. }| {
+    in_both_families(|rig, Fixture { server, caller, web, mapped, .. }| {
         let dns = (server, 53);
         let held = |kind, packet: Packet| (kind, packet, None);
         let claimed = |kind, packet: Packet, translated: Packet| (kind, packet, Some(translated));
@@ -53,7 +53,7 @@ fn only_what_must_be_new_is_claimed() {
 
 #[test]
 fn some_packets_start_nothing() {
-    in_both_families(|rig, Cast { alice, router, caller, web, .. }| {
+    in_both_families(|rig, Fixture { alice, router, caller, web, .. }| {
         let ack = alice.sends(&tcp(caller, web, ACK));
         rig.table_of(
             ACCESS,
@@ -70,7 +70,7 @@ fn some_packets_start_nothing() {
 
 #[test]
 fn a_connectionless_port_ignores_the_owner() {
-    in_both_families(|rig, Cast { alice, server, caller, web, mapped, came_in, .. }| {
+    in_both_families(|rig, Fixture { alice, server, caller, web, mapped, came_in, .. }| {
         rig.redirect_flow(flow_key(UDP, caller, web), PEER.id);
         let time = (server, 123);
         rig.check(

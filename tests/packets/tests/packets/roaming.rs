@@ -1,20 +1,20 @@
-//! What softens a roam: copies kept for a Wi-Fi client, and diversions at a crossover.
+//! What limits loss in a roam: the replay buffer, and diversions at a crossover.
 
 use crate::prelude::*;
 
-/// Each kept packet and whether it was delivered, oldest first.
-fn kept(rig: &mut Rig) -> Vec<(Vec<u8>, bool)> {
+/// Each buffered packet and whether it was delivered, oldest first.
+fn buffered(rig: &mut Rig) -> Vec<(Vec<u8>, bool)> {
     let mut entries = rig.entries::<ReplayKey, ReplayEntry>("REPLAY_BUFFER");
-    entries.sort_by_key(|(_, kept)| kept.at);
+    entries.sort_by_key(|(_, entry)| entry.at);
     entries
         .iter()
-        .map(|(_, kept)| (kept.frame[kept.start.into()..kept.end.into()].to_vec(), kept.delivered != 0))
+        .map(|(_, entry)| (entry.frame[entry.start.into()..entry.end.into()].to_vec(), entry.delivered != 0))
         .collect()
 }
 
 #[test]
-fn a_clients_last_packets_are_kept() {
-    in_both_families(|rig, Cast { alice, server, caller, .. }| {
+fn a_clients_last_packets_are_buffered() {
+    in_both_families(|rig, Fixture { alice, server, caller, .. }| {
         change(rig, alice, |client| client.flags = Client::BUFFERS);
         let packets: Vec<_> = (0..limits::REPLAY_PER_CLIENT + 3).map(|port| udp((server, port), caller)).collect();
         for packet in &packets {
@@ -24,14 +24,14 @@ fn a_clients_last_packets_are_kept() {
                 delivered(alice.gets(packet)).on_tc(),
             );
         }
-        assert_eq!(kept(rig), packets[3..].iter().map(|packet| (packet.bytes(), true)).collect::<Vec<_>>());
+        assert_eq!(buffered(rig), packets[3..].iter().map(|packet| (packet.bytes(), true)).collect::<Vec<_>>());
         assert!(rig.get::<_, Client>("CLIENTS", alice.mac).sources.contains(&FAR));
     });
 }
 
 #[test]
-fn a_node_that_stands_by_only_keeps() {
-    in_both_families(|rig, Cast { bob, web, .. }| {
+fn a_node_that_stands_by_only_buffers() {
+    in_both_families(|rig, Fixture { bob, web, .. }| {
         change(rig, bob, |client| client.flags = Client::BUFFERS);
         let (small, jumbo) = (udp(web, (bob.ip, 1)), udp_with(web, (bob.ip, 1), &filler(2000)));
         let (alone, both) = (header(TO_CLIENT, FAR, &[HERE]), header(TO_CLIENT, FAR, &[EAST.id, HERE]));
@@ -40,13 +40,13 @@ fn a_node_that_stands_by_only_keeps() {
         rig.check(SHARED, &WEST.sends(both, &small), held.clone().and_cloned(onward));
         rig.check(SHARED, &WEST.sends(alone, &small), held);
         rig.check(SHARED, &WEST.sends(alone, &jumbo), dropped(HoldFull).on_tc());
-        assert_eq!(kept(rig), [(small.bytes(), false), (small.bytes(), false)]);
+        assert_eq!(buffered(rig), [(small.bytes(), false), (small.bytes(), false)]);
     });
 }
 
 #[test]
 fn a_crossover_diverts_to_the_present_server() {
-    in_both_families(|rig, Cast { bob, web, .. }| {
+    in_both_families(|rig, Fixture { bob, web, .. }| {
         let (packet, stale) = (udp(web, (bob.ip, 1)), header(TO_CLIENT, WEST.id, &[PEER.id]));
         let arriving = WEST.sends(stale, &packet);
         rig.set_settings(Settings { flags: Settings::DIVERTING, ..settings() });

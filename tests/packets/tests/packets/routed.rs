@@ -9,7 +9,7 @@ pub fn routed() -> Uplink {
 #[test]
 fn packets_leave_as_they_are() {
     on_both_hooks(|rig| {
-        let Cast { alice, server, public, caller, web, .. } = Cast::of(Family::V6);
+        let Fixture { alice, server, public, caller, web, .. } = Fixture::of(Family::V6);
         rig.set_uplink(routed());
         let row = |name, packet: Packet| (name, alice.sends(&packet), sent_out(to_router(&packet.clone().routed())));
         let (last_hop, jumbo) = (alice.sends(&udp(caller, web).ttl(1)), alice.sends(&udp_of(caller, web, 1501)));
@@ -39,7 +39,8 @@ fn packets_leave_as_they_are() {
 #[test]
 fn anybody_outside_reaches_a_client() {
     on_both_hooks(|rig| {
-        let Cast { alice, bob, carol, stranger, gateway, server, public, caller, web, mss, .. } = Cast::of(Family::V6);
+        let Fixture { alice, bob, carol, stranger, gateway, server, public, caller, web, mss, .. } =
+            Fixture::of(Family::V6);
         rig.set_uplink(routed());
         change(rig, alice, |client| client.community = 7);
         change(rig, carol, |client| client.flags = Client::NODE);

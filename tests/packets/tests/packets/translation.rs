@@ -22,7 +22,7 @@ fn answer(make: Make, near: End, far: End) -> Packet {
 }
 
 fn own_flows(rig: &mut Rig, client: End, public_port: u16) {
-    let Cast { web, own_icmp, .. } = Cast::of(client.0.family());
+    let Fixture { web, own_icmp, .. } = Fixture::of(client.0.family());
     for (protocol, remote) in [(UDP, web), (TCP, web), (own_icmp, (web.0, 0))] {
         rig.own_flow(flow_key(protocol, client, remote), public_port);
     }
@@ -30,7 +30,7 @@ fn own_flows(rig: &mut Rig, client: End, public_port: u16) {
 
 #[test]
 fn packets_are_translated_both_ways() {
-    in_both_families(|rig, Cast { alice, bob, public, router, caller, web, mapped, mss, came_in, .. }| {
+    in_both_families(|rig, Fixture { alice, bob, public, router, caller, web, mapped, mss, came_in, .. }| {
         let bobs = (bob.ip, 6000);
         own_flows(rig, caller, OWN_PORT);
         own_flows(rig, bobs, NAT_PORT);
@@ -62,7 +62,7 @@ fn packets_are_translated_both_ways() {
 
 #[test]
 fn a_udp_checksum_never_becomes_zero() {
-    in_both_families(|rig, Cast { alice, caller, web, mapped, .. }| {
+    in_both_families(|rig, Fixture { alice, caller, web, mapped, .. }| {
         own_flows(rig, caller, NAT_PORT);
         // As data, the checksum of the rest brings the sum to all ones.
         let data = udp_with(mapped, web, &[0, 0]).payload[6..8].to_vec();
@@ -74,7 +74,7 @@ fn a_udp_checksum_never_becomes_zero() {
 
 #[test]
 fn icmp_errors_are_translated_with_their_quotes() {
-    in_both_families(|rig, Cast { alice, carol, gateway, public, router, caller, web, came_in, .. }| {
+    in_both_families(|rig, Fixture { alice, carol, gateway, public, router, caller, web, came_in, .. }| {
         own_flows(rig, caller, OWN_PORT);
         for (name, make) in OUTWARD {
             for quoted in [8, 18, 500] {
@@ -99,7 +99,7 @@ fn icmp_errors_are_translated_with_their_quotes() {
 
 #[test]
 fn the_rest_is_the_hosts() {
-    in_both_families(|rig, Cast { public, server, router, caller, web, mapped, .. }| {
+    in_both_families(|rig, Fixture { public, server, router, caller, web, mapped, .. }| {
         own_flows(rig, caller, NAT_PORT);
         let rows = [
             ("its SSH", tcp(web, (public, 22), SYN)),
@@ -149,7 +149,7 @@ fn private_and_reserved_addresses_are_refused() {
 
 #[test]
 fn what_the_kernel_cannot_answer_goes_to_the_controller_untranslated() {
-    in_both_families(|rig, Cast { alice, gateway, caller, web, uplink, .. }| {
+    in_both_families(|rig, Fixture { alice, gateway, caller, web, uplink, .. }| {
         rig.set_uplink(Uplink { mtu: 1400, ..uplink });
         own_flows(rig, caller, NAT_PORT);
         let row = |name, cause, packet: Packet, mtu| {
@@ -170,7 +170,7 @@ fn what_the_kernel_cannot_answer_goes_to_the_controller_untranslated() {
 
 #[test]
 fn neighbours_of_the_uplink_are_reached_directly() {
-    in_both_families(|rig, Cast { alice, public, caller, mapped, .. }| {
+    in_both_families(|rig, Fixture { alice, public, caller, mapped, .. }| {
         own_flows(rig, caller, NAT_PORT);
         let (printer, mac) = ((beside(public, 9), 631), Mac([2, 0, 0, 0, 3, 9]));
         let (sent, translated) = (alice.sends(&udp(caller, printer)), udp(mapped, printer).routed());
@@ -182,7 +182,7 @@ fn neighbours_of_the_uplink_are_reached_directly() {
 
 #[test]
 fn clients_reach_each_other_by_their_public_ports() {
-    in_both_families(|rig, Cast { alice, carol, public, caller, mapped, uplink, .. }| {
+    in_both_families(|rig, Fixture { alice, carol, public, caller, mapped, uplink, .. }| {
         rig.set_uplink(Uplink { port_count: 100, ..uplink });
         let carols = (carol.ip, 6000);
         for protocol in [UDP, TCP] {
@@ -205,11 +205,11 @@ fn clients_reach_each_other_by_their_public_ports() {
 
 #[test]
 fn tcp_flags_are_noted_each_way_until_a_syn() {
-    in_both_families(|rig, Cast { alice, caller, web, mapped, .. }| {
+    in_both_families(|rig, Fixture { alice, caller, web, mapped, .. }| {
         let key = flow_key(TCP, caller, web);
         rig.own_flow(key, NAT_PORT);
         let steps = [(SYN, 0), (ACK, ACK), (FIN | 8, FIN | ACK), (RST, FIN | RST | ACK), (SYN | ACK, ACK)];
-        // Twice, since the programs remember the first time.
+        // Twice, since the second lookup is answered by the cache.
         for (flags, seen) in steps.repeat(2) {
             rig.receive(ACCESS, &alice.sends(&tcp(caller, web, flags)));
             let flow: Flow = rig.get("FLOWS", key);

@@ -10,7 +10,7 @@ use crate::{
 };
 
 #[derive(Clone, Copy)]
-pub struct Cast {
+pub struct Fixture {
     pub family: Family,
     pub alice: Station,
     pub bob: Station,
@@ -34,7 +34,7 @@ pub struct Cast {
     pub came_in: baton_schema::Outcome,
 }
 
-impl Cast {
+impl Fixture {
     pub fn of(family: Family) -> Self {
         use baton_schema::Outcome::{CameIn, CameInIpv6};
         let is_v4 = family == Family::V4;
@@ -71,18 +71,18 @@ impl Cast {
 }
 
 /// Plays a test four times: in each family, on each hook.
-pub fn in_both_families(test: impl Fn(&mut Rig, Cast)) {
+pub fn in_both_families(test: impl Fn(&mut Rig, Fixture)) {
     for family in Family::ALL {
         // The test harness shows this if the test fails.
         println!("in {family}");
-        on_both_hooks(|rig| test(rig, Cast::of(family)));
+        on_both_hooks(|rig| test(rig, Fixture::of(family)));
     }
 }
 
 /// The same on TC alone, for the tap and for what only attached programs show.
-pub fn on_tc_in_both_families(test: impl Fn(&mut Rig, Cast)) {
+pub fn on_tc_in_both_families(test: impl Fn(&mut Rig, Fixture)) {
     for family in Family::ALL {
         println!("in {family}");
-        test(&mut Rig::lock(Hook::Tc), Cast::of(family));
+        test(&mut Rig::lock(Hook::Tc), Fixture::of(family));
     }
 }

@@ -1,10 +1,10 @@
-//! The lookups that each CPU remembers must never show.
+//! The per-CPU lookup caches must never change what becomes of a packet.
 
 use std::time::{Duration, Instant};
 
 use crate::prelude::*;
 
-/// Keeps the calling thread on one CPU, and so with one memory.
+/// Keeps the calling thread on one CPU, and so with one set of caches.
 fn stay_on_this_cpu() {
     // SAFETY: zeros are an empty set, and the call gets the set's own size.
     let answer = unsafe {
@@ -36,7 +36,7 @@ fn an_unpublished_change_holds_once_the_clock_has_ticked() {
         rig.insert_unpublished("ADDRESSES", ALICE.ip, BOB.mac);
         let start = Instant::now();
         while rig.receive(ACCESS, &frame).drops != [SpoofedSource] {
-            assert!(start.elapsed() < Duration::from_secs(10), "the old answer is still given");
+            assert!(start.elapsed() < Duration::from_secs(10), "the cache still gives the old entry");
         }
     });
 }
@@ -44,7 +44,7 @@ fn an_unpublished_change_holds_once_the_clock_has_ticked() {
 #[test]
 fn more_clients_than_slots_each_get_their_own() {
     stay_on_this_cpu();
-    in_both_families(|rig, Cast { family, public, web, came_in, .. }| {
+    in_both_families(|rig, Fixture { family, public, web, came_in, .. }| {
         let stations = (10..210).map(|number| Station::new(number, ACCESS));
         let stations: Vec<_> =
             stations.map(|it| if family == Family::V4 { it } else { it.v6() }).zip(NAT_PORT..).collect();

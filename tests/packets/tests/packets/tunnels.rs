@@ -1,4 +1,4 @@
-//! Wires whose outer header is IPv6, and packets that pass from one outer family to the other.
+//! Tunnels whose outer header is IPv6, and packets that pass from one outer family to the other.
 
 use aya::util::KernelVersion;
 
@@ -9,7 +9,7 @@ use crate::{
 
 #[test]
 fn either_family_travels_in_either() {
-    in_both_families(|rig, Cast { alice, bob, caller, web, mapped, .. }| {
+    in_both_families(|rig, Fixture { alice, bob, caller, web, mapped, .. }| {
         let call = Packet { class: 0xb9, ..udp(caller, (bob.ip, 1)) };
         rig.serve(bob, &[PEER6.id]);
         let to_peer = header(TO_CLIENT, HERE, &[PEER6.id]);
@@ -36,7 +36,7 @@ fn either_family_travels_in_either() {
 
 #[test]
 fn copies_and_redirects_change_their_outer_family() {
-    in_both_families(|rig, Cast { alice, caller, web, .. }| {
+    in_both_families(|rig, Fixture { alice, caller, web, .. }| {
         let (packet, all) = (udp(web, caller), header(TO_CLIENT, FAR, &[PEER6.id, WEST.id, HERE]));
         let copy = |next: Neighbour, bits| next.gets(pending(relayed(all), bits), &packet);
         let expected = delivered(alice.gets(&packet)).and_cloned(copy(WEST, 0b010)).and_cloned(copy(PEER6, 0b001));
@@ -52,7 +52,7 @@ fn copies_and_redirects_change_their_outer_family() {
 /// The kernel looks for a next hop in the family that it takes the buffer to be of.
 #[test]
 fn the_kernel_knows_which_family_it_sends() {
-    on_tc_in_both_families(|rig, Cast { caller, web, mapped, uplink, .. }| {
+    on_tc_in_both_families(|rig, Fixture { caller, web, mapped, uplink, .. }| {
         rig.set_uplink(Uplink { router_mac: Mac::ZERO, ..uplink });
         let packet = udp(caller, web);
         for from in [EAST, PEER6] {
@@ -82,8 +82,8 @@ fn payloads(sent: &[(Interface, Frame)], interface: Interface, size: usize) -> V
 }
 
 #[test]
-fn a_batch_is_cut_up_rightly_for_each_copy() {
-    on_tc_in_both_families(|rig, Cast { family, alice, carol, caller, .. }| {
+fn a_batch_is_segmented_correctly_for_each_copy() {
+    on_tc_in_both_families(|rig, Fixture { family, alice, carol, caller, .. }| {
         let (data, far) = (filler(5000), (carol.ip, 80));
         let (batch, offload) = unfinished(tcp_with(far, caller, ACK, 1, &[], &data));
         let mut orders = vec![[PEER6.id, EAST.id, HERE], [EAST.id, PEER6.id, HERE]];
@@ -96,8 +96,8 @@ fn a_batch_is_cut_up_rightly_for_each_copy() {
             let sent = rig.transmit(SHARED, &carol.sends(&batch).0, Offload { segment_size: 1000, ..offload });
             let first = Packet { id: batch.id, ..tcp_with(far, caller, ACK, 1, &[], &data[..1000]) };
             let bit = if servers[0] == PEER6.id { 0b01 } else { 0b10 };
-            let wrapped = PEER6.gets(pending(header(TO_CLIENT, HERE, &servers), bit), &first);
-            for expected in [(ACCESS, alice.gets(&first)), (UPLINK, wrapped)] {
+            let encapsulated = PEER6.gets(pending(header(TO_CLIENT, HERE, &servers), bit), &first);
+            for expected in [(ACCESS, alice.gets(&first)), (UPLINK, encapsulated)] {
                 assert!(sent.contains(&expected), "{expected:?} is not among {sent:?}");
             }
             for interface in [ACCESS, BACKBONE, UPLINK] {
