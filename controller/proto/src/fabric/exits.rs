@@ -1,24 +1,24 @@
-//! The choice among the gateways that routing has found, and the table entry that states it.
+//! The choice among the gateways that a router has found, and the entry of the exit table that states it.
 
 use std::{ops::RangeInclusive, time::Duration};
 
 use baton_schema::{Family, NodeId, PerFamily};
 
-use super::RoutingContext;
+use super::context::RouterContext;
 use crate::{
     Exit, Instant, Notice,
     api::time::seconds,
     wire::{GatewayRecord, Health, NodeRecord},
 };
 
-/// Clients are on Ethernet or Wi-Fi, and IPv4 hosts need not cope with less than the lower bound.
+/// In bytes. Clients are on Ethernet or Wi-Fi, and IPv4 hosts need not cope with less than the lower bound.
 pub(super) const CLIENT_MTU: RangeInclusive<u16> = 576..=1500;
 
 /// Clients keep their default route through an outage this short.
-const OUTAGE: Duration = seconds(5);
+const TOLERATED_OUTAGE: Duration = seconds(5);
 
-/// Gateways that one links up with across its uplink. The rest are two wires away.
-const MAX_WIRES: usize = 48;
+/// The most gateways that one gateway opens tunnels to. It reaches the rest through two tunnels.
+const MAX_TUNNELS: usize = 48;
 
 #[derive(Default)]
 pub(crate) struct Exits {
@@ -31,37 +31,44 @@ pub(crate) struct Exits {
 }
 
 impl Exits {
-    /// Takes the reachable nodes that matter, this one among them, each with the weight of the path to it.
+    /// Chooses the nearest gateways and the clients' MTU. `nodes` are the reachable nodes that bear on those, this one
+    /// among them, each with the weight of the path to it.
+    ///
+    /// With `reports_misses`, the dataplane hands a packet for an unknown destination to the controller.
     pub(super) fn choose(
         &mut self,
-        cx: &mut RoutingContext<'_>,
+        cx: &mut RouterContext<'_>,
         nodes: &[(u64, NodeId, &NodeRecord)],
         reports_misses: bool,
     ) {
-        let base = &mut *cx.base;
         let mut gateways: Vec<_> = nodes.iter().filter(|(.., record)| record.gateway.is_some()).collect();
         gateways.sort_by_key(|(weight, node, _)| (*weight, *node));
         self.gateways = gateways.iter().filter_map(|(_, node, record)| Some((*node, record.gateway?))).collect();
         for family in Family::ALL {
             let nearest = self.usable(family).next();
             if std::mem::replace(&mut self.nearest[family], nearest) != nearest {
-                self.lost[family] = nearest.is_none().then_some(base.now);
+                self.lost[family] = nearest.is_none().then_some(cx.now);
                 let chosen = gateways.iter().find(|(_, node, _)| Some(*node) == nearest);
-                base.notify(Notice::Gateway { family, nearest: chosen.map(|(.., record)| record.name.to_string()) });
+                cx.base.notify(Notice::Gateway { family, nearest: chosen.map(|(.., record)| record.name.to_string()) });
             }
         }
-        // The adopted maps know better than a node that has heard half of the mesh.
-        if !base.restarting {
+        // The adopted maps know better than a restarting node that has heard from half of the mesh.
+        if !cx.restarting {
             let mtu = nodes.iter().map(|(.., record)| record.mtu).fold(*CLIENT_MTU.end(), u16::min);
             let mtu = mtu.max(*CLIENT_MTU.start());
             self.entry = Some(Exit { nearest_gateway: self.nearest, mtu, diverting: false, reports_misses });
         }
-        link_up_with(cx, self.gateways.iter().copied());
+        open_tunnels(cx, self.gateways.iter().copied());
     }
 
     /// The exit table's entry, as far as routing decides it.
     pub fn entry(&self) -> Option<Exit> {
         self.entry
+    }
+
+    /// Whether a node is among the reachable gateways.
+    pub(super) fn has(&self, node: NodeId) -> bool {
+        self.gateways.iter().any(|(gateway, _)| *gateway == node)
     }
 
     /// The gateways of the best health that there is, the nearest first.
@@ -72,17 +79,17 @@ impl Exits {
     }
 
     pub(super) fn offers(&self, family: Family, now: Instant) -> bool {
-        self.nearest[family].is_some() || self.lost[family].is_some_and(|at| now - at < OUTAGE)
+        self.nearest[family].is_some() || self.lost[family].is_some_and(|at| now - at < TOLERATED_OUTAGE)
     }
 }
 
-/// Has a gateway greet the others across its uplink.
-pub(super) fn link_up_with(cx: &mut RoutingContext<'_>, gateways: impl Iterator<Item = (NodeId, GatewayRecord)>) {
+/// Tells the link layer which gateways to send hellos to across the uplink.
+pub(super) fn open_tunnels(cx: &mut RouterContext<'_>, gateways: impl Iterator<Item = (NodeId, GatewayRecord)>) {
     let me = cx.me;
-    let mut wires: Vec<_> =
-        gateways.filter(|(node, _)| *node != me).map(|(node, it)| (node, it.tunnel_endpoints)).collect();
-    // Both ends of a pair rank each other alike by this distance, and it does not change once they are linked.
-    wires.sort_by_key(|(node, _)| node.0 ^ me.0);
-    wires.truncate(MAX_WIRES);
-    cx.neighbours.set_gateways(wires);
+    let others = gateways.filter(|(node, _)| *node != me);
+    let mut endpoints: Vec<_> = others.map(|(node, gateway)| (node, gateway.tunnel_endpoints)).collect();
+    // Both ends of a pair rank each other alike by XOR distance, and it does not change once they are linked.
+    endpoints.sort_by_key(|(node, _)| node.0 ^ me.0);
+    endpoints.truncate(MAX_TUNNELS);
+    cx.neighbours.set_gateways(endpoints);
 }

@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 #[derive(Debug)]
 pub struct SourceTree {
     /// Each reachable node's parent and depth. The source is its own parent.
-    places: FxHashMap<NodeId, (NodeId, u32)>,
+    parents: FxHashMap<NodeId, (NodeId, u32)>,
 }
 
 impl SourceTree {
@@ -26,10 +26,10 @@ impl SourceTree {
         }
 
         // Of equal paths, every relay takes the lowest next hop. A depth-first walk in that order finds the same.
-        let mut places = FxHashMap::default();
+        let mut parents = FxHashMap::default();
         let mut stack = vec![(source, source, 0)];
         while let Some((node, parent, depth)) = stack.pop() {
-            if let std::collections::hash_map::Entry::Vacant(entry) = places.entry(node) {
+            if let std::collections::hash_map::Entry::Vacant(entry) = parents.entry(node) {
                 entry.insert((parent, depth));
                 let onward =
                     links(node).into_iter().filter(|(peer, weight)| distances[&node] + weight == distances[peer]);
@@ -38,29 +38,30 @@ impl SourceTree {
                 stack.extend(children);
             }
         }
-        Self { places }
+        Self { parents }
     }
 
     /// The last node that the paths to `old` and to `new` share.
     pub fn crossover(&self, mut old: NodeId, mut new: NodeId) -> Option<NodeId> {
         loop {
-            let ((above_old, old_depth), (above_new, new_depth)) = (*self.places.get(&old)?, *self.places.get(&new)?);
+            let ((old_parent, old_depth), (new_parent, new_depth)) =
+                (*self.parents.get(&old)?, *self.parents.get(&new)?);
             if old == new {
                 return Some(old);
             }
             if old_depth >= new_depth {
-                old = above_old;
+                old = old_parent;
             } else {
-                new = above_new;
+                new = new_parent;
             }
         }
     }
 
     /// The nodes from the source to `destination`, both included; none if it is not reachable.
     pub fn path(&self, destination: NodeId) -> Vec<NodeId> {
-        let start = self.places.contains_key(&destination).then_some(destination);
-        let above = |node: &NodeId| Some(self.places[node].0).filter(|parent| parent != node);
-        let mut path: Vec<NodeId> = std::iter::successors(start, above).collect();
+        let start = self.parents.contains_key(&destination).then_some(destination);
+        let parent_of = |node: &NodeId| Some(self.parents[node].0).filter(|parent| parent != node);
+        let mut path: Vec<NodeId> = std::iter::successors(start, parent_of).collect();
         path.reverse();
         path
     }

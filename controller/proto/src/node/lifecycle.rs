@@ -9,6 +9,7 @@ use crate::{
     Action, AdoptedClient, Identity, Instant, Missing, Notice,
     api::time::{millis, seconds},
     clients::handoff::Handoffs,
+    fabric::FabricInput,
 };
 
 /// A restarted node waits for its old links for this long at most: a peer behind a NAT can only be heard, at its next
@@ -101,7 +102,7 @@ impl Node {
         self.phase = match std::mem::replace(&mut self.phase, Phase::Stopped) {
             Phase::Relearning { clients, in_use, limit, changes, .. } => {
                 let is_quiet = changes == self.database.changes();
-                let is_done = self.with_router(|router, cx| router.has_relearned(cx)) && self.courier.has_relearned();
+                let is_done = self.with_fabric(|fabric, cx| fabric.has_resynchronized(cx));
                 if now < limit && !(is_quiet && is_done) {
                     Phase::Relearning { clients, in_use, limit, look_at: now + QUIET, changes: self.database.changes() }
                 } else {
@@ -140,7 +141,9 @@ impl Node {
             Missing::Client(address) => self.directory.holder(*address).is_none(),
             Missing::Route(node) => self.cx.tables.routes.get(node).is_none(),
         });
-        in_use.drain(..in_use.len().min(SEARCHES_PER_ROUND)).for_each(|entry| self.on_miss(entry));
+        in_use
+            .drain(..in_use.len().min(SEARCHES_PER_ROUND))
+            .for_each(|entry| self.tell_fabric(FabricInput::Miss(entry)));
     }
 
     pub(super) fn take_new_identity(&mut self) {
@@ -154,10 +157,10 @@ impl Node {
 
         self.neighbours.reset(&mut self.cx, identity.secret);
         self.neighbours.set_uplinks(&mut self.cx, self.uplinks.configured());
-        self.with_router(|router, cx| router.on_new_identity(cx, old));
+        self.tell_fabric(FabricInput::NewIdentity { old });
         // The routes over the old links must go with them.
         self.describe();
-        self.with_router(|router, cx| router.on_timer(cx));
+        self.with_fabric(|fabric, cx| fabric.run_router(cx));
         for mac in self.handoffs.served().collect::<Vec<_>>() {
             self.directory.serve_alone(&mut self.cx, mac);
         }

@@ -13,8 +13,8 @@ use lifecycle::Phase;
 use pending::{ClientEvent, ClientEventKind, PendingQueue};
 
 use crate::{
-    Action, Change, Config, Endpoint, Event, Exit, Identity, Instant, MAX_OPERATOR_BYTES, Missing, Routing,
-    StationEvent, Tables, Uplink, UplinkFault,
+    Action, Change, Config, Endpoint, Event, Exit, Identity, Instant, MAX_OPERATOR_BYTES, StationEvent, Tables, Uplink,
+    UplinkFault,
     api::time::seconds,
     clients::{
         addressing::Host,
@@ -24,7 +24,7 @@ use crate::{
         names::Names,
     },
     context::{Context, Env, TableWriter, Writer, Writers},
-    fabric::{self, Courier, Flooded, Geographic, LinkState, Located, OnDemand, Router, Sought},
+    fabric::{self, Fabric, FabricContext, FabricInput},
     gateway::{
         ownership::{self, Ownership},
         uplink::Uplinks,
@@ -48,9 +48,8 @@ pub struct Node {
     phase: Phase,
     neighbours: Neighbours,
     database: Database,
-    router: Box<dyn Router + Send>,
+    fabric: Box<dyn Fabric + Send>,
     directory: Directory,
-    courier: Box<dyn Courier + Send>,
     pending: PendingQueue,
     handoffs: Handoffs,
     host: Host,
@@ -67,11 +66,7 @@ impl Node {
     pub fn new(now: Instant, identity: Identity, config: Config, seed: [u8; 32]) -> Self {
         let (mut cx, Writers { env, links, routes, clients, addresses, redirects, homes, exit }) =
             Context::new(now, identity.id, config, seed);
-        let (router, courier): (Box<dyn Router + Send>, Box<dyn Courier + Send>) = match cx.config.routing {
-            Routing::LinkState => (Box::<LinkState>::default(), Box::<Flooded>::default()),
-            Routing::OnDemand => (Box::<OnDemand>::default(), Box::<Sought>::default()),
-            Routing::Geographic => (Box::new(Geographic::new(&mut cx)), Box::<Located>::default()),
-        };
+        let fabric = fabric::new(&mut cx);
         Self {
             neighbours: Neighbours::new(&mut cx, links, identity.secret),
             cx,
@@ -80,9 +75,8 @@ impl Node {
             exit,
             phase: Phase::Running,
             database: Database::default(),
-            router,
+            fabric,
             directory: Directory::new(clients, addresses),
-            courier,
             pending: PendingQueue::new(),
             handoffs: Handoffs::default(),
             host: Host::default(),
@@ -122,8 +116,7 @@ impl Node {
             self.phase.deadline(),
             self.neighbours.deadline(self.cx.now),
             self.uplinks.deadline(),
-            self.router.deadline(&self.cx),
-            self.courier.deadline(),
+            self.fabric.deadline(&self.cx),
             self.next_sweep,
         ];
         let running = [self.handoffs.deadline(), self.directory.deadline(), self.ownership_deadline()];
@@ -171,9 +164,9 @@ impl Node {
             Event::HostPort(port) => self.host.on_port(base, &mut self.directory, port),
             Event::Post { bytes, .. } if bytes.len() > MAX_OPERATOR_BYTES => base.count_drop(Reason::TooBig),
             Event::Post { to, bytes } => base.send(to, OperatorMessage::Data(bytes.to_vec())),
-            Event::Observe => self.router.observe(base),
-            Event::Miss(missing) => self.on_miss(missing),
-            Event::RouteActivity { node, used } => self.with_router(|it, cx| it.on_activity(cx, node, used)),
+            Event::Observe => self.tell_fabric(FabricInput::Observe),
+            Event::Miss(missing) => self.tell_fabric(FabricInput::Miss(missing)),
+            Event::RouteActivity { node, used } => self.tell_fabric(FabricInput::RouteActivity { node, used }),
             Event::Datagram { from, bytes, waited } => {
                 let arrivals = self.neighbours.receive(base, &mut self.database, from, bytes, waited);
                 self.on_arrivals(arrivals);
@@ -225,7 +218,9 @@ impl Node {
         if self.next_sweep <= self.cx.now {
             self.next_sweep = self.cx.now + SWEEP;
             self.directory.expire_admissions(self.cx.now);
-            self.database.expire(self.cx.now).into_iter().for_each(|key| self.learn(key));
+            for key in self.database.expire(self.cx.now) {
+                self.tell_fabric(FabricInput::FloodedRecord(key));
+            }
         }
         self.advance_phase();
         self.route();
@@ -238,14 +233,14 @@ impl Node {
                 self.with_ownership(Ownership::on_timer);
             }
         }
-        self.with_courier(|courier, cx| courier.on_timer(cx));
+        self.with_fabric(|fabric, cx| fabric.run_directory(cx));
         let from = self.cx.me;
         for (to, unicast) in self.cx.take_outbox() {
             if to == from {
                 self.on_unicast(from, unicast);
             } else {
                 let routed = Routed { from, to, hop_limit: HOP_LIMIT, payload: unicast.encode() };
-                self.with_router(|router, cx| router.send(cx, routed));
+                self.with_fabric(|fabric, cx| fabric.forward(cx, routed));
             }
         }
         self.write_exit();
@@ -259,13 +254,13 @@ impl Node {
     /// The exit entry is the one that draws on two protocols, so the node itself is its writer.
     fn write_exit(&mut self) {
         // Relays look no client up unless they divert at least one.
-        let exit = self.router.exits().entry().map(|exit| Exit { diverting: self.directory.is_diverting(), ..exit });
+        let exit = self.fabric.exits().entry().map(|exit| Exit { diverting: self.directory.is_diverting(), ..exit });
         self.exit.get(&mut self.cx).set((), exit);
     }
 
     /// Ownership waits for fresh routes, which may show a gateway that must be asked.
     fn ownership_deadline(&self) -> Instant {
-        self.ownership.deadline().max(self.router.incomplete_until().unwrap_or_default())
+        self.ownership.deadline().max(self.fabric.gateways_incomplete_until().unwrap_or_default())
     }
 
     fn on_arrivals(&mut self, mut arrivals: Vec<Received>) {
@@ -273,11 +268,11 @@ impl Node {
         arrivals.sort_by_key(|arrival| !matches!(arrival, Received::Record(_)));
         for arrival in arrivals {
             match arrival {
-                Received::Record(key) => self.learn(key),
+                Received::Record(key) => self.tell_fabric(FabricInput::FloodedRecord(key)),
                 Received::DuplicateId => self.take_new_identity(),
                 Received::Unicast(from, unicast) => self.on_unicast(from, unicast),
-                Received::Routed(routed) => self.with_router(|router, cx| router.send(cx, routed)),
-                Received::Route(from, message) => self.with_router(|it, cx| it.on_message(cx, from, message)),
+                Received::Routed(routed) => self.with_fabric(|fabric, cx| fabric.forward(cx, routed)),
+                Received::Route(from, message) => self.tell_fabric(FabricInput::RouteMessage { from, message }),
             }
         }
     }
@@ -285,7 +280,7 @@ impl Node {
     fn on_unicast(&mut self, from: NodeId, unicast: Unicast) {
         match unicast {
             Unicast::Directory(message) => {
-                self.with_courier(|courier, cx| courier.on_unicast(cx, from, message));
+                self.tell_fabric(FabricInput::DirectoryMessage { from, message });
                 self.review_pending();
             }
             // A graceful restart needs the directory, and leaves the other protocols idle.
@@ -294,13 +289,6 @@ impl Node {
             Unicast::Ownership(message) => self.with_ownership(|it, cx| it.on_unicast(cx, from, message)),
             Unicast::Backup(message) => self.with_ownership(|it, cx| it.on_backup(cx, from, message)),
             Unicast::Operator(OperatorMessage::Data(bytes)) => self.cx.act(Action::Deliver { from, bytes }),
-        }
-    }
-
-    fn on_miss(&mut self, missing: Missing) {
-        match missing {
-            Missing::Client(address) => self.with_courier(|courier, cx| courier.on_miss(cx, address)),
-            Missing::Route(node) => self.with_router(|router, cx| router.on_miss(cx, node)),
         }
     }
 
@@ -316,27 +304,25 @@ impl Node {
         self.neighbours.set_uplinks(&mut self.cx, self.uplinks.configured());
     }
 
-    fn with_router<T>(&mut self, work: impl FnOnce(&mut dyn Router, &mut fabric::RoutingContext<'_>) -> T) -> T {
-        let Self { cx, neighbours, database, routes, router, .. } = self;
-        work(&mut **router, &mut fabric::RoutingContext { base: cx, neighbours, database, routes })
+    fn tell_fabric(&mut self, input: FabricInput) {
+        self.with_fabric(|fabric, cx| fabric.handle(cx, input));
     }
 
-    fn with_courier<T>(&mut self, work: impl FnOnce(&mut dyn Courier, &mut fabric::DirectoryContext<'_>) -> T) -> T {
-        let Self { cx, neighbours, database, routes, router, directory, courier, .. } = self;
-        let routing = fabric::RoutingContext { base: cx, neighbours, database, routes };
-        work(&mut **courier, &mut fabric::DirectoryContext { routing, router: &mut **router, directory })
+    fn with_fabric<T>(&mut self, work: impl FnOnce(&mut dyn Fabric, &mut FabricContext<'_>) -> T) -> T {
+        let Self { cx, neighbours, database, routes, fabric, directory, .. } = self;
+        work(&mut **fabric, &mut FabricContext { base: cx, neighbours, database, routes, clients: directory })
     }
 
     fn with_handoffs<T>(&mut self, work: impl FnOnce(&mut Handoffs, &mut handoff::HandoffContext<'_>) -> T) -> T {
-        let Self { cx, directory, router, handoffs, .. } = self;
-        work(handoffs, &mut handoff::HandoffContext { base: cx, directory, topology: &**router })
+        let Self { cx, directory, fabric, handoffs, .. } = self;
+        work(handoffs, &mut handoff::HandoffContext { base: cx, directory, topology: &**fabric })
     }
 
     /// Does nothing on a node that is no gateway.
     fn with_ownership(&mut self, work: impl FnOnce(&mut Ownership, &mut ownership::OwnershipContext<'_>)) {
-        let Self { cx, directory, router, ownership, uplinks, .. } = self;
+        let Self { cx, directory, fabric, ownership, uplinks, .. } = self;
         if uplinks.exist() {
-            work(ownership, &mut ownership::OwnershipContext { base: cx, directory, topology: &**router });
+            work(ownership, &mut ownership::OwnershipContext { base: cx, directory, topology: &**fabric });
         }
     }
 }

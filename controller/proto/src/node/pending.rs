@@ -6,21 +6,10 @@ use std::time::Duration;
 use baton_schema::{Mac, Reason};
 
 use super::Node;
-use crate::{
-    ClientMessage, Instant, PortId, Routing, StationEvent,
-    api::time::{millis, seconds},
-    clients::handoff::Handoffs,
-    wire::Query,
-};
+use crate::{ClientMessage, Instant, PortId, StationEvent, api::time::millis, clients::handoff::Handoffs, wire::Query};
 
 /// Further events are dropped, and their clients ask again.
 const MAX_PENDING: usize = 256;
-
-/// By then the client has asked again.
-const MAX_WAIT: Duration = seconds(2);
-
-/// The hash table of a mesh that has just started takes longer, and a client with a fixed address may not speak again.
-const MAX_WAIT_FOR_TABLE: Duration = seconds(8);
 
 /// A frame that was this fresh when it began to wait shows where the client is, whatever record is fetched for it.
 const FRESH_AGE: Duration = millis(100);
@@ -76,7 +65,7 @@ impl Node {
     /// Call when the directory may have learnt something.
     pub(super) fn review_pending(&mut self) {
         let now = self.cx.now;
-        let limit = if self.cx.config.routing == Routing::Geographic { MAX_WAIT_FOR_TABLE } else { MAX_WAIT };
+        let limit = self.fabric.properties().lookup_timeout;
         for (since, event) in std::mem::take(&mut self.pending) {
             let at = if since - event.at < FRESH_AGE { now } else { event.at };
             if now - since > limit {
@@ -98,7 +87,7 @@ impl Node {
             }
             ClientEventKind::Station(_) => Query::default(),
         };
-        if !self.with_courier(|courier, cx| courier.is_informed(cx, query)) {
+        if !self.with_fabric(|fabric, cx| fabric.is_informed(cx, query)) {
             return Some(event);
         }
         self.with_handoffs(|handoffs, cx| match event.kind {

@@ -3,26 +3,17 @@
 use super::Node;
 use crate::{
     clients::handoff::Handoffs,
-    fabric::News,
+    fabric::{FabricEvent, FabricInput},
     gateway::ownership::Ownership,
-    wire::{self, Key, NodeRecord},
+    wire::{self, NodeRecord},
 };
 
 impl Node {
-    /// The flooded database has a newer record for `key`, or none any more.
-    pub(super) fn learn(&mut self, key: Key) {
-        if let Some(mac) = key.as_client() {
-            self.directory.load(&mut self.cx, &self.database, mac);
-        } else if let Some(node) = key.as_node() {
-            self.with_router(|router, cx| router.on_record(cx, node));
-        }
-    }
-
     /// Keeps this node's own record true.
     pub(super) fn describe(&mut self) {
         let (gateway, leaving) = (self.uplinks.record(self.cx.leaving), self.cx.leaving);
         let is_current =
-            self.router.record(self.cx.me).is_some_and(|own| (own.gateway, own.leaving) == (gateway, leaving));
+            self.fabric.record(self.cx.me).is_some_and(|own| (own.gateway, own.leaving) == (gateway, leaving));
         if !self.neighbours.take_changed() && is_current {
             return;
         }
@@ -36,25 +27,28 @@ impl Node {
             leaving,
             gateway,
             links: adjacencies.iter().map(|(adjacency, _)| *adjacency).collect(),
-            beacons: self.cx.ports.values().any(|port| port.access.is_some_and(|mode| mode.policy().silent_clients)),
+            has_silent_clients: self
+                .cx
+                .ports
+                .values()
+                .any(|port| port.access.is_some_and(|mode| mode.policy().silent_clients)),
         };
         let first_hops = adjacencies.iter().map(|(adjacency, link)| (adjacency.peer, *link)).collect();
-        self.with_router(|router, cx| router.describe(cx, record, first_hops));
+        self.tell_fabric(FabricInput::LocalState { record, first_hops });
     }
 
     /// Runs routing, and lets the other protocols react to it.
     pub(super) fn route(&mut self) {
         self.describe();
-        self.with_router(|router, cx| router.on_timer(cx));
+        self.with_fabric(|fabric, cx| fabric.run_router(cx));
         self.write_exit();
-        while let Some(news) = self.router.pop_news() {
-            self.with_courier(|courier, cx| courier.on_news(cx, news));
-            match news {
-                News::Twin => self.take_new_identity(),
-                News::Asked { query, .. } => self.with_handoffs(|_, cx| Handoffs::on_search(cx, query)),
-                News::Unanswered(_) | News::Delivery => self.review_pending(),
-                News::Routes if self.cx.restarting => {}
-                News::Routes => {
+        while let Some(event) = self.with_fabric(|fabric, cx| fabric.poll_event(cx)) {
+            match event {
+                FabricEvent::DuplicateId => self.take_new_identity(),
+                FabricEvent::ClientSearch(query) => self.with_handoffs(|_, cx| Handoffs::on_search(cx, query)),
+                FabricEvent::LookupProgress => self.review_pending(),
+                FabricEvent::RoutesChanged if self.cx.restarting => {}
+                FabricEvent::RoutesChanged => {
                     self.with_handoffs(Handoffs::on_routes);
                     self.with_ownership(Ownership::on_routes);
                 }
@@ -71,7 +65,7 @@ impl Node {
             self.with_ownership(|ownership, cx| ownership.on_client(cx, mac));
         }
         while let Some((mac, known)) = self.directory.pop_edited() {
-            self.with_courier(|courier, cx| courier.publish(cx, mac, known));
+            self.with_fabric(|fabric, cx| fabric.publish(cx, mac, known));
         }
     }
 

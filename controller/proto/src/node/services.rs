@@ -15,7 +15,7 @@ use crate::{
 
 impl Node {
     pub fn knows_every_client(&self) -> bool {
-        self.courier.has_every_record(self.cx.me) && !self.cx.restarting
+        self.fabric.has_every_record(&self.cx) && !self.cx.restarting
     }
 
     /// Whom the client at `asker` means by a DNS label, which is in lower case.
@@ -39,15 +39,15 @@ impl Node {
     }
 
     pub(super) fn seek(&mut self, subject: Subject) {
-        self.with_courier(|courier, cx| match subject {
+        self.with_fabric(|fabric, cx| match subject {
             Subject::Name(label) => {
                 for key in Names::keys_of(&label) {
-                    courier.seek(cx, Group::Name(key));
+                    fabric.fetch_group(cx, Group::Name(key));
                 }
             }
-            Subject::Community(id) => courier.seek(cx, Group::Community(id)),
+            Subject::Community(id) => fabric.fetch_group(cx, Group::Community(id)),
             Subject::Address(address) => {
-                courier.is_informed(cx, Query { address: Some(address), ..Query::default() });
+                fabric.is_informed(cx, Query { address: Some(address), ..Query::default() });
             }
         });
     }

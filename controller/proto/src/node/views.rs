@@ -14,9 +14,9 @@ impl Node {
         Status {
             name: self.name_of(self.cx.me),
             id: self.cx.me,
-            gateway: PerFamily(self.router.nearest_gateways().0.map(|gateway| Some(self.name_of(gateway?)))),
+            gateway: PerFamily(self.fabric.nearest_gateways().0.map(|gateway| Some(self.name_of(gateway?)))),
             addresses: self.host.addresses(),
-            nodes: self.router.paths().len() + 1,
+            nodes: self.fabric.paths().len() + 1,
             clients: self.handoffs.served().filter(|mac| self.directory.addresses(*mac).next().is_some()).count(),
             uplink: self.uplinks.verdicts(),
         }
@@ -24,16 +24,21 @@ impl Node {
 
     /// A node's name, or its id if that is all that is known.
     pub fn name_of(&self, node: NodeId) -> String {
-        match self.router.record(node) {
+        match self.fabric.record(node) {
             _ if node == self.cx.me => Name::from(self.cx.config.name.clone()).to_string(),
             Some(record) => record.name.to_string(),
             None => self.neighbours.name_of(node).unwrap_or_else(|| node.to_string()),
         }
     }
 
+    /// Whether [`Self::nodes`] lists the whole mesh without an [`Event::Observe`](crate::Event::Observe).
+    pub fn knows_every_node(&self) -> bool {
+        self.fabric.properties().knows_all_nodes
+    }
+
     pub fn nodes(&self) -> Vec<NodeView> {
         let view = |(id, path): (NodeId, Path)| {
-            let health = self.router.record(id).and_then(|record| record.gateway).map(|gateway| gateway.health);
+            let health = self.fabric.record(id).and_then(|record| record.gateway).map(|gateway| gateway.health);
             let address = |family| self.directory.addresses(id.mac()).find(|address| address.family() == family);
             NodeView {
                 name: self.name_of(id),
@@ -45,23 +50,23 @@ impl Node {
                 addresses: PerFamily::from_fn(address),
             }
         };
-        let mut views: Vec<NodeView> = self.router.paths().into_iter().map(view).collect();
+        let mut views: Vec<NodeView> = self.fabric.paths().into_iter().map(view).collect();
         views.sort_by(|a, b| (a.hops, &a.name).cmp(&(b.hops, &b.name)));
         views
     }
 
     /// This node's coordinates, under geographic routing.
     pub fn place(&self) -> Option<crate::Point> {
-        self.router.place()
+        self.fabric.coordinates()
     }
 
     /// How many things the node remembers about other nodes and about clients.
     pub fn entries(&self) -> usize {
-        self.router.entries() + self.directory.iter().len()
+        self.fabric.entries() + self.directory.iter().len()
     }
 
     pub fn links(&self) -> Vec<LinkView> {
-        self.router.links()
+        self.fabric.links()
     }
 
     /// The latest handoffs in the mesh, the oldest first.
@@ -75,7 +80,7 @@ impl Node {
 
     pub fn clients(&self) -> Vec<ClientView> {
         let views = self.directory.iter().filter(|(_, record)| !record.is_node).filter_map(|(mac, record)| {
-            let servers: Vec<NodeId> = record.active_members().filter(|node| self.router.reaches(*node)).collect();
+            let servers: Vec<NodeId> = record.active_members().filter(|node| self.fabric.reaches(*node)).collect();
             self.directory.addresses(mac).next().filter(|_| !servers.is_empty())?;
             Some(ClientView {
                 mac,

@@ -72,8 +72,8 @@ pub(crate) struct NodeRecord {
     pub gateway: Option<GatewayRecord>,
     /// In the order of their peers, one each.
     pub links: Vec<Adjacency>,
-    /// It has an interface with `beacon` handoff.
-    pub beacons: bool,
+    /// It forgets clients that fall silent, so it must be asked to probe for a client that no record places.
+    pub has_silent_clients: bool,
 }
 
 impl NodeRecord {

@@ -33,7 +33,7 @@ fn node_record(links: usize) -> NodeRecord {
             tunnel_endpoints: PerFamily(["198.51.100.7:65535", "[2001:db8::7]:65535"].map(|wire| wire.parse().ok())),
         }),
         links: vec![Adjacency { peer: NodeId(u32::MAX), cost: Cost::MAX_METRIC }; links],
-        beacons: false,
+        has_silent_clients: false,
     }
 }
 

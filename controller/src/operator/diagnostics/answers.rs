@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use baton_proto::{Event, Routing};
+use baton_proto::Event;
 use tokio::time;
 
 use super::{ControlHandle, DaemonView, Output, flows, ping, trace};
@@ -64,7 +64,7 @@ impl DaemonView<'_> {
 
     /// Has a node learn of the whole mesh, if routing does not tell it anyway. Returns the time until it will have.
     fn observe(&mut self) -> Duration {
-        if self.config.routing == Routing::LinkState {
+        if self.node.knows_every_node() {
             return Duration::ZERO;
         }
         let now = now();

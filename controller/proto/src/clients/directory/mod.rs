@@ -10,6 +10,7 @@ mod local;
 mod moves;
 mod operations;
 mod quota;
+mod store;
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -77,7 +77,7 @@ fn needs_proxy_arp(cx: &HandoffContext<'_>, policy: AccessPolicy, mac: Mac, send
     }
     // With a subnet mask, clients find each other by ARP alone. The target's record may have come only just now.
     let depends_on_arp =
-        !policy.host_mask && cx.config.routing != crate::Routing::LinkState && cx.directory.holder(sender) == Some(mac);
+        !policy.host_mask && !cx.topology.properties().knows_all_clients && cx.directory.holder(sender) == Some(mac);
     match cx.directory.holder(target) {
         Some(holder) => depends_on_arp && holder != mac,
         None => depends_on_arp || cx.tables.exit.get(&()).is_some_and(|exit| exit.reports_misses),

@@ -1,4 +1,6 @@
-//! Unicast messages that are repeated until they are acknowledged. It holds names and not records, so the newest is what goes.
+//! Directory messages that are retransmitted until they are acknowledged.
+//!
+//! The outbox holds the names of records and not their contents, so a retransmission carries the newest version.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -8,7 +10,7 @@ use crate::{
     Instant,
     api::time::millis,
     context::{Context, Timers},
-    fabric::DirectoryContext,
+    fabric::topology::Topology,
     link::Database,
     wire::{self, DirectoryMessage, Key},
 };
@@ -23,13 +25,13 @@ const TRIES: u8 = 7;
 const MAX_ITEMS: usize = 65_536;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Item {
-    Enrolment { is_first: bool },
-    Listing(Mac),
+pub(in crate::fabric) enum Item {
+    Registration { is_first: bool },
+    Record(Mac),
 }
 
 #[derive(Default)]
-pub(crate) struct Outbox {
+pub(in crate::fabric) struct Outbox {
     tries: BTreeMap<(NodeId, Item), u8>,
     timers: Timers<(NodeId, Item)>,
 }
@@ -54,23 +56,29 @@ impl Outbox {
         self.tries.contains_key(&(to, item))
     }
 
-    pub fn send_due(&mut self, cx: &mut DirectoryContext<'_>, store: &Database) {
-        let base = &mut *cx.routing.base;
-        while let Some(key @ (to, item)) = self.timers.pop_due(base.now) {
+    /// It never gives up on a reachable gateway, or on a node for which `is_registrar` holds.
+    pub fn send_due(
+        &mut self,
+        cx: &mut Context,
+        topology: &impl Topology,
+        database: &Database,
+        is_registrar: impl Fn(NodeId) -> bool,
+    ) {
+        while let Some(key @ (to, item)) = self.timers.pop_due(cx.now) {
             let tries = self.tries.remove(&key).unwrap_or_default();
-            let is_registrar = cx.router.registrars().iter().any(|(node, _)| *node == to)
-                || cx.router.record(to).is_some_and(|it| it.gateway.is_some()) && cx.router.reaches(to);
-            let unicast = match item {
-                _ if !is_registrar && (tries >= TRIES || tries > 0 && !cx.router.reaches(to)) => None,
-                Item::Enrolment { is_first } => Some(DirectoryMessage::Register { is_first }),
-                Item::Listing(mac) => {
-                    store.get(base.now, Key::client(mac)).map(|it| DirectoryMessage::Record(wire::encode(&it)))
+            let must_arrive = is_registrar(to)
+                || topology.record(to).is_some_and(|record| record.gateway.is_some()) && topology.reaches(to);
+            let message = match item {
+                _ if !must_arrive && (tries >= TRIES || tries > 0 && !topology.reaches(to)) => None,
+                Item::Registration { is_first } => Some(DirectoryMessage::Register { is_first }),
+                Item::Record(mac) => {
+                    database.get(cx.now, Key::client(mac)).map(|record| DirectoryMessage::Record(wire::encode(&record)))
                 }
             };
-            if let Some(unicast) = unicast {
-                base.send(to, unicast);
+            if let Some(message) = message {
+                cx.send(to, message);
                 self.tries.insert(key, tries.saturating_add(1));
-                self.timers.set(key, base.now + FIRST_WAIT * (1 << tries.min(DOUBLINGS)));
+                self.timers.set(key, cx.now + FIRST_WAIT * (1 << tries.min(DOUBLINGS)));
             }
         }
     }

@@ -1,4 +1,4 @@
-//! Gets notes to one neighbour, in order and once each. A scout crosses a hundred links, and must not be lost on one.
+//! Gets messages to one neighbour, in order and once each. A probe crosses a hundred links, and must not be lost on one.
 
 use std::{collections::VecDeque, time::Duration};
 
@@ -11,17 +11,17 @@ const MAX_DOUBLINGS: u8 = 4;
 /// What may wait for one neighbour.
 const MAX_WAITING_BYTES: usize = 256 * 1024;
 
-/// Room for notes in one packet, after its own fields.
+/// Room for messages in one packet, after its own fields.
 pub(super) const BATCH_BYTES: usize = MAX_PAYLOAD_BYTES - 24;
 
 #[derive(Debug, Default)]
 pub(super) struct Channel {
-    /// Encoded notes. The first `in_flight` of them are batch `number`.
+    /// Encoded messages. The first `in_flight` of them are batch `number`.
     waiting: VecDeque<Vec<u8>>,
     waiting_bytes: usize,
     in_flight: usize,
-    /// How many of them it takes to get the last news across.
-    until_news: usize,
+    /// How many of them it takes to get the last routing update across.
+    until_updates: usize,
     number: u32,
     overdue: Instant,
     misses: u8,
@@ -36,25 +36,25 @@ impl Channel {
     }
 
     /// Returns false if there is no room.
-    pub fn send(&mut self, note: Vec<u8>) -> bool {
-        let fits = note.len() <= BATCH_BYTES && self.waiting_bytes + note.len() <= MAX_WAITING_BYTES;
+    pub fn send(&mut self, message: Vec<u8>) -> bool {
+        let fits = message.len() <= BATCH_BYTES && self.waiting_bytes + message.len() <= MAX_WAITING_BYTES;
         if fits {
-            self.waiting_bytes += note.len();
-            self.waiting.push_back(note);
+            self.waiting_bytes += message.len();
+            self.waiting.push_back(message);
         }
         fits
     }
 
-    /// For news of routes, which is not repeated and so may go past the limit. Only one round of it waits at a time.
-    pub fn send_news(&mut self, note: Vec<u8>) {
-        self.waiting_bytes += note.len();
-        self.waiting.push_back(note);
-        self.until_news = self.waiting.len();
+    /// For a routing update, which is made only once and so may go past the limit. Only one round of them waits at a time.
+    pub fn send_update(&mut self, message: Vec<u8>) {
+        self.waiting_bytes += message.len();
+        self.waiting.push_back(message);
+        self.until_updates = self.waiting.len();
     }
 
-    /// Whether the last news has arrived.
-    pub fn has_delivered_news(&self) -> bool {
-        self.until_news == 0
+    /// Whether the last routing update has arrived.
+    pub fn has_delivered_updates(&self) -> bool {
+        self.until_updates == 0
     }
 
     /// Returns whether the batch is new.
@@ -68,15 +68,15 @@ impl Channel {
 
     pub fn acknowledge(&mut self, number: u32) {
         if number == self.number && self.in_flight > 0 {
-            self.waiting_bytes -= self.waiting.drain(..self.in_flight).map(|note| note.len()).sum::<usize>();
-            self.until_news = self.until_news.saturating_sub(self.in_flight);
+            self.waiting_bytes -= self.waiting.drain(..self.in_flight).map(|message| message.len()).sum::<usize>();
+            self.until_updates = self.until_updates.saturating_sub(self.in_flight);
             (self.in_flight, self.misses) = (0, 0);
             self.waiting.shrink_to(4);
         }
     }
 
     /// The neighbour is back, so the waits that grew while it was away end.
-    pub fn hurry(&mut self) {
+    pub fn reset_backoff(&mut self) {
         (self.overdue, self.misses) = (Instant::default(), 0);
     }
 
@@ -88,14 +88,14 @@ impl Channel {
         }
     }
 
-    /// The batch to send now, with its number and whether it is a repeat.
+    /// The batch to send now, with its number and whether it is a retransmission.
     pub fn poll(&mut self, now: Instant) -> Option<(u32, bool, Vec<&[u8]>)> {
         if self.deadline() > now {
             return None;
         }
         if self.in_flight == 0 {
-            let sizes = self.waiting.iter().scan(0, |sum, note| {
-                *sum += note.len() + 2;
+            let sizes = self.waiting.iter().scan(0, |sum, message| {
+                *sum += message.len() + 2;
                 Some(*sum)
             });
             self.in_flight = sizes.take_while(|sum| *sum <= BATCH_BYTES).count().max(1);

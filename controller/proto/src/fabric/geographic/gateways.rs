@@ -1,6 +1,8 @@
-//! Routes to the gateways, which every node keeps. This is the distance vector of Babel (RFC 8966): a node takes only
-//! a neighbour that is nearer than it has ever been itself, so routes cannot loop, and asks the gateway for a new
-//! sequence number if it has none. Nothing is sent while nothing changes.
+//! Routes to the gateways, which every node keeps. This is the distance vector of Babel (RFC 8966).
+//!
+//! A route is *feasible* if the neighbour that offers it is nearer to the gateway than this node has ever been under the
+//! same sequence number. Only feasible routes are selected, so routes cannot loop. A node that has only infeasible ones
+//! is *starving*, and asks the gateway for a new sequence number. Nothing is sent while nothing changes.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -10,52 +12,68 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Instant,
     api::time::{millis, seconds},
-    fabric::Path,
+    fabric::topology::Path,
     wire::NodeRecord,
 };
 
+/// Every node holds an entry for each gateway, so further ones are ignored.
 const MAX_GATEWAYS: usize = 256;
 
-/// The least time between a gateway's sequence numbers, and between a node's requests for one.
-const REST: Duration = millis(200);
+/// The least time between a gateway's sequence numbers, and between a node's requests for the same one.
+const SEQUENCE_INTERVAL: Duration = millis(200);
 
-/// An unreachable gateway is remembered for this long, so that late news of it is known as such.
-const MEMORY: Duration = seconds(60);
+/// An unreachable gateway is remembered for this long, so that a late advert of it is known to be stale.
+const HOLD_TIME: Duration = seconds(60);
 
-/// A neighbour's way to a gateway.
+/// A node's route to a gateway, as it advertises it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Approach {
+pub(super) struct GatewayRoute {
     pub sequence: u64,
     pub hops: u8,
     pub weight: u64,
-    /// Without its links, and with the smallest MTU on the way.
+    /// The gateway's record without its links, and with the smallest MTU along the route.
     pub record: NodeRecord,
+}
+
+/// A request for a sequence number that is to be sent to a neighbour.
+pub(super) struct SequenceRequest {
+    pub neighbour: NodeId,
+    pub gateway: NodeId,
+    pub sequence: u64,
 }
 
 #[derive(Default)]
 pub(super) struct Gateways {
     known: BTreeMap<NodeId, Gateway>,
-    /// The weight of the link to each neighbour, and the edition up to which it has been told.
-    peers: BTreeMap<NodeId, (u32, u64)>,
-    edition: u64,
+    peers: BTreeMap<NodeId, Peer>,
+    /// Counts the changes of the selected routes.
+    generation: u64,
+    /// This node's own sequence number as a gateway, when it took it, and whether it must take the next.
     sequence: u64,
-    /// When this gateway last took a new sequence number, and whether it must again.
-    renewed: Instant,
-    must_renew: bool,
+    sequence_taken: Instant,
+    needs_new_sequence: bool,
     is_stale: bool,
-    /// Neighbour, gateway and sequence number of each request that is to be sent.
-    pub requests: Vec<(NodeId, NodeId, u64)>,
+    requests: Vec<SequenceRequest>,
+}
+
+struct Peer {
+    link_weight: u32,
+    /// The generation up to which it has been sent this node's routes.
+    sent: u64,
 }
 
 #[derive(Default)]
 struct Gateway {
-    offers: BTreeMap<NodeId, Approach>,
-    /// With the neighbour that it leads through; this node itself for its own.
-    chosen: Option<(NodeId, Approach)>,
-    /// The newest sequence number that this node has passed on, and the least weight with it.
-    best: (u64, u64),
-    changed: (u64, Instant),
-    requested: (u64, Instant),
+    /// The route that each neighbour advertises.
+    offers: BTreeMap<NodeId, GatewayRoute>,
+    /// The selected route and its next hop. A gateway is its own next hop.
+    selected: Option<(NodeId, GatewayRoute)>,
+    /// The newest sequence number that this node has advertised, and the least weight with it.
+    feasibility_distance: (u64, u64),
+    changed_generation: u64,
+    changed_at: Instant,
+    requested_sequence: u64,
+    requested_at: Instant,
 }
 
 impl Gateways {
@@ -64,50 +82,58 @@ impl Gateways {
     }
 
     pub fn get(&self, node: NodeId) -> Option<(Path, &NodeRecord)> {
-        let (via, Approach { hops, weight, record, .. }) = self.known.get(&node)?.chosen.as_ref()?;
+        let (via, GatewayRoute { hops, weight, record, .. }) = self.known.get(&node)?.selected.as_ref()?;
         Some((Path { weight: *weight, via: *via, hops: *hops }, record))
     }
 
-    /// Whether a gateway is known, and no neighbour has a way to it.
-    pub fn is_lost(&self, node: NodeId) -> bool {
-        self.known.get(&node).is_some_and(|gateway| gateway.chosen.is_none() && gateway.offers.is_empty())
+    /// Whether a gateway is known, and no neighbour has a route to it.
+    pub fn is_unreachable(&self, node: NodeId) -> bool {
+        self.known.get(&node).is_some_and(Gateway::is_unreachable)
     }
 
-    /// Whether a gateway is there for all that the neighbours say, and this node has yet to get a route to it.
+    /// Whether the neighbours reach a gateway to which this node has no feasible route yet.
     pub fn is_starving(&self) -> bool {
-        self.known.values().any(|gateway| gateway.chosen.is_none() && !gateway.offers.is_empty())
+        self.known.values().any(Gateway::is_starving)
     }
 
     pub fn entries(&self) -> usize {
         self.known.values().map(|gateway| 1 + gateway.offers.len()).sum()
     }
 
-    pub fn set_hop(&mut self, neighbour: NodeId, weight: Option<u32>) {
-        let told = self.peers.remove(&neighbour).map_or(0, |(_, told)| told);
-        match weight {
-            Some(weight) => _ = self.peers.insert(neighbour, (weight, told)),
-            None => self.known.values_mut().for_each(|gateway| _ = gateway.offers.remove(&neighbour)),
+    pub fn set_link(&mut self, neighbour: NodeId, weight: Option<u32>) {
+        let sent = self.peers.remove(&neighbour).map_or(0, |peer| peer.sent);
+        if let Some(link_weight) = weight {
+            self.peers.insert(neighbour, Peer { link_weight, sent });
+        } else {
+            for gateway in self.known.values_mut() {
+                gateway.offers.remove(&neighbour);
+            }
         }
         self.is_stale = true;
     }
 
-    pub fn start_over(&mut self, neighbour: NodeId) {
-        self.peers.get_mut(&neighbour).into_iter().for_each(|(_, told)| *told = 0);
+    /// Has a neighbour sent everything again.
+    pub fn resync(&mut self, neighbour: NodeId) {
+        if let Some(peer) = self.peers.get_mut(&neighbour) {
+            peer.sent = 0;
+        }
     }
 
-    /// This node's own record has changed.
-    pub fn touch(&mut self, is_gateway: bool) {
-        (self.must_renew, self.is_stale) = (self.must_renew || is_gateway, true);
+    pub fn on_own_record_changed(&mut self, is_gateway: bool) {
+        self.needs_new_sequence |= is_gateway;
+        self.is_stale = true;
     }
 
-    pub fn hear(&mut self, me: NodeId, neighbour: NodeId, node: NodeId, approach: Option<Approach>) {
+    /// Takes a neighbour's route to the gateway `node`, or its withdrawal.
+    pub fn on_advert(&mut self, me: NodeId, neighbour: NodeId, node: NodeId, route: Option<GatewayRoute>) {
         if node == me {
-            // It is from an earlier run, whose numbers this one must get past.
-            let theirs = approach.map_or(0, |approach| approach.sequence);
-            (self.must_renew, self.sequence) = (self.must_renew || theirs > self.sequence, self.sequence.max(theirs));
-        } else if let Some(approach) = approach.filter(|approach| approach.hops < HOP_LIMIT) {
+            // A higher sequence number is from an earlier run, and this run must get past it.
+            let theirs = route.map_or(0, |route| route.sequence);
+            self.needs_new_sequence |= theirs > self.sequence;
+            self.sequence = self.sequence.max(theirs);
+        } else if let Some(route) = route.filter(|route| route.hops < HOP_LIMIT) {
             if self.known.len() < MAX_GATEWAYS || self.known.contains_key(&node) {
-                self.known.entry(node).or_default().offers.insert(neighbour, approach);
+                self.known.entry(node).or_default().offers.insert(neighbour, route);
             }
         } else if let Some(gateway) = self.known.get_mut(&node) {
             gateway.offers.remove(&neighbour);
@@ -115,92 +141,132 @@ impl Gateways {
         self.is_stale = true;
     }
 
-    /// A neighbour needs at least this sequence number of a gateway.
-    pub fn on_request(&mut self, now: Instant, me: NodeId, node: NodeId, sequence: u64) {
+    /// A neighbour needs at least this sequence number from the gateway `node`.
+    pub fn on_sequence_request(&mut self, now: Instant, me: NodeId, node: NodeId, sequence: u64) {
         if node == me && sequence > self.sequence {
-            (self.sequence, self.must_renew) = (sequence - 1, true);
+            (self.sequence, self.needs_new_sequence) = (sequence - 1, true);
         } else if let Some(gateway) = self.known.get_mut(&node)
-            && let Some((via, _)) = gateway.chosen.as_ref().filter(|(_, approach)| approach.sequence < sequence)
+            && let Some(&(via, _)) = gateway.selected.as_ref().filter(|(_, route)| route.sequence < sequence)
+            && gateway.may_request(now, sequence)
         {
-            let via = *via;
-            self.requests.extend(gateway.may_request(now, sequence).then_some((via, node, sequence)));
+            self.requests.push(SequenceRequest { neighbour: via, gateway: node, sequence });
         }
     }
 
+    pub fn take_requests(&mut self) -> Vec<SequenceRequest> {
+        std::mem::take(&mut self.requests)
+    }
+
     pub fn deadline(&self) -> Instant {
-        let renewal = if self.must_renew { self.renewed + REST } else { Instant::NEVER };
-        let starving = self.known.values().filter(|gateway| gateway.chosen.is_none() && !gateway.offers.is_empty());
-        starving.map(|gateway| gateway.requested.1 + REST).fold(renewal, Instant::min)
+        let own = if self.needs_new_sequence { self.sequence_taken + SEQUENCE_INTERVAL } else { Instant::NEVER };
+        let starving = self.known.values().filter(|gateway| gateway.is_starving());
+        starving.map(|gateway| gateway.requested_at + SEQUENCE_INTERVAL).fold(own, Instant::min)
     }
 
     pub fn is_stale(&self, now: Instant) -> bool {
         self.is_stale || self.deadline() <= now
     }
 
-    /// Chooses the routes again, and returns the gateways whose routes have changed, each with whether it had none.
+    /// Selects the routes again. Returns the gateways whose routes have changed, each with whether it had none.
     pub fn update(&mut self, now: Instant, me: NodeId, own: &NodeRecord) -> Vec<(NodeId, bool)> {
         self.is_stale = false;
+        if self.needs_new_sequence && self.sequence_taken + SEQUENCE_INTERVAL <= now {
+            self.originate(now, me, own);
+        }
         let mut changed = Vec::new();
-        if self.must_renew && self.renewed + REST <= now {
-            (self.must_renew, self.renewed, self.sequence) = (false, now, self.sequence + 1);
-            let record = NodeRecord { links: Vec::new(), ..own.clone() };
-            let approach = own.gateway.map(|_| (me, Approach { sequence: self.sequence, hops: 0, weight: 0, record }));
-            self.edition += 1;
-            self.known.insert(me, Gateway { chosen: approach, changed: (self.edition, now), ..Gateway::default() });
-        }
-        for (node, gateway) in self.known.iter_mut().filter(|(node, _)| **node != me) {
-            let weigh = |(via, offer): (&NodeId, &Approach)| {
-                Some((offer.weight.saturating_add(self.peers.get(via)?.0.into()), *via))
-            };
-            let (sequence, least) = gateway.best;
-            let is_feasible =
-                |offer: &Approach| offer.sequence > sequence || offer.sequence == sequence && offer.weight < least;
-            let choice = gateway.offers.iter().filter(|(_, offer)| is_feasible(offer)).filter_map(weigh).min();
-            let chosen = choice.map(|(weight, via)| {
-                let Approach { sequence, hops, record, .. } = gateway.offers[&via].clone();
-                let record = NodeRecord { mtu: record.mtu.min(own.mtu), ..record };
-                (via, Approach { sequence, hops: hops + 1, weight, record })
-            });
-            // A much better way that might loop is worth a new number too.
-            let cheapest = gateway.offers.iter().filter_map(weigh).min();
-            let wanted = cheapest.filter(|(weight, _)| choice.is_none_or(|(ours, _)| *weight < ours - ours / 4));
-            if let Some((_, via)) = wanted.filter(|_| gateway.may_request(now, sequence + 1)) {
-                self.requests.push((via, *node, sequence + 1));
+        for (&node, gateway) in self.known.iter_mut().filter(|(node, _)| **node != me) {
+            let selected = gateway.select(&self.peers, own.mtu);
+            // An infeasible route is worth a new sequence number if there is no other, or if it is much cheaper.
+            let is_wanted = |weight| selected.as_ref().is_none_or(|(_, ours)| weight < ours.weight - ours.weight / 4);
+            let sequence = gateway.feasibility_distance.0 + 1;
+            if let Some((weight, via)) = gateway.cheapest(&self.peers, |_| true)
+                && is_wanted(weight)
+                && gateway.may_request(now, sequence)
+            {
+                self.requests.push(SequenceRequest { neighbour: via, gateway: node, sequence });
             }
-            if let Some((_, new)) = &chosen {
-                gateway.best = (new.sequence, if new.sequence > sequence { new.weight } else { new.weight.min(least) });
+            if let Some((_, route)) = &selected {
+                gateway.update_feasibility_distance(route);
             }
-            if chosen != gateway.chosen {
-                self.edition += 1;
-                changed.push((*node, gateway.chosen.is_none()));
-                (gateway.chosen, gateway.changed) = (chosen, (self.edition, now));
+            if selected != gateway.selected {
+                self.generation += 1;
+                changed.push((node, gateway.selected.is_none()));
+                (gateway.selected, gateway.changed_generation, gateway.changed_at) = (selected, self.generation, now);
             }
         }
-        self.known.retain(|_, it| it.chosen.is_some() || !it.offers.is_empty() || now - it.changed.1 < MEMORY);
+        self.known.retain(|_, gateway| !gateway.is_unreachable() || now - gateway.changed_at < HOLD_TIME);
         changed
     }
 
-    pub fn owes(&self, neighbour: NodeId) -> bool {
-        self.peers.get(&neighbour).is_some_and(|(_, told)| *told < self.edition)
+    pub fn has_updates_for(&self, neighbour: NodeId) -> bool {
+        self.peers.get(&neighbour).is_some_and(|peer| peer.sent < self.generation)
     }
 
-    pub fn news_for(&mut self, neighbour: NodeId) -> Vec<(NodeId, Option<Approach>)> {
-        let Some((_, told)) = self.peers.get_mut(&neighbour) else { return Vec::new() };
-        let told = std::mem::replace(told, self.edition);
-        // A restarted neighbour has forgotten how near it was, and would take a way that leads back through itself.
+    /// The routes and withdrawals that a neighbour has not been sent yet.
+    pub fn take_updates_for(&mut self, neighbour: NodeId) -> Vec<(NodeId, Option<GatewayRoute>)> {
+        let Some(peer) = self.peers.get_mut(&neighbour) else { return Vec::new() };
+        let sent = std::mem::replace(&mut peer.sent, self.generation);
+        // Split horizon for a neighbour that may have restarted. It has forgotten its feasibility distance, and would
+        // take a route that leads back through itself.
         let would_loop = |node: NodeId, gateway: &Gateway| {
-            told == 0 && node != neighbour && gateway.chosen.as_ref().is_some_and(|(via, _)| *via == neighbour)
+            sent == 0 && node != neighbour && gateway.selected.as_ref().is_some_and(|(via, _)| *via == neighbour)
         };
-        let news = self.known.iter().filter(|(node, gateway)| gateway.changed.0 > told && !would_loop(**node, gateway));
-        news.map(|(node, gateway)| (*node, gateway.chosen.as_ref().map(|(_, approach)| approach.clone()))).collect()
+        let unsent = self.known.iter().filter(|(node, it)| it.changed_generation > sent && !would_loop(**node, it));
+        unsent.map(|(node, gateway)| (*node, gateway.selected.as_ref().map(|(_, route)| route.clone()))).collect()
+    }
+
+    /// Advertises this node under its next sequence number, or withdraws it if it is no gateway.
+    fn originate(&mut self, now: Instant, me: NodeId, own: &NodeRecord) {
+        (self.needs_new_sequence, self.sequence_taken, self.sequence) = (false, now, self.sequence + 1);
+        let record = NodeRecord { links: Vec::new(), ..own.clone() };
+        let route = GatewayRoute { sequence: self.sequence, hops: 0, weight: 0, record };
+        let selected = own.gateway.is_some().then_some((me, route));
+        self.generation += 1;
+        let entry = Gateway { selected, changed_generation: self.generation, changed_at: now, ..Gateway::default() };
+        self.known.insert(me, entry);
     }
 }
 
 impl Gateway {
+    fn is_unreachable(&self) -> bool {
+        self.selected.is_none() && self.offers.is_empty()
+    }
+
+    fn is_starving(&self) -> bool {
+        self.selected.is_none() && !self.offers.is_empty()
+    }
+
+    /// The weight and the next hop of the cheapest offer that `admits` allows.
+    fn cheapest(
+        &self,
+        peers: &BTreeMap<NodeId, Peer>,
+        admits: impl Fn(&GatewayRoute) -> bool,
+    ) -> Option<(u64, NodeId)> {
+        let offers = self.offers.iter().filter(|(_, offer)| admits(offer));
+        offers.filter_map(|(via, it)| Some((it.weight.saturating_add(peers.get(via)?.link_weight.into()), *via))).min()
+    }
+
+    /// The cheapest feasible route, as this node would advertise it.
+    fn select(&self, peers: &BTreeMap<NodeId, Peer>, own_mtu: u16) -> Option<(NodeId, GatewayRoute)> {
+        let (newest, least) = self.feasibility_distance;
+        let is_feasible = |it: &GatewayRoute| it.sequence > newest || it.sequence == newest && it.weight < least;
+        let (weight, via) = self.cheapest(peers, is_feasible)?;
+        let GatewayRoute { sequence, hops, record, .. } = self.offers.get(&via)?.clone();
+        let record = NodeRecord { mtu: record.mtu.min(own_mtu), ..record };
+        Some((via, GatewayRoute { sequence, hops: hops + 1, weight, record }))
+    }
+
+    fn update_feasibility_distance(&mut self, route: &GatewayRoute) {
+        let (newest, least) = self.feasibility_distance;
+        let weight = if route.sequence > newest { route.weight } else { route.weight.min(least) };
+        self.feasibility_distance = (route.sequence, weight);
+    }
+
+    /// Limits the rate of requests for the same sequence number.
     fn may_request(&mut self, now: Instant, sequence: u64) -> bool {
-        let may = sequence > self.requested.0 || now - self.requested.1 >= REST;
+        let may = sequence > self.requested_sequence || now - self.requested_at >= SEQUENCE_INTERVAL;
         if may {
-            self.requested = (sequence, now);
+            (self.requested_sequence, self.requested_at) = (sequence, now);
         }
         may
     }

@@ -1,25 +1,24 @@
-//! What neighbours say to each other under geographic routing.
+//! What neighbours send each other under geographic routing.
 
 use baton_schema::NodeId;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    dht::{Binding, Slot},
-    gateways::Approach,
+    dht::{DhtRecord, Replica, Slot},
+    gateways::GatewayRoute,
     neighbourhood::Advert,
-    placement::Position,
-    plane::Edges,
-    probe::{Scout, Trail},
+    plane::{Coordinates, Edges},
+    probe::{Probe, ReturnPath},
 };
-use crate::Point;
+use crate::{Point, wire::Name};
 
-/// What crosses a link. Notes are encoded one by one, so that a node can skip those of a later release.
+/// What crosses a link. Its messages are encoded one by one, so that a node can skip those of a later release.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Parcel<'a> {
-    Notes {
+pub(super) enum Segment<'a> {
+    Data {
         number: u32,
         #[serde(borrow)]
-        notes: Vec<&'a [u8]>,
+        messages: Vec<&'a [u8]>,
     },
     Ack {
         number: u32,
@@ -27,88 +26,142 @@ pub(crate) enum Parcel<'a> {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) enum Note {
-    /// The sender knows nothing of the receiver's neighbourhood, and is about to tell all of its own.
-    Greeting,
+pub(super) enum PeerMessage {
+    /// The sender knows nothing of the receiver's neighbourhood, and is about to advertise all of its own.
+    Resync,
     Adverts(Vec<Advert>),
-    Here {
-        position: Position,
-        world: Edges,
+    Coordinates {
+        coordinates: Coordinates,
+        bounds: Edges,
     },
-    Scout(Scout, Errand),
-    /// A scout returns from a dead end, or from a node that it had entered before.
-    Backtrack(Scout, Errand),
-    /// On its way home along a trail.
-    Report(Trail, Finding),
-    /// From one holder of the table to another in its neighbourhood.
-    Gift {
+    Probe(Probe, ProbeKind),
+    /// A probe returns from a dead end, or from a node that it had entered before.
+    Backtrack(Probe, ProbeKind),
+    /// On its way to a probe's origin.
+    ProbeReply(ReturnPath, ProbeResult),
+    /// From one holder of the DHT to another in its neighbourhood.
+    DhtTransfer {
         to: NodeId,
         hop_limit: u8,
-        slot: Slot,
-        at: Point,
-        binding: Binding,
+        replica: Replica,
     },
-    /// A client's record, for every node within `reach` more hops.
-    Rumour {
-        origin: NodeId,
-        reach: u8,
-        binding: Binding,
-    },
-    /// The sender's way to a gateway, or that it has none.
-    Gateway(NodeId, Option<Approach>),
+    ScopedFlood(ScopedFlood),
+    /// The sender's route to a gateway, or that it has none.
+    GatewayRoute(NodeId, Option<GatewayRoute>),
     /// Goes to a gateway, and asks for at least this sequence number.
-    Renew(NodeId, u64),
+    SequenceRequest(NodeId, u64),
     /// The sender has searched for a node in vain.
-    Lost(NodeId),
+    Unreachable(NodeId),
 }
 
+/// A client's record, for every node within `reach` more hops that lies further from `origin`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) enum Errand {
-    /// Find a way to a node. The origin's own place saves that node a look-up for the way back. Unless it is
-    /// thorough, the scout gives up where the node should be.
+pub(super) struct ScopedFlood {
+    pub origin: NodeId,
+    pub reach: u8,
+    pub record: DhtRecord,
+}
+
+/// What a probe is sent to do.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) enum ProbeKind {
+    /// Finds a route to a node.
     Route {
         node: NodeId,
+        /// Saves the destination a lookup for the route back.
         origin_at: Point,
-        is_thorough: bool,
+        /// Without this, the probe gives up at the coordinates where the node should be.
+        is_exhaustive: bool,
     },
-    Put(Slot, Binding, Homing),
-    Get(Slot, Homing),
+    /// Stores a record in the DHT.
+    Put(Slot, DhtRecord, HolderSearch),
+    /// Reads a slot of the DHT.
+    Get(Slot, HolderSearch),
 }
 
-/// How far a scout has come in finding the node nearest to a point of the table.
+/// How far a probe has come in finding the node nearest to a point of the DHT.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Homing {
+pub(super) struct HolderSearch {
     pub point: Point,
+    /// The nearest node so far, and its position.
     pub best: (NodeId, Point),
-    /// Hops that it may still take without seeing a nearer node. At zero it makes for the best.
-    pub patience: u8,
+    /// The hops that the probe may still take without finding a nearer node. At zero it heads for the best.
+    pub hop_budget: u8,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) enum Finding {
-    /// With the goal, if the scout was blocked on the way.
-    Route(Trodden, Option<Point>),
-    /// What the table holds, or a part of it.
-    Bindings { slot: Slot, bindings: Vec<Binding>, is_last: bool },
+pub(super) enum ProbeResult {
+    /// With the probe's goal, if it was blocked on the way.
+    Route(FoundRoute, Option<Point>),
+    /// The records in a slot, or some of them.
+    Records { slot: Slot, records: Vec<DhtRecord>, is_last: bool },
 }
 
-/// A route to a node beyond the neighbourhood, as far as its report has come.
+/// A route to a node beyond the neighbourhood, as far as the reply has come.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Trodden {
+pub(super) struct FoundRoute {
     pub node: NodeId,
     pub at: Point,
-    /// The node's run, and its count of reports in that run. A later report replaces an earlier one's routes.
-    pub stamp: (u32, u32),
+    pub serial: ReplySerial,
     pub hops: u8,
     pub weight: u64,
+}
+
+/// Orders a node's replies, so that a later one replaces the routes of an earlier one.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct ReplySerial {
+    /// Drawn at random for each run of the node.
+    pub run: u32,
+    pub count: u32,
+}
+
+impl ReplySerial {
+    pub fn replaces(self, old: Self) -> bool {
+        self.run != old.run || self.count > old.count
+    }
+}
+
+/// The body of a node's record in the DHT.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct NodeLocation {
+    pub at: Point,
+    pub name: Name,
+    pub instance: u64,
+    /// The last other instance that the node found under its id.
+    pub superseded: Option<u64>,
+}
+
+impl ProbeKind {
+    pub fn holder_search(&mut self) -> Option<&mut HolderSearch> {
+        match self {
+            Self::Route { .. } => None,
+            Self::Put(.., search) | Self::Get(_, search) => Some(search),
+        }
+    }
+
+    /// The holder that the probe heads for, once it has chosen one.
+    pub fn chosen_holder(&self) -> Option<(NodeId, Point)> {
+        match self {
+            Self::Put(.., search) | Self::Get(_, search) if search.hop_budget == 0 => Some(search.best),
+            _ => None,
+        }
+    }
+
+    /// The node that the probe heads for, unless it is still looking for a holder.
+    pub fn destination(&self) -> Option<NodeId> {
+        match self {
+            Self::Route { node, .. } => Some(*node),
+            Self::Put(..) | Self::Get(..) => self.chosen_holder().map(|(node, _)| node),
+        }
+    }
 }
 
 #[test]
 fn every_variant_keeps_its_shape() {
     use crate::wire::shapes::assert_kept;
-    assert_kept::<Parcel<'_>>("Parcel", 2);
-    assert_kept::<Note>("Note", 11);
-    assert_kept::<Errand>("Errand", 3);
-    assert_kept::<Finding>("Finding", 2);
-    assert_kept::<super::router::routes::Whereabouts>("Whereabouts", 1);
+    assert_kept::<Segment<'_>>("Segment", 2);
+    assert_kept::<PeerMessage>("PeerMessage", 11);
+    assert_kept::<ProbeKind>("ProbeKind", 3);
+    assert_kept::<ProbeResult>("ProbeResult", 2);
+    assert_kept::<NodeLocation>("NodeLocation", 1);
 }

@@ -1,238 +1,257 @@
-//! The nodes within `neighbourhood` hops, and the cheapest way to each: a distance vector that ends at that radius.
+//! The nodes within `mesh.neighbourhood` hops, and the cheapest route to each: a distance vector that ends at that radius.
 //!
-//! Hops decide who belongs, and cost decides the route. So a node that has gone counts out of every table within a few
-//! rounds, and no node needs anyone's list of links.
+//! Hops decide who belongs, and cost decides the route. So a node that has gone is counted out of every table within a
+//! few rounds, and no node needs another's list of links.
+//!
+//! Updates are incremental. Each change takes the next generation number, and a neighbour is sent the changes after the
+//! last generation that it was sent.
 
 use baton_schema::NodeId;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
-use super::placement::Place;
+use super::plane::Position;
 use crate::wire::Name;
 
-/// Nodes that one neighbour may tell of.
+/// The most nodes that one neighbour may advertise.
 const MAX_NODES: usize = 1024;
 
-/// One neighbour's way to a node. With as many hops as the radius or more, it withdraws that way.
+/// How far a node is from the advertiser, and where it is. With as many hops as the radius, it is a withdrawal.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Way {
+pub(super) struct Distance {
     pub hops: u8,
     pub weight: u32,
-    pub place: Option<Place>,
+    pub position: Option<Position>,
 }
 
-impl Way {
-    pub const WITHDRAWN: Self = Self { hops: u8::MAX, weight: 0, place: None };
+impl Distance {
+    const WITHDRAWN: Self = Self { hops: u8::MAX, weight: 0, position: None };
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Advert {
+pub(super) struct Advert {
     pub node: NodeId,
-    pub way: Way,
-    /// Left out if the receiver has been told.
+    pub distance: Distance,
+    /// Left out if the receiver has been sent it.
     pub name: Option<Name>,
 }
 
-/// A link to a neighbour.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Hop {
-    pub weight: u32,
-    /// A wire between gateways counts as the whole radius, or every gateway's neighbourhood would be in every other's.
-    pub is_wire: bool,
+impl Advert {
+    pub fn withdrawal(node: NodeId) -> Self {
+        Self { node, distance: Distance::WITHDRAWN, name: None }
+    }
 }
 
+/// This node's link to a neighbour.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Near {
+pub(super) struct Link {
+    pub weight: u32,
+    /// A tunnel counts as the whole radius, or every gateway's neighbourhood would be part of every other's.
+    pub is_tunnel: bool,
+}
+
+/// The route to a node of the neighbourhood.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Route {
     pub via: NodeId,
+    /// The fewest hops to the node, which need not be those of this route.
     pub hops: u8,
     pub weight: u32,
-    pub place: Option<Place>,
+    pub position: Option<Position>,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Neighbourhood {
     peers: FxHashMap<NodeId, Peer>,
-    nodes: FxHashMap<NodeId, Near>,
+    routes: FxHashMap<NodeId, Route>,
     names: FxHashMap<NodeId, Name>,
-    /// What this node tells its neighbours, itself and recent withdrawals included.
-    offers: FxHashMap<NodeId, Offer>,
-    edition: u64,
-    /// The nodes whose ways have changed since the last [`Self::update`].
-    touched: Vec<NodeId>,
+    /// What this node advertises, itself and recent withdrawals included.
+    advertised: FxHashMap<NodeId, Advertised>,
+    generation: u64,
+    /// The nodes whose routes must be selected again.
+    dirty: Vec<NodeId>,
 }
 
 #[derive(Debug)]
 struct Peer {
-    hop: Hop,
-    ways: FxHashMap<NodeId, Way>,
-    /// The edition up to which it has been told.
-    told: u64,
+    link: Link,
+    /// What it advertises.
+    distances: FxHashMap<NodeId, Distance>,
+    /// The generation up to which it has been sent this node's adverts.
+    sent: u64,
 }
 
-/// A way, with the editions in which it last changed and was last named.
 #[derive(Debug)]
-struct Offer {
-    way: Way,
+struct Advertised {
+    distance: Distance,
+    /// The generation of the last change.
     changed: u64,
+    /// The generation from which the neighbours need the node's name.
     named: u64,
 }
 
 impl Neighbourhood {
-    pub fn get(&self, node: NodeId) -> Option<Near> {
-        self.nodes.get(&node).copied()
+    pub fn get(&self, node: NodeId) -> Option<Route> {
+        self.routes.get(&node).copied()
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (NodeId, Near)> {
-        self.nodes.iter().map(|(node, near)| (*node, *near))
+    pub fn iter(&self) -> impl Iterator<Item = (NodeId, Route)> {
+        self.routes.iter().map(|(node, route)| (*node, *route))
     }
 
     pub fn name_of(&self, node: NodeId) -> Option<&Name> {
         self.names.get(&node)
     }
 
-    pub fn hop(&self, neighbour: NodeId) -> Option<Hop> {
-        self.peers.get(&neighbour).map(|peer| peer.hop)
+    pub fn link(&self, neighbour: NodeId) -> Option<Link> {
+        self.peers.get(&neighbour).map(|peer| peer.link)
     }
 
-    /// Each neighbour, and every way that it offers.
-    pub fn onward(&self) -> impl Iterator<Item = (NodeId, Hop, impl Iterator<Item = (NodeId, Way)>)> {
-        self.peers
-            .iter()
-            .map(|(neighbour, peer)| (*neighbour, peer.hop, peer.ways.iter().map(|(node, way)| (*node, *way))))
+    pub fn is_behind_tunnel(&self, neighbour: NodeId) -> bool {
+        self.link(neighbour).is_some_and(|link| link.is_tunnel)
     }
 
-    /// Whether a neighbour is further from a node than this one is, or knows no way there.
+    /// Each neighbour, with all that it advertises.
+    pub fn peers(&self) -> impl Iterator<Item = (NodeId, Link, impl Iterator<Item = (NodeId, Distance)>)> {
+        self.peers.iter().map(|(neighbour, peer)| {
+            (*neighbour, peer.link, peer.distances.iter().map(|(node, distance)| (*node, *distance)))
+        })
+    }
+
+    /// Whether a neighbour is further from a node than this one is, or has no route there.
     pub fn is_further(&self, neighbour: NodeId, node: NodeId) -> bool {
-        let theirs = self.peers.get(&neighbour).and_then(|peer| peer.ways.get(&node));
+        let theirs = self.peers.get(&neighbour).and_then(|peer| peer.distances.get(&node));
         neighbour != node && theirs.zip(self.get(node)).is_none_or(|(theirs, ours)| theirs.hops > ours.hops)
     }
 
     pub fn entries(&self) -> usize {
-        self.nodes.len() + self.peers.values().map(|peer| peer.ways.len()).sum::<usize>()
+        self.routes.len() + self.peers.values().map(|peer| peer.distances.len()).sum::<usize>()
     }
 
-    pub fn set_hop(&mut self, neighbour: NodeId, hop: Option<Hop>) {
+    pub fn set_link(&mut self, neighbour: NodeId, link: Option<Link>) {
         let old = self.peers.remove(&neighbour);
-        let was_wire = old.as_ref().map(|old| old.hop.is_wire);
-        let (mut ways, mut told) = old.map(|old| (old.ways, old.told)).unwrap_or_default();
-        self.touched.extend(ways.keys());
-        if was_wire != hop.map(|hop| hop.is_wire) {
-            ways.retain(|node, _| *node == neighbour);
-            told = 0;
+        let was_tunnel = old.as_ref().map(|old| old.link.is_tunnel);
+        let (mut distances, mut sent) = old.map(|old| (old.distances, old.sent)).unwrap_or_default();
+        self.dirty.extend(distances.keys());
+        if was_tunnel != link.map(|link| link.is_tunnel) {
+            distances.retain(|node, _| *node == neighbour);
+            sent = 0;
         }
-        self.peers.extend(hop.map(|hop| (neighbour, Peer { hop, ways, told })));
+        self.peers.extend(link.map(|link| (neighbour, Peer { link, distances, sent })));
     }
 
-    /// Tells a neighbour everything again, and returns the nodes that it has told of so far.
-    pub fn start_over(&mut self, neighbour: NodeId) -> Vec<NodeId> {
+    /// Has a neighbour sent everything again. Returns the nodes that it has advertised so far.
+    pub fn resync(&mut self, neighbour: NodeId) -> Vec<NodeId> {
         let Some(peer) = self.peers.get_mut(&neighbour) else { return Vec::new() };
-        peer.told = 0;
-        peer.ways.keys().copied().collect()
+        peer.sent = 0;
+        peer.distances.keys().copied().collect()
     }
 
-    pub fn hear(&mut self, radius: u8, neighbour: NodeId, Advert { node, way, name }: Advert) {
+    pub fn on_advert(&mut self, radius: u8, neighbour: NodeId, Advert { node, distance, name }: Advert) {
         let Some(peer) = self.peers.get_mut(&neighbour) else { return };
-        if way.hops >= radius || peer.hop.is_wire && node != neighbour {
-            peer.ways.remove(&node);
-        } else if peer.ways.len() < MAX_NODES || peer.ways.contains_key(&node) {
-            peer.ways.insert(node, way);
+        if distance.hops >= radius || peer.link.is_tunnel && node != neighbour {
+            peer.distances.remove(&node);
+        } else if peer.distances.len() < MAX_NODES || peer.distances.contains_key(&node) {
+            peer.distances.insert(node, distance);
             // Only a neighbour that is nearer to the node can know its name better.
-            let is_nearer = self.nodes.get(&node).is_none_or(|near| way.hops < near.hops);
+            let is_nearer = self.routes.get(&node).is_none_or(|route| distance.hops < route.hops);
             if let Some(name) = name.filter(|name| is_nearer && self.names.get(&node) != Some(name)) {
                 self.names.insert(node, name);
-                self.edition += 1;
-                self.offers
-                    .get_mut(&node)
-                    .into_iter()
-                    .for_each(|it| (it.changed, it.named) = (self.edition, self.edition));
-            }
-        }
-        self.touched.push(node);
-    }
-
-    pub fn set_own(&mut self, me: NodeId, name: &str, place: Option<Place>) {
-        self.names.entry(me).or_insert_with(|| name.to_owned().into());
-        self.offer(me, Way { hops: 0, weight: 0, place }, false);
-    }
-
-    pub fn is_stale(&self) -> bool {
-        !self.touched.is_empty()
-    }
-
-    /// Chooses the routes again, and returns the nodes whose entries have changed, each with its old one.
-    pub fn update(&mut self, me: NodeId, radius: u8) -> Vec<(NodeId, Option<Near>)> {
-        let mut touched = std::mem::take(&mut self.touched);
-        touched.sort_unstable();
-        touched.dedup();
-        let mut changed = Vec::new();
-        for node in touched.into_iter().filter(|node| *node != me) {
-            let new = self.choose(node, radius);
-            let old = match new {
-                Some(near) => self.nodes.insert(node, near),
-                None => self.names.remove(&node).and(None).or(self.nodes.remove(&node)),
-            };
-            if old != new {
-                changed.push((node, old));
-                let way = new.filter(|near| near.hops < radius);
-                let way = way.map(|Near { hops, weight, place, .. }| Way { hops, weight, place });
-                if way.is_some() || self.offers.contains_key(&node) {
-                    let was_withdrawn = old.is_none_or(|old| old.hops >= radius);
-                    self.offer(node, way.unwrap_or(Way::WITHDRAWN), was_withdrawn);
+                self.generation += 1;
+                if let Some(advertised) = self.advertised.get_mut(&node) {
+                    (advertised.changed, advertised.named) = (self.generation, self.generation);
                 }
             }
         }
-        let oldest = self.peers.values().map(|peer| peer.told).min().unwrap_or(u64::MAX);
-        self.offers.retain(|_, offer| offer.way.hops < radius || offer.changed > oldest);
+        self.dirty.push(node);
+    }
+
+    pub fn set_own(&mut self, me: NodeId, name: &str, position: Option<Position>) {
+        self.names.entry(me).or_insert_with(|| name.to_owned().into());
+        self.advertise(me, Distance { hops: 0, weight: 0, position }, false);
+    }
+
+    pub fn is_stale(&self) -> bool {
+        !self.dirty.is_empty()
+    }
+
+    /// Selects the routes again. Returns the nodes whose routes have changed, each with its old route.
+    pub fn update(&mut self, me: NodeId, radius: u8) -> Vec<(NodeId, Option<Route>)> {
+        let mut dirty = std::mem::take(&mut self.dirty);
+        dirty.sort_unstable();
+        dirty.dedup();
+        let mut changed = Vec::new();
+        for node in dirty.into_iter().filter(|node| *node != me) {
+            let new = self.select(node, radius);
+            let old = match new {
+                Some(route) => self.routes.insert(node, route),
+                None => {
+                    self.names.remove(&node);
+                    self.routes.remove(&node)
+                }
+            };
+            if old == new {
+                continue;
+            }
+            changed.push((node, old));
+            // A node on the border is outside the neighbours' radius, by way of this one.
+            let inside = new.filter(|route| route.hops < radius);
+            let distance = inside.map(|Route { hops, weight, position, .. }| Distance { hops, weight, position });
+            if distance.is_some() || self.advertised.contains_key(&node) {
+                let was_withdrawn = old.is_none_or(|old| old.hops >= radius);
+                self.advertise(node, distance.unwrap_or(Distance::WITHDRAWN), was_withdrawn);
+            }
+        }
+        // A withdrawal is kept until every neighbour has been sent it.
+        let oldest = self.peers.values().map(|peer| peer.sent).min().unwrap_or(u64::MAX);
+        self.advertised.retain(|_, advertised| advertised.distance.hops < radius || advertised.changed > oldest);
         changed
     }
 
-    /// What a neighbour has not been told yet.
-    pub fn news_for(&mut self, me: NodeId, neighbour: NodeId) -> Vec<Advert> {
-        let Some(peer) = self.peers.get_mut(&neighbour).filter(|peer| peer.told < self.edition) else {
+    pub fn has_updates_for(&self, neighbour: NodeId) -> bool {
+        self.peers.get(&neighbour).is_some_and(|peer| peer.sent < self.generation)
+    }
+
+    /// The adverts that a neighbour has not been sent yet.
+    pub fn take_updates_for(&mut self, me: NodeId, neighbour: NodeId) -> Vec<Advert> {
+        let Some(peer) = self.peers.get_mut(&neighbour).filter(|peer| peer.sent < self.generation) else {
             return Vec::new();
         };
-        let (told, is_wire) = (std::mem::replace(&mut peer.told, self.edition), peer.hop.is_wire);
-        // A wire begins with withdrawals, since the same neighbour may have been told of ways by radio.
-        let is_news = |node: NodeId, offer: &Offer| {
-            offer.changed > told && node != neighbour && (!is_wire || node == me || told == 0)
-        };
-        let advert = |(node, offer): (&NodeId, &Offer)| {
-            if is_wire && *node != me {
-                return Advert { node: *node, way: Way::WITHDRAWN, name: None };
+        let (sent, is_tunnel) = (std::mem::replace(&mut peer.sent, self.generation), peer.link.is_tunnel);
+        let unsent = self.advertised.iter().filter(|(node, it)| it.changed > sent && **node != neighbour);
+        let advert = |(&node, advertised): (&NodeId, &Advertised)| {
+            if is_tunnel && node != me {
+                // A tunnel begins with withdrawals, since the same neighbour may have been sent routes by radio.
+                return (sent == 0).then(|| Advert::withdrawal(node));
             }
-            let name = self.names.get(node).filter(|_| offer.named > told).cloned();
-            Advert { node: *node, way: offer.way, name }
+            let name = self.names.get(&node).filter(|_| advertised.named > sent).cloned();
+            Some(Advert { node, distance: advertised.distance, name })
         };
-        self.offers.iter().filter(|(node, offer)| is_news(**node, offer)).map(advert).collect()
+        unsent.filter_map(advert).collect()
     }
 
-    pub fn owes(&self, neighbour: NodeId) -> bool {
-        self.peers.get(&neighbour).is_some_and(|peer| peer.told < self.edition)
-    }
-
-    fn choose(&self, node: NodeId, radius: u8) -> Option<Near> {
-        let ways = self.peers.iter().filter_map(|(via, Peer { hop, ways, .. })| {
-            let Way { hops, weight, place } = *ways.get(&node)?;
-            let hops = if hop.is_wire { radius } else { hops + 1 };
-            Some(Near { via: *via, hops, weight: weight.saturating_add(hop.weight), place })
+    fn select(&self, node: NodeId, radius: u8) -> Option<Route> {
+        let mut candidates = self.peers.iter().filter_map(|(via, Peer { link, distances, .. })| {
+            let Distance { hops, weight, position } = *distances.get(&node)?;
+            let hops = if link.is_tunnel { radius } else { hops + 1 };
+            Some(Route { via: *via, hops, weight: weight.saturating_add(link.weight), position })
         });
-        // The place comes by the fewest hops, which cannot lead in a circle.
-        let best = |(cheapest, nearest): (Near, Near), way: Near| {
-            (
-                std::cmp::min_by_key(cheapest, way, |it| (it.weight, it.via)),
-                std::cmp::min_by_key(nearest, way, |it| (it.hops, it.via)),
-            )
-        };
-        let (cheapest, nearest) = ways.fold(None, |so_far, way| Some(best(so_far.unwrap_or((way, way)), way)))?;
-        Some(Near { hops: nearest.hops, place: nearest.place, ..cheapest })
+        let first = candidates.next()?;
+        let (mut cheapest, mut nearest) = (first, first);
+        for route in candidates {
+            cheapest = std::cmp::min_by_key(cheapest, route, |it| (it.weight, it.via));
+            nearest = std::cmp::min_by_key(nearest, route, |it| (it.hops, it.via));
+        }
+        // The position is taken from the route with the fewest hops, which cannot lead in a circle.
+        Some(Route { hops: nearest.hops, position: nearest.position, ..cheapest })
     }
 
-    fn offer(&mut self, node: NodeId, way: Way, is_new: bool) {
-        let old = self.offers.get(&node);
-        if old.is_none_or(|old| old.way != way) {
-            self.edition += 1;
-            let named = old.filter(|_| !is_new).map_or(self.edition, |old| old.named);
-            self.offers.insert(node, Offer { way, changed: self.edition, named });
+    fn advertise(&mut self, node: NodeId, distance: Distance, needs_name: bool) {
+        let old = self.advertised.get(&node);
+        if old.is_none_or(|old| old.distance != distance) {
+            self.generation += 1;
+            let named = old.filter(|_| !needs_name).map_or(self.generation, |old| old.named);
+            self.advertised.insert(node, Advertised { distance, changed: self.generation, named });
         }
     }
 }

@@ -1,271 +1,297 @@
-//! The directory of on-demand routing: a record goes only to the nodes that have a use for it.
+//! The on-demand directory: a client's record goes only to the nodes that have a use for it.
 //!
-//! Its *keepers* are the members of its serving set, its last author, and the registrars. Any other node asks for it by
-//! a route request, holds a copy while it hears or sends to the client, and *follows* the leader, which sends it each
-//! change. A registrar sees every record, so that is where two claims to one address or one client meet.
+//! A record is *kept* by the members of its serving set, or else by its last author, and by every registrar. Any other
+//! node asks for it with a route request. That node caches the record while it hears the client or sends to it, and
+//! subscribes to its changes. A registrar sees every record, so two claims to one address or one client meet there.
 
 use std::{collections::BTreeMap, time::Duration};
 
-use crate::fabric::directory::lookups::{self, Clue, Inquiries, Interests};
-use crate::fabric::directory::outbox::{Item, Outbox};
 use baton_schema::{Ip, Mac, NodeId, PerFamily, Reason, limits::SERVING_SET};
 
-use crate::fabric::{Courier, DirectoryContext};
+use super::router::{Router, RouterEvent};
 use crate::{
     Instant,
     api::time::seconds,
-    fabric::News,
+    fabric::{
+        context::DirectoryContext,
+        directory::{ANSWER_WINDOW, Item, LookupKey, Lookups, Outbox, Subscribers, load, save},
+        topology::Topology,
+    },
     link::{Database, Merged},
     wire::{self, DirectoryMessage, Group, Key, Query, Record},
 };
 
-/// Between looks at which copies are still of use. Each of those is then followed anew.
-const SWEEP: Duration = seconds(4);
+/// The time between sweeps, which drop the cached records that are of no use and renew the subscriptions to the rest.
+const SWEEP_INTERVAL: Duration = seconds(4);
 
-/// A copy is kept for this long after the client was last heard or asked for, and a follower after its last unicast message.
-const COPY_LASTS: Duration = seconds(10);
+/// A cached record outlasts its last use by this long, and a subscription its last renewal. That allows for one lost
+/// renewal.
+const CACHE_TIME: Duration = seconds(10);
 
 #[derive(Default)]
-pub(crate) struct Sought {
-    store: Database,
+pub(super) struct OnDemandDirectory {
+    /// The records with their versions. Nothing floods this database.
+    database: Database,
     outbox: Outbox,
-    inquiries: Inquiries,
-    interests: Interests,
+    lookups: Lookups,
+    subscribers: Subscribers,
     /// When each record was last of use here.
-    wanted: BTreeMap<Mac, Instant>,
-    /// The registrars that are being sent this node's records, and the gateways that they were told it uses.
+    last_used: BTreeMap<Mac, Instant>,
+    /// The registrars that this node sends its records to, each with its instance.
     registrars: Vec<(NodeId, u64)>,
-    enrolled_as: (NodeId, PerFamily<Option<NodeId>>),
+    /// The id and the nearest gateways with which this node has registered.
+    registered_as: (NodeId, PerFamily<Option<NodeId>>),
     next_sweep: Instant,
 }
 
-impl Courier for Sought {
-    fn publish(&mut self, cx: &mut DirectoryContext<'_>, mac: Mac, known: [NodeId; SERVING_SET]) {
+impl OnDemandDirectory {
+    pub fn publish(&mut self, cx: &mut DirectoryContext<'_, Router>, mac: Mac, known: [NodeId; SERVING_SET]) {
         let last_author = self.author(cx, mac);
-        cx.directory.store(cx.routing.base, &mut self.store, mac, known);
+        save(cx.base, cx.clients, &mut self.database, mac, known);
         if cx.roam(mac, known).is_some_and(|(old, _)| old == cx.me) {
             cx.divert(mac);
         }
-        let members = cx.directory.get(mac).into_iter().flat_map(|record| record.members());
+        let members = cx.clients.get(mac).into_iter().flat_map(|record| record.members());
         let registrars = self.registrars.iter().map(|(node, _)| *node);
-        let readers = known.into_iter().chain(last_author).chain(members).chain(registrars).collect();
-        self.on_change(cx, mac, readers, true);
+        let recipients = known.into_iter().chain(last_author).chain(members).chain(registrars).collect();
+        self.distribute(cx, mac, recipients, true);
     }
 
-    fn on_unicast(&mut self, cx: &mut DirectoryContext<'_>, from: NodeId, message: DirectoryMessage) {
-        let now = cx.now;
+    pub fn is_informed(&mut self, cx: &mut DirectoryContext<'_, Router>, query: Query) -> bool {
+        if let Some(mac) = query.mac.filter(|mac| cx.clients.get(*mac).is_some()) {
+            self.last_used.insert(mac, cx.now);
+        }
+        self.lookups.is_informed(cx, query)
+    }
+
+    pub fn fetch_group(&mut self, cx: &mut DirectoryContext<'_, Router>, group: Group) {
+        self.last_used.extend(members_of(cx, group).into_iter().map(|mac| (mac, cx.now)));
+        if let Some((registrar, _)) = self.registrars.first().filter(|_| !self.is_registrar(cx.me)) {
+            cx.base.send(*registrar, DirectoryMessage::GroupQuery(group));
+        }
+    }
+
+    pub fn on_miss(&mut self, cx: &mut DirectoryContext<'_, Router>, address: Ip) {
+        self.lookups.locate(cx, address);
+    }
+
+    pub fn on_message(&mut self, cx: &mut DirectoryContext<'_, Router>, from: NodeId, message: DirectoryMessage) {
         match message {
-            DirectoryMessage::Record(record) => {
-                wire::decode(&record).into_iter().for_each(|it| self.merge(cx, from, it))
+            DirectoryMessage::Record(bytes) => {
+                if let Some(record) = wire::decode(&bytes) {
+                    self.merge(cx, from, record);
+                }
             }
-            DirectoryMessage::RecordAck { mac, version } if Some(version) >= self.version(cx, mac) => {
-                self.outbox.remove(from, Item::Listing(mac));
+            DirectoryMessage::RecordAck { mac, version } => {
+                if Some(version) >= self.version(cx, mac) {
+                    self.outbox.remove(from, Item::Record(mac));
+                }
             }
             DirectoryMessage::Subscribe { mac, version } => {
-                self.interests.note(now, Clue::Mac(mac), from, COPY_LASTS);
+                self.subscribers.add(cx.now, LookupKey::Mac(mac), from, CACHE_TIME);
                 if self.version(cx, mac).is_some_and(|ours| ours != version) {
-                    self.outbox.add(cx.routing.base, from, Item::Listing(mac));
+                    self.outbox.add(cx.base, from, Item::Record(mac));
                 }
             }
             DirectoryMessage::Register { is_first } => {
-                for mac in self.kept_by(cx, from).into_iter().filter(|_| is_first) {
-                    self.outbox.add(cx.routing.base, from, Item::Listing(mac));
+                if is_first {
+                    self.send_records_kept_by(cx, from, from);
                 }
-                // The records go first, so that a restarted node does not go on without them.
-                self.outbox.send_due(cx, &self.store);
-                cx.routing.base.send(from, DirectoryMessage::RegisterAck { is_first });
+                // The records go ahead of the acknowledgement, so that a restarted node does not go on without them.
+                self.send_due(cx);
+                cx.base.send(from, DirectoryMessage::RegisterAck { is_first });
             }
+            DirectoryMessage::RegisterAck { is_first } => self.outbox.remove(from, Item::Registration { is_first }),
             DirectoryMessage::GroupQuery(group) => {
-                for mac in members(cx, group) {
-                    self.outbox.add(cx.routing.base, from, Item::Listing(mac));
+                for mac in members_of(cx, group) {
+                    self.outbox.add(cx.base, from, Item::Record(mac));
                 }
             }
-            DirectoryMessage::RegisterAck { is_first } => self.outbox.remove(from, Item::Enrolment { is_first }),
-            // An acknowledgement of an older version, and a message of the flooded backend.
-            DirectoryMessage::RecordAck { .. } | DirectoryMessage::Divert(_) => {}
+            // Only link-state routing can find a crossover node.
+            DirectoryMessage::Divert(_) => {}
         }
     }
 
-    fn on_miss(&mut self, cx: &mut DirectoryContext<'_>, address: Ip) {
-        self.inquiries.locate(cx, address);
+    pub fn on_router_event(&mut self, cx: &mut DirectoryContext<'_, Router>, event: RouterEvent) {
+        match event {
+            RouterEvent::RoutesChanged => self.register(cx),
+            RouterEvent::ClientSearch { origin, query } if origin != cx.me => self.answer(cx, origin, query),
+            RouterEvent::Unanswered(query) => self.lookups.on_unanswered(cx.now, query),
+            RouterEvent::ClientSearch { .. } | RouterEvent::DuplicateId => {}
+        }
     }
 
-    fn on_timer(&mut self, cx: &mut DirectoryContext<'_>) {
+    pub fn on_timer(&mut self, cx: &mut DirectoryContext<'_, Router>) {
         if self.next_sweep <= cx.now {
-            self.next_sweep = cx.now + SWEEP;
+            self.next_sweep = cx.now + SWEEP_INTERVAL;
             self.sweep(cx);
         }
-        self.outbox.send_due(cx, &self.store);
+        self.send_due(cx);
     }
 
-    fn deadline(&self) -> Instant {
+    pub fn deadline(&self) -> Instant {
         self.next_sweep.min(self.outbox.deadline())
     }
 
-    fn on_news(&mut self, cx: &mut DirectoryContext<'_>, news: News) {
-        match news {
-            News::Routes => self.enrol(cx),
-            News::Asked { by, query } if by != cx.me => self.answer(cx, by, query),
-            News::Unanswered(query) => self.inquiries.give_up(cx.now, query),
-            _ => {}
-        }
+    /// Whether every registrar has sent a restarted node the records that name it.
+    pub fn has_resynchronized(&self) -> bool {
+        !self.registrars.iter().any(|(node, _)| self.outbox.has(*node, Item::Registration { is_first: true }))
     }
 
-    fn is_informed(&mut self, cx: &mut DirectoryContext<'_>, query: Query) -> bool {
-        if let Some(mac) = query.mac.filter(|mac| cx.directory.get(*mac).is_some()) {
-            self.wanted.insert(mac, cx.now);
-        }
-        self.inquiries.is_informed(cx, query)
+    pub fn is_registrar(&self, node: NodeId) -> bool {
+        self.registrars.iter().any(|(registrar, _)| *registrar == node)
     }
 
-    fn has_every_record(&self, me: NodeId) -> bool {
-        self.is_registrar(me)
-    }
-
-    fn seek(&mut self, cx: &mut DirectoryContext<'_>, group: Group) {
-        self.wanted.extend(members(cx, group).into_iter().map(|mac| (mac, cx.now)));
-        if let Some((registrar, _)) = self.registrars.first().filter(|_| !self.is_registrar(cx.me)) {
-            cx.routing.base.send(*registrar, DirectoryMessage::GroupQuery(group));
-        }
-    }
-
-    fn has_relearned(&self) -> bool {
-        !self.registrars.iter().any(|(node, _)| self.outbox.has(*node, Item::Enrolment { is_first: true }))
-    }
-}
-
-impl Sought {
-    /// Answers a request at once if this node keeps the record, and otherwise if it soon comes to.
-    fn answer(&mut self, cx: &mut DirectoryContext<'_>, asker: NodeId, query: Query) {
-        for clue in Clue::all_in(query) {
-            self.interests.note(cx.now, clue, asker, lookups::ANSWER_LASTS);
-            let has_answer = |mac: &Mac| !query.probe || cx.directory.leader(*mac).is_some();
-            if let Some(mac) = clue.client(cx).filter(has_answer).filter(|mac| self.keeps(cx, *mac)) {
-                self.outbox.add(cx.routing.base, asker, Item::Listing(mac));
+    /// Answers a search at once if this node keeps the record, and otherwise if it comes to within the answer window.
+    fn answer(&mut self, cx: &mut DirectoryContext<'_, Router>, origin: NodeId, query: Query) {
+        for key in LookupKey::all_in(query) {
+            self.subscribers.add(cx.now, key, origin, ANSWER_WINDOW);
+            let has_answer = |mac: &Mac| !query.probe || cx.clients.leader(*mac).is_some();
+            if let Some(mac) = key.resolve(cx.clients).filter(has_answer).filter(|mac| self.keeps(cx, *mac)) {
+                self.outbox.add(cx.base, origin, Item::Record(mac));
             }
         }
     }
 
-    fn merge(&mut self, cx: &mut DirectoryContext<'_>, from: NodeId, record: Record<'_>) {
+    /// Takes a record that another node has sent.
+    fn merge(&mut self, cx: &mut DirectoryContext<'_, Router>, from: NodeId, record: Record<'_>) {
         let Some(mac) = record.key.as_client() else { return };
-        let (me, followed) = (cx.me, self.followed(cx, mac));
-        let members = cx.directory.get(mac).into_iter().flat_map(|old| old.members());
-        let displaced: Vec<NodeId> = members.chain(followed).collect();
-        cx.routing.base.send(from, DirectoryMessage::RecordAck { mac, version: record.version });
-        match self.store.merge(cx.now, &cx.config, record) {
+        let (me, old_publisher) = (cx.me, self.publisher(cx, mac));
+        let old_members = cx.clients.get(mac).into_iter().flat_map(|old| old.members());
+        let old_keepers: Vec<NodeId> = old_members.chain(old_publisher).collect();
+        cx.base.send(from, DirectoryMessage::RecordAck { mac, version: record.version });
+        match self.database.merge(cx.now, &cx.config, record) {
             Merged::Same => return,
-            Merged::Older => return self.outbox.add(cx.routing.base, from, Item::Listing(mac)),
-            Merged::NoRoom => return cx.routing.base.count_drop(Reason::TableFull),
-            Merged::Newer => cx.directory.load(cx.routing.base, &self.store, mac),
+            Merged::Older => return self.outbox.add(cx.base, from, Item::Record(mac)),
+            Merged::NoRoom => return cx.base.count_drop(Reason::TableFull),
+            Merged::Newer => load(cx.base, cx.clients, &self.database, mac),
         }
-        // The author knew nothing of the old members if a partition lay between them.
-        let stays = |node: &NodeId| cx.directory.get(mac).is_some_and(|it| it.members().any(|it| it == *node));
-        let must_hear = |node: &NodeId| self.is_registrar(me) && !stays(node) && ![from, record.author].contains(node);
-        let mut readers: Vec<NodeId> = displaced.into_iter().filter(must_hear).collect();
+        // A registrar tells the old keepers, because the author knew nothing of them if a partition lay in between.
+        let must_hear =
+            |node: &NodeId| self.is_registrar(me) && !serves(cx, *node, mac) && ![from, record.author].contains(node);
+        let mut recipients: Vec<NodeId> = old_keepers.into_iter().filter(must_hear).collect();
         // One registrar has given this node its own record back after a restart, and another may lack it.
-        if followed != Some(me) && self.followed(cx, mac) == Some(me) {
-            readers.extend(self.registrars.iter().map(|(node, _)| *node).filter(|node| *node != from));
+        if old_publisher != Some(me) && self.publisher(cx, mac) == Some(me) {
+            recipients.extend(self.registrars.iter().map(|(node, _)| *node).filter(|node| *node != from));
         }
-        self.on_change(cx, mac, readers, followed == Some(me));
-        if self.followed(cx, mac) != followed {
-            self.wanted.insert(mac, cx.now);
-            self.follow(cx, mac);
+        self.distribute(cx, mac, recipients, old_publisher == Some(me));
+        if self.publisher(cx, mac) != old_publisher {
+            self.last_used.insert(mac, cx.now);
+            self.subscribe(cx, mac);
         }
     }
 
-    /// Sends a changed record to `readers`, and to those who follow it if they look to this node for it.
-    fn on_change(&mut self, cx: &mut DirectoryContext<'_>, mac: Mac, mut readers: Vec<NodeId>, tells_followers: bool) {
-        let base = &mut *cx.routing.base;
-        if tells_followers {
-            let addresses = cx.directory.addresses(mac).map(Clue::Address);
-            readers.extend(addresses.chain([Clue::Mac(mac)]).flat_map(|clue| self.interests.nodes(base.now, clue)));
-            self.wanted.insert(mac, base.now);
+    /// Sends a changed record to `recipients`, and to its subscribers if they expect it from this node.
+    fn distribute(
+        &mut self,
+        cx: &mut DirectoryContext<'_, Router>,
+        mac: Mac,
+        mut recipients: Vec<NodeId>,
+        is_publisher: bool,
+    ) {
+        if is_publisher {
+            let keys = cx.clients.addresses(mac).into_iter().map(LookupKey::Address).chain([LookupKey::Mac(mac)]);
+            recipients.extend(keys.flat_map(|key| self.subscribers.of(cx.now, key)));
+            self.last_used.insert(mac, cx.now);
         }
-        readers.into_iter().for_each(|node| self.outbox.add(base, node, Item::Listing(mac)));
-        // The node of a client that has lost an address must know the winner, or it would go on granting it.
-        for (winner, loser) in cx.directory.conflicts(mac) {
-            if let Some(leader) = cx.directory.leader(loser) {
-                self.outbox.add(base, leader, Item::Listing(winner));
+        for node in recipients {
+            self.outbox.add(cx.base, node, Item::Record(mac));
+        }
+        // The node of a client that has lost an address must know the winner, or it would go on granting the address.
+        for (winner, loser) in cx.clients.conflicts(mac) {
+            if let Some(leader) = cx.clients.leader(loser) {
+                self.outbox.add(cx.base, leader, Item::Record(winner));
             }
         }
-        self.inquiries.review(cx);
+        self.lookups.end_answered(cx);
     }
 
-    /// Sends each new registrar what this node keeps, and tells all of them when it changes its gateway.
-    fn enrol(&mut self, cx: &mut DirectoryContext<'_>) {
+    /// Sends each new registrar the records that this node keeps, and tells all of them when it changes its gateway.
+    fn register(&mut self, cx: &mut DirectoryContext<'_, Router>) {
         let me = cx.me;
-        let exits = if cx.restarting { PerFamily::default() } else { cx.router.nearest_gateways() };
-        let (old_id, old_exits) = std::mem::replace(&mut self.enrolled_as, (me, exits));
-        let old = std::mem::replace(&mut self.registrars, cx.router.registrars().to_vec());
+        let gateways = if cx.restarting { PerFamily::default() } else { cx.router.nearest_gateways() };
+        let (old_id, old_gateways) = std::mem::replace(&mut self.registered_as, (me, gateways));
+        let old_registrars = std::mem::replace(&mut self.registrars, cx.router.registrars().to_vec());
         for registrar @ (node, _) in self.registrars.clone() {
-            if old_id != me || !old.contains(&registrar) {
-                self.outbox.add(cx.routing.base, node, Item::Enrolment { is_first: true });
-                self.kept_by(cx, me)
-                    .into_iter()
-                    .for_each(|mac| self.outbox.add(cx.routing.base, node, Item::Listing(mac)));
-            } else if old_exits != exits {
-                self.outbox.add(cx.routing.base, node, Item::Enrolment { is_first: false });
+            if old_id != me || !old_registrars.contains(&registrar) {
+                self.outbox.add(cx.base, node, Item::Registration { is_first: true });
+                self.send_records_kept_by(cx, me, node);
+            } else if old_gateways != gateways {
+                self.outbox.add(cx.base, node, Item::Registration { is_first: false });
             }
         }
     }
 
-    fn sweep(&mut self, cx: &mut DirectoryContext<'_>) {
+    fn sweep(&mut self, cx: &mut DirectoryContext<'_, Router>) {
         let now = cx.now;
-        self.wanted.retain(|_, at| now - *at < COPY_LASTS);
-        self.interests.expire(now);
-        self.inquiries.expire(now);
-        let mut gone: Vec<Mac> = self.store.expire(now).into_iter().filter_map(Key::as_client).collect();
-        let copies = cx.directory.iter().map(|(mac, _)| mac).filter(|mac| !self.keeps(cx, *mac));
-        for mac in copies.collect::<Vec<_>>() {
-            let is_sent_to = cx.directory.leader(mac).is_some_and(|it| cx.router.carries_to(cx.routing.base, it));
-            let mut disputes = cx.directory.conflicts(mac).into_iter();
-            if is_sent_to || self.wanted.contains_key(&mac) || disputes.any(|(_, loser)| self.keeps(cx, loser)) {
-                self.follow(cx, mac);
-            } else if self.store.remove(Key::client(mac)) {
+        self.last_used.retain(|_, at| now - *at < CACHE_TIME);
+        self.subscribers.expire(now);
+        self.lookups.expire(now);
+        let mut gone: Vec<Mac> = self.database.expire(now).into_iter().filter_map(Key::as_client).collect();
+        let cached: Vec<Mac> = cx.clients.records().map(|(mac, _)| mac).filter(|mac| !self.keeps(cx, *mac)).collect();
+        for mac in cached {
+            let is_of_use = cx.clients.leader(mac).is_some_and(|leader| cx.router.is_sending_to(cx, leader))
+                || self.last_used.contains_key(&mac)
+                || cx.clients.conflicts(mac).into_iter().any(|(_, loser)| self.keeps(cx, loser));
+            if is_of_use {
+                self.subscribe(cx, mac);
+            } else if self.database.remove(Key::client(mac)) {
                 gone.push(mac);
             }
         }
-        gone.into_iter().for_each(|mac| cx.directory.load(cx.routing.base, &self.store, mac));
-    }
-
-    fn follow(&self, cx: &mut DirectoryContext<'_>, mac: Mac) {
-        let leader = self.followed(cx, mac).filter(|node| !self.keeps(cx, mac) && cx.router.reaches(*node));
-        if let Some((leader, version)) = leader.zip(self.version(cx, mac)) {
-            cx.routing.base.send(leader, DirectoryMessage::Subscribe { mac, version });
+        for mac in gone {
+            load(cx.base, cx.clients, &self.database, mac);
         }
     }
 
-    /// The node that hears first of a change to a record.
-    fn followed(&self, cx: &DirectoryContext<'_>, mac: Mac) -> Option<NodeId> {
-        cx.directory.leader(mac).or(self.author(cx, mac))
+    fn subscribe(&self, cx: &mut DirectoryContext<'_, Router>, mac: Mac) {
+        let publisher = self.publisher(cx, mac).filter(|node| !self.keeps(cx, mac) && cx.router.reaches(*node));
+        if let Some((publisher, version)) = publisher.zip(self.version(cx, mac)) {
+            cx.base.send(publisher, DirectoryMessage::Subscribe { mac, version });
+        }
     }
 
-    fn keeps(&self, cx: &DirectoryContext<'_>, mac: Mac) -> bool {
+    fn send_records_kept_by(&mut self, cx: &mut DirectoryContext<'_, Router>, keeper: NodeId, to: NodeId) {
+        for (mac, _) in cx.clients.records() {
+            if self.is_kept_by(cx, mac, keeper) {
+                self.outbox.add(cx.base, to, Item::Record(mac));
+            }
+        }
+    }
+
+    fn send_due(&mut self, cx: &mut DirectoryContext<'_, Router>) {
+        let router = &*cx.router;
+        let is_registrar = |node| router.registrars().iter().any(|(registrar, _)| *registrar == node);
+        self.outbox.send_due(cx.base, router, &self.database, is_registrar);
+    }
+
+    /// The node that hears first of a change to a record, and so is the one to subscribe to.
+    fn publisher(&self, cx: &DirectoryContext<'_, Router>, mac: Mac) -> Option<NodeId> {
+        cx.clients.leader(mac).or(self.author(cx, mac))
+    }
+
+    fn keeps(&self, cx: &DirectoryContext<'_, Router>, mac: Mac) -> bool {
         self.is_registrar(cx.me) || self.is_kept_by(cx, mac, cx.me)
     }
 
-    fn is_kept_by(&self, cx: &DirectoryContext<'_>, mac: Mac, node: NodeId) -> bool {
-        let is_member = cx.directory.get(mac).is_some_and(|record| record.members().any(|it| it == node));
-        is_member || self.followed(cx, mac) == Some(node)
+    /// Whether a node keeps a record even if it is no registrar.
+    fn is_kept_by(&self, cx: &DirectoryContext<'_, Router>, mac: Mac, node: NodeId) -> bool {
+        serves(cx, node, mac) || self.publisher(cx, mac) == Some(node)
     }
 
-    fn kept_by(&self, cx: &DirectoryContext<'_>, node: NodeId) -> Vec<Mac> {
-        cx.directory.iter().map(|(mac, _)| mac).filter(|mac| self.is_kept_by(cx, *mac, node)).collect()
+    fn author(&self, cx: &DirectoryContext<'_, Router>, mac: Mac) -> Option<NodeId> {
+        Some(self.database.get(cx.now, Key::client(mac))?.author)
     }
 
-    fn is_registrar(&self, node: NodeId) -> bool {
-        self.registrars.iter().any(|(it, _)| *it == node)
-    }
-
-    fn author(&self, cx: &DirectoryContext<'_>, mac: Mac) -> Option<NodeId> {
-        Some(self.store.get(cx.now, Key::client(mac))?.author)
-    }
-
-    fn version(&self, cx: &DirectoryContext<'_>, mac: Mac) -> Option<u64> {
-        Some(self.store.get(cx.now, Key::client(mac))?.version)
+    fn version(&self, cx: &DirectoryContext<'_, Router>, mac: Mac) -> Option<u64> {
+        Some(self.database.get(cx.now, Key::client(mac))?.version)
     }
 }
 
-fn members(cx: &DirectoryContext<'_>, group: Group) -> Vec<Mac> {
-    cx.directory.iter().filter(|(_, record)| record.groups().any(|it| it == group)).map(|(mac, _)| mac).collect()
+fn serves(cx: &DirectoryContext<'_, Router>, node: NodeId, mac: Mac) -> bool {
+    cx.clients.get(mac).is_some_and(|record| record.members().any(|member| member == node))
+}
+
+fn members_of(cx: &DirectoryContext<'_, Router>, group: Group) -> Vec<Mac> {
+    cx.clients.records().filter(|(_, record)| record.groups().any(|it| it == group)).map(|(mac, _)| mac).collect()
 }

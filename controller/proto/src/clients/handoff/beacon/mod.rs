@@ -258,5 +258,5 @@ fn answer(cx: &mut HandoffContext<'_>, port: PortId, mac: Mac, message: &ClientM
 /// Whether another node has the client, and would soon let go of it if it did not hear it. Other modes take longer.
 fn is_served_elsewhere(cx: &HandoffContext<'_>, mac: Mac) -> bool {
     let leader = cx.directory.leader(mac).filter(|node| *node != cx.me && cx.topology.can_send_to(*node));
-    leader.is_some_and(|leader| cx.topology.record(leader).is_none_or(|record| record.beacons))
+    leader.is_some_and(|leader| cx.topology.record(leader).is_none_or(|record| record.has_silent_clients))
 }

@@ -119,8 +119,7 @@ impl Candidate {
     }
 
     pub fn after_serving(cx: &HandoffContext<'_>) -> Self {
-        let linger_until =
-            Some(cx.now + if cx.config.routing == crate::Routing::Geographic { millis(80) } else { seconds(1) });
+        let linger_until = Some(cx.now + cx.topology.properties().linger);
         Self { linger_until, is_former_server: true, ..Self::new(cx.now) }
     }
 

@@ -1,30 +1,43 @@
-//! This node's open questions to the hash table about clients.
+//! This node's open lookups of clients in the DHT, and their retries.
 
 use std::{collections::BTreeMap, time::Duration};
 
-use crate::fabric::geographic::dht::{POINTS, Slot, Topic};
-use crate::{Instant, api::time::millis, context::Timers, wire::Query};
+use crate::{
+    Instant,
+    api::time::millis,
+    context::Timers,
+    fabric::{
+        directory::LookupKey,
+        geographic::dht::{DhtKey, Slot},
+    },
+    wire::Query,
+};
 
-/// The wait for answers after each time that the table is asked.
+/// The wait for answers after each attempt.
 const WAITS: [Duration; 2] = [millis(500), millis(1000)];
 
-/// The directory limits how many there are.
+/// The directory limits how many are open.
 #[derive(Default)]
-pub(super) struct Questions {
-    /// How often each has been asked, and the slots that have yet to answer.
-    open: BTreeMap<Query, (usize, Vec<Slot>)>,
+pub(super) struct DhtLookups {
+    open: BTreeMap<Query, Lookup>,
     timers: Timers<Query>,
 }
 
-pub(super) enum Step {
-    Ask(Vec<Slot>),
-    Done(Query),
+struct Lookup {
+    attempts: usize,
+    unanswered: Vec<Slot>,
 }
 
-impl Questions {
-    pub fn begin(&mut self, now: Instant, query: Query, topics: impl Iterator<Item = Topic>) {
-        let slots = topics.flat_map(|topic| (0..POINTS).map(move |point| Slot { topic, point }));
-        self.open.insert(query, (0, slots.collect()));
+pub(super) enum LookupStep {
+    Read(Vec<Slot>),
+    /// Every slot has answered, or the last wait is over.
+    End(Query),
+}
+
+impl DhtLookups {
+    pub fn begin(&mut self, now: Instant, query: Query) {
+        let unanswered = LookupKey::all_in(query).map(DhtKey::of_client).flat_map(DhtKey::slots).collect();
+        self.open.insert(query, Lookup { attempts: 0, unanswered });
         self.timers.set(query, now);
     }
 
@@ -34,21 +47,24 @@ impl Questions {
     }
 
     pub fn on_answer(&mut self, now: Instant, slot: Slot) {
-        for (query, (_, slots)) in self.open.iter_mut().filter(|(_, (_, slots))| slots.contains(&slot)) {
-            slots.retain(|awaited| *awaited != slot);
-            if slots.is_empty() {
+        for (query, lookup) in self.open.iter_mut().filter(|(_, lookup)| lookup.unanswered.contains(&slot)) {
+            lookup.unanswered.retain(|awaited| *awaited != slot);
+            if lookup.unanswered.is_empty() {
                 self.timers.set(*query, now);
             }
         }
     }
 
-    pub fn pop_due(&mut self, now: Instant) -> Option<Step> {
+    pub fn pop_due(&mut self, now: Instant) -> Option<LookupStep> {
         let query = self.timers.pop_due(now)?;
-        let (asked, slots) = self.open.remove(&query)?;
-        let Some(wait) = WAITS.get(asked).filter(|_| !slots.is_empty()) else { return Some(Step::Done(query)) };
+        let lookup = self.open.get_mut(&query)?;
+        let Some(wait) = WAITS.get(lookup.attempts).filter(|_| !lookup.unanswered.is_empty()) else {
+            self.open.remove(&query);
+            return Some(LookupStep::End(query));
+        };
+        lookup.attempts += 1;
         self.timers.set(query, now + *wait);
-        self.open.insert(query, (asked + 1, slots.clone()));
-        Some(Step::Ask(slots))
+        Some(LookupStep::Read(lookup.unanswered.clone()))
     }
 
     pub fn deadline(&self) -> Instant {

@@ -1,41 +1,46 @@
-//! What a node knows of the others when it sees only its neighbourhood.
+//! The topology as a geographic router sees it: the neighbourhood, the gateways, and the nodes that it has routes to.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use baton_schema::{Family, NodeId};
 
-use super::Geographic;
+use super::Router;
 use crate::{
     LinkView, Point,
-    fabric::{Exits, Path, Topology},
+    fabric::{
+        exits::Exits,
+        geographic::PROPERTIES,
+        topology::{FabricProperties, Path, Topology},
+    },
     wire::{Cost, Name, NodeRecord},
 };
 
-impl Geographic {
+impl Router {
     fn path(&self, node: NodeId) -> Option<Path> {
-        let near = || {
-            self.geography.neighbourhood.get(node).map(|it| Path {
-                weight: it.weight.into(),
-                via: it.via,
-                hops: it.hops,
-            })
+        let local = || {
+            let route = self.speaker.neighbourhood().get(node)?;
+            Some(Path { weight: route.weight.into(), via: route.via, hops: route.hops })
         };
-        let far = || self.far.get(node)?.route.map(|(route, via)| Path { weight: route.weight, via, hops: route.hops });
-        self.geography.gateways.get(node).map(|(path, _)| path).or_else(near).or_else(far)
+        let remote =
+            || self.remote.route(node).map(|(route, via)| Path { weight: route.weight, via, hops: route.hops });
+        self.speaker.gateways().get(node).map(|(path, _)| path).or_else(local).or_else(remote)
     }
 }
 
-impl Topology for Geographic {
+impl Topology for Router {
+    fn properties(&self) -> FabricProperties {
+        PROPERTIES
+    }
+
+    /// Only the gateways' records are known.
     fn record(&self, node: NodeId) -> Option<&NodeRecord> {
-        if node == self.me { self.own.as_ref() } else { self.geography.gateways.get(node).map(|(_, record)| record) }
+        if node == self.me { self.own.as_ref() } else { self.speaker.gateways().get(node).map(|(_, record)| record) }
     }
 
     fn paths(&self) -> Vec<(NodeId, Path)> {
-        let gateways = self.geography.gateways.iter().map(|(node, ..)| node);
-        let near = self.geography.neighbourhood.iter().map(|(node, _)| node);
-        let mut nodes: Vec<NodeId> = gateways.chain(near).chain(self.far.iter().map(|(node, _)| node)).collect();
-        nodes.sort();
-        nodes.dedup();
+        let gateways = self.speaker.gateways().iter().map(|(node, ..)| node);
+        let local = self.speaker.neighbourhood().iter().map(|(node, _)| node);
+        let nodes: BTreeSet<NodeId> = gateways.chain(local).chain(self.remote.ids()).collect();
         nodes.into_iter().filter(|node| *node != self.me).filter_map(|node| Some((node, self.path(node)?))).collect()
     }
 
@@ -46,9 +51,9 @@ impl Topology for Geographic {
     /// This node's own links, and its neighbours'.
     fn links(&self) -> Vec<LinkView> {
         let mut weights = BTreeMap::new();
-        for (neighbour, hop, ways) in self.geography.neighbourhood.onward() {
-            let theirs = ways.filter(|(_, way)| way.hops == 1).map(|(node, way)| (node, way.weight));
-            for (node, weight) in theirs.chain([(self.me, hop.weight)]) {
+        for (neighbour, link, distances) in self.speaker.neighbourhood().peers() {
+            let theirs = distances.filter(|(_, it)| it.hops == 1).map(|(node, it)| (node, it.weight));
+            for (node, weight) in theirs.chain([(self.me, link.weight)]) {
                 weights.insert([node.min(neighbour), node.max(neighbour)], weight);
             }
         }
@@ -60,28 +65,32 @@ impl Topology for Geographic {
     }
 
     fn gateway_of(&self, node: NodeId, family: Family) -> Option<NodeId> {
-        let nearest = if node == self.me { self.exits.nearest } else { self.catchments.get(&node)?.0 };
+        let nearest = if node == self.me { self.exits.nearest } else { self.gateway_assignments.get(&node)?.0 };
         // A gateway that is cut off from every neighbour is cut off from their clients too.
         nearest[family].filter(|_| self.reaches(node) && (node == self.me || !self.first_hops.is_empty()))
     }
 
-    /// A node that nobody has sought may well be there.
+    /// A node counts as reachable until a discovery has failed.
     fn reaches(&self, node: NodeId) -> bool {
         node == self.me
             || self.path(node).is_some()
-            || !self.far.is_lost(node) && !self.geography.gateways.is_lost(node)
+            || !self.remote.is_unreachable(node) && !self.speaker.gateways().is_unreachable(node)
     }
 
     fn can_send_to(&self, node: NodeId) -> bool {
         self.reaches(node) && self.path(node).is_none_or(|path| path.weight < Cost::MAX_METRIC.weight())
     }
 
-    fn name_of(&self, node: NodeId) -> String {
-        let name = self.record(node).map(|record| &record.name).or(self.geography.neighbourhood.name_of(node));
-        name.or(self.far.get(node).and_then(|it| it.name.as_ref())).map_or_else(|| node.to_string(), Name::to_string)
+    fn coordinates(&self) -> Option<Point> {
+        self.speaker.position()
     }
 
-    fn place(&self) -> Option<Point> {
-        self.geography.here()
+    fn entries(&self) -> usize {
+        self.speaker.entries() + self.remote.entries() + self.gateway_assignments.len()
+    }
+
+    fn name_of(&self, node: NodeId) -> String {
+        let name = self.record(node).map(|record| &record.name).or(self.speaker.neighbourhood().name_of(node));
+        name.or(self.remote.get(node).and_then(|it| it.name.as_ref())).map_or_else(|| node.to_string(), Name::to_string)
     }
 }

@@ -1,8 +1,9 @@
-//! The layer that neighbours run together: places, the neighbourhood, gateways, scouts and the hash table. It knows nothing of
-//! clients or of the kernel's tables.
+//! This node's end of the protocol that neighbours run with each other: coordinates, the two distance vectors, probes
+//! and the DHT. It knows nothing of clients or of the dataplane's tables, and reports what it learns as events.
 
 mod peers;
 mod probes;
+mod replication;
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -10,16 +11,16 @@ use std::{
 };
 
 use baton_schema::NodeId;
+use peers::Peer;
 
 use super::{
-    Delivery,
-    dht::{Binding, POINTS, Slot, Table, Topic},
-    gateways::Gateways,
-    message::{Errand, Note, Trodden},
-    neighbourhood::{Near, Neighbourhood},
+    dht::{Dht, DhtRecord, Slot},
+    gateways::{Gateways, SequenceRequest},
+    message::{FoundRoute, PeerMessage, ReplySerial, ScopedFlood},
+    neighbourhood::{Neighbourhood, Route},
     placement::Placement,
-    plane::World,
-    probe::{Pathfinder, Scout},
+    plane::{BoundingBox, Coordinates, Edges},
+    probe::ProbeForwarder,
 };
 use crate::{
     Instant, Point,
@@ -27,262 +28,255 @@ use crate::{
     context::Context,
     wire::NodeRecord,
 };
-use peers::Peer;
 
-/// Changes to the neighbourhood and to this node's position gather for this long before the neighbours are told.
-const GATHER: Duration = millis(20);
+/// The least time between two rounds of routing updates to the neighbours, so that changes go out in batches.
+const UPDATE_INTERVAL: Duration = millis(20);
 
-/// Nothing is put into the table until the world has kept its size for this long, since every key moves with it.
-const WORLD_SETTLES: Duration = millis(1500);
+/// The DHT is not used until the bounding box has kept its size for this long, since every key moves with it.
+const BOUNDS_SETTLING_TIME: Duration = millis(1500);
 
-/// From a change in the neighbourhood until the table's holders are set right.
-const REBALANCE_AFTER: Duration = millis(500);
-
-/// Between looks at all that expires.
-const SWEEP: Duration = seconds(10);
+/// The time between sweeps for all that expires.
+const SWEEP_INTERVAL: Duration = seconds(10);
 
 #[derive(Debug)]
-pub(super) enum News {
-    /// A node has entered or left the neighbourhood, or the way to it has changed.
-    Near(NodeId),
-    /// A scout's report has come from the neighbour `via`.
-    Route {
-        route: Trodden,
+pub(super) enum SpeakerEvent {
+    /// A node has entered or left the neighbourhood, or its next hop has changed.
+    NeighbourhoodRoute(NodeId),
+    /// The route to a gateway has changed, or its record.
+    GatewayRoute {
+        node: NodeId,
+        was_unreachable: bool,
+    },
+    /// A probe's reply has come from the neighbour `via`.
+    RouteFound {
+        route: FoundRoute,
         via: NodeId,
     },
-    /// A node has found its way here.
-    Visited {
+    /// A probe has come from a node that wants a route to this one.
+    ProbedBy {
         origin: NodeId,
         at: Point,
     },
-    /// The way to a gateway has changed, or its record.
-    Gateway {
-        node: NodeId,
-        was_cut_off: bool,
-    },
-    Lost {
+    /// The neighbour `via` has searched for a node in vain.
+    Unreachable {
         node: NodeId,
         via: NodeId,
     },
-    Found {
+    /// The DHT has answered a lookup, or has reported the rivals of a record that this node published.
+    DhtRecords {
         slot: Slot,
-        bindings: Vec<Binding>,
+        records: Vec<DhtRecord>,
         is_last: bool,
     },
-    Delivery(Delivery),
-    /// The neighbourhood is told of a new place of this node.
+    ScopedFlood(ScopedFlood),
+    /// A neighbour is new or has restarted, and so has missed every scoped flood.
+    NeighbourReset(NodeId),
+    /// This node has published a new position.
     Moved,
 }
 
-pub(super) struct Geography {
-    pub placement: Placement,
-    pub neighbourhood: Neighbourhood,
-    pub gateways: Gateways,
-    pub pathfinder: Pathfinder,
-    pub table: Table,
-    pub stamp: (u32, u32),
-    pub news: VecDeque<News>,
+pub(super) struct Speaker {
+    placement: Placement,
+    neighbourhood: Neighbourhood,
+    gateways: Gateways,
+    forwarder: ProbeForwarder,
+    pub dht: Dht,
+    /// The serial number of this node's last reply to a route probe.
+    last_reply: ReplySerial,
+    events: VecDeque<SpeakerEvent>,
     /// This node's record without its links.
-    pub described: Option<NodeRecord>,
-    pub world: World,
-    /// When the world last changed its size.
+    own: Option<NodeRecord>,
+    bounds: BoundingBox,
+    /// When the bounding box last changed its size.
     resized: Instant,
-    /// Counts the changes of this node's position and of its world.
-    pub edition: u64,
-    pub peers: BTreeMap<NodeId, Peer>,
-    /// Until then, changes gather.
-    pub gather_until: Instant,
-    rebalance_at: Instant,
-    pub sweep_at: Instant,
+    /// Counts the changes of this node's coordinates and of its bounding box.
+    generation: u64,
+    peers: BTreeMap<NodeId, Peer>,
+    /// No routes are selected and no updates are sent before this.
+    next_update: Instant,
+    next_rebalance: Instant,
+    next_sweep: Instant,
 }
 
-impl Geography {
+impl Speaker {
     pub fn new(cx: &mut Context) -> Self {
         let mut neighbourhood = Neighbourhood::default();
         neighbourhood.set_own(cx.me, &cx.config.name, None);
         Self {
             placement: Placement::new(cx.now),
             neighbourhood,
-            pathfinder: Pathfinder::default(),
-            table: Table::default(),
-            stamp: (cx.rng.u32(..), 0),
-            news: VecDeque::new(),
-            described: None,
             gateways: Gateways::default(),
-            world: World::default(),
+            forwarder: ProbeForwarder::default(),
+            dht: Dht::default(),
+            last_reply: ReplySerial { run: cx.rng.u32(..), count: 0 },
+            events: VecDeque::new(),
+            own: None,
+            bounds: BoundingBox::default(),
             resized: cx.now,
-            edition: 0,
+            generation: 0,
             peers: BTreeMap::new(),
-            gather_until: cx.now,
-            rebalance_at: Instant::NEVER,
-            sweep_at: cx.now + SWEEP,
+            next_update: cx.now,
+            next_rebalance: Instant::NEVER,
+            next_sweep: cx.now + SWEEP_INTERVAL,
         }
     }
 
-    /// The place that others know this node by.
-    pub fn here(&self) -> Option<Point> {
-        self.placement.published.map(|place| place.at)
+    pub fn neighbourhood(&self) -> &Neighbourhood {
+        &self.neighbourhood
     }
 
-    /// From when the table can be asked and told.
-    pub fn settles_at(&self) -> Instant {
-        self.here().map_or(Instant::NEVER, |_| self.resized + WORLD_SETTLES)
+    pub fn gateways(&self) -> &Gateways {
+        &self.gateways
+    }
+
+    /// The position that other nodes know this one by.
+    pub fn position(&self) -> Option<Point> {
+        self.placement.published.map(|position| position.at)
+    }
+
+    /// From when the DHT can be read and written.
+    pub fn dht_ready_at(&self) -> Instant {
+        self.position().map_or(Instant::NEVER, |_| self.resized + BOUNDS_SETTLING_TIME)
     }
 
     pub fn entries(&self) -> usize {
-        self.neighbourhood.entries() + self.gateways.entries() + self.pathfinder.entries() + self.table.entries()
+        self.neighbourhood.entries() + self.gateways.entries() + self.forwarder.entries() + self.dht.entries()
     }
 
-    pub fn seek_route(&mut self, cx: &mut Context, node: NodeId, at: Point, is_thorough: bool) {
-        let (scout, origin_at) = (Scout::new(cx.rng.u32(..), at), self.here().unwrap_or_default());
-        self.on_scout(cx, None, scout, Errand::Route { node, origin_at, is_thorough });
-    }
-
-    /// Asks at both of a topic's points. Each answers with [`News::Found`].
-    pub fn look_up(&mut self, cx: &mut Context, topic: Topic) {
-        (0..POINTS).for_each(|point| self.seek_slot(cx, Slot { topic, point }, None));
+    pub fn pop_event(&mut self) -> Option<SpeakerEvent> {
+        self.events.pop_front()
     }
 
     pub fn on_timer(&mut self, cx: &mut Context, own: &NodeRecord) {
         if self.placement.deadline() <= cx.now {
-            self.place(cx);
+            self.step_placement(cx);
         }
-        if self.sweep_at <= cx.now {
+        if self.next_sweep <= cx.now {
             self.sweep(cx);
         }
-        if self.gather_until <= cx.now && self.has_gathered(cx.now) {
-            self.gather_until = cx.now + GATHER;
-            let changed = self.gateways.update(cx.now, cx.me, own).into_iter();
-            self.news.extend(changed.map(|(node, was_cut_off)| News::Gateway { node, was_cut_off }));
-            self.update_neighbourhood(cx);
-            self.tell_neighbours(cx);
+        if self.next_update <= cx.now && self.needs_update(cx.now) {
+            self.next_update = cx.now + UPDATE_INTERVAL;
+            self.update_routes(cx, own);
+            self.send_updates(cx);
         }
-        for (neighbour, gateway, sequence) in std::mem::take(&mut self.gateways.requests) {
-            self.send(cx, neighbour, &Note::Renew(gateway, sequence));
+        for SequenceRequest { neighbour, gateway, sequence } in self.gateways.take_requests() {
+            self.send(cx, neighbour, &PeerMessage::SequenceRequest(gateway, sequence));
         }
-        if self.rebalance_at <= cx.now {
-            self.rebalance_at = Instant::NEVER;
-            let places: Vec<_> = self.places(cx.me).collect();
-            for (to, slot, at, binding) in self.table.rebalance(cx.now, cx.me, &places) {
-                self.give(cx, to, slot, at, binding);
+        if self.next_rebalance <= cx.now {
+            self.rebalance(cx);
+        }
+        while self.dht_ready_at() <= cx.now
+            && let Some((key, record)) = self.dht.pop_due(cx.now)
+        {
+            for slot in key.slots() {
+                self.put(cx, slot, record.clone());
             }
-        }
-        while let Some((topic, binding)) = (self.settles_at() <= cx.now).then(|| self.table.pop_due(cx.now)).flatten() {
-            (0..POINTS).for_each(|point| self.seek_slot(cx, Slot { topic, point }, Some(binding.clone())));
         }
     }
 
     pub fn deadline(&self) -> Instant {
-        let gathered = if self.has_gathered(Instant::default()) {
-            self.gather_until
+        let update = if self.needs_update(Instant::default()) {
+            self.next_update
         } else {
-            self.gateways.deadline().max(self.gather_until)
+            self.gateways.deadline().max(self.next_update)
         };
-        let own = [self.placement.deadline(), gathered, self.rebalance_at, self.sweep_at];
-        let channels = self.peers.values().map(Peer::deadline);
-        channels.chain(own).fold(self.table.deadline().max(self.settles_at()), Instant::min)
+        let refresh = self.dht.deadline().max(self.dht_ready_at());
+        let own = [self.placement.deadline(), update, self.next_rebalance, self.next_sweep];
+        self.peers.values().map(Peer::deadline).chain(own).fold(refresh, Instant::min)
     }
 
-    /// Every node in sight that has a place, this one included.
-    pub(super) fn places(&self, me: NodeId) -> impl Iterator<Item = (NodeId, Point)> {
-        let others = self.neighbourhood.iter().filter_map(|(node, near)| Some((node, near.place?.at)));
-        others.chain(self.here().map(|at| (me, at)))
-    }
-
-    pub(super) fn point_of(&self, cx: &Context, slot: Slot) -> Point {
-        self.world.point(slot.topic.hash(slot.point), world_step(cx))
-    }
-
-    pub(super) fn plan_rebalance(&mut self, now: Instant) {
-        self.rebalance_at = self.rebalance_at.min(now + REBALANCE_AFTER);
-    }
-
-    pub(super) fn on_note(&mut self, cx: &mut Context, from: NodeId, note: Note) {
-        match note {
-            Note::Greeting => self.on_greeting(cx, from),
-            Note::Adverts(adverts) => self.on_adverts(cx, from, adverts),
-            Note::Here { position, world } => {
-                let is_wire = self.neighbourhood.hop(from).is_some_and(|hop| hop.is_wire);
-                self.placement.hear(cx.now, from, position, is_wire);
-                // A better frame comes with its own world, so the node joins it before it takes that in.
-                if self.placement.position.is_none_or(|own| position.frame < own.frame) {
-                    self.place(cx);
-                }
-                if self.placement.position.is_some_and(|own| own.frame == position.frame) {
-                    self.change_world(cx, |ours, now| ours.merge(now, world));
-                }
+    fn on_message(&mut self, cx: &mut Context, from: NodeId, message: PeerMessage) {
+        match message {
+            PeerMessage::Resync => self.on_resync(cx, from),
+            PeerMessage::Adverts(adverts) => self.on_adverts(cx, from, adverts),
+            PeerMessage::Coordinates { coordinates, bounds } => self.on_coordinates(cx, from, coordinates, bounds),
+            PeerMessage::Probe(probe, kind) => self.on_probe(cx, Some(from), probe, kind),
+            PeerMessage::Backtrack(probe, kind) => self.on_backtrack(cx, probe, kind),
+            PeerMessage::ProbeReply(return_path, result) => self.on_reply(cx, Some(from), return_path, result),
+            PeerMessage::DhtTransfer { to, hop_limit, replica } => self.on_transfer(cx, to, hop_limit, replica),
+            PeerMessage::ScopedFlood(flood) => self.events.push_back(SpeakerEvent::ScopedFlood(flood)),
+            PeerMessage::GatewayRoute(node, route) => self.gateways.on_advert(cx.me, from, node, route),
+            PeerMessage::SequenceRequest(node, sequence) => {
+                self.gateways.on_sequence_request(cx.now, cx.me, node, sequence);
             }
-            Note::Scout(scout, errand) => self.on_scout(cx, Some(from), scout, errand),
-            Note::Backtrack(scout, errand) => self.on_backtrack(cx, scout, errand),
-            Note::Report(trail, finding) => self.on_report(cx, Some(from), trail, finding),
-            Note::Gift { to, hop_limit, slot, at, binding } => self.on_gift(cx, to, hop_limit, slot, at, binding),
-            Note::Rumour { origin, reach, binding } => {
-                self.news.push_back(News::Delivery(Delivery::Rumour { origin, reach, binding }))
-            }
-            Note::Gateway(node, approach) => self.gateways.hear(cx.me, from, node, approach),
-            Note::Renew(node, sequence) => self.gateways.on_request(cx.now, cx.me, node, sequence),
-            Note::Lost(node) => self.news.push_back(News::Lost { node, via: from }),
+            PeerMessage::Unreachable(node) => self.events.push_back(SpeakerEvent::Unreachable { node, via: from }),
         }
     }
 
-    fn place(&mut self, cx: &mut Context) {
-        let (frame, told) = (self.placement.position.map(|old| old.frame), self.placement.published);
-        self.edition += u64::from(self.placement.step(cx, &self.neighbourhood));
-        if self.placement.position.map(|new| new.frame) != frame {
-            self.change_world(cx, |world, _| {
-                *world = World::default();
+    fn on_coordinates(&mut self, cx: &mut Context, from: NodeId, theirs: Coordinates, edges: Edges) {
+        self.placement.set_neighbour(cx.now, from, theirs, self.neighbourhood.is_behind_tunnel(from));
+        // A better frame comes with its own bounding box, so the node joins the frame before it merges the box.
+        if self.placement.frame().is_none_or(|frame| theirs.frame < frame) {
+            self.step_placement(cx);
+        }
+        if self.placement.frame() == Some(theirs.frame) {
+            self.change_bounds(cx.now, |bounds| bounds.merge(cx.now, edges));
+        }
+    }
+
+    fn step_placement(&mut self, cx: &mut Context) {
+        let (old_frame, old_position) = (self.placement.frame(), self.placement.published);
+        self.generation += u64::from(self.placement.step(cx, &self.neighbourhood));
+        if self.placement.frame() != old_frame {
+            self.change_bounds(cx.now, |bounds| {
+                *bounds = BoundingBox::default();
                 true
             });
         }
-        if let Some(place) = self.placement.published.filter(|place| Some(*place) != told) {
-            self.neighbourhood.set_own(cx.me, &cx.config.name, Some(place));
-            self.news.push_back(News::Moved);
-            self.plan_rebalance(cx.now);
+        if let Some(position) = self.placement.published.filter(|new| Some(*new) != old_position) {
+            self.neighbourhood.set_own(cx.me, &cx.config.name, Some(position));
+            self.events.push_back(SpeakerEvent::Moved);
+            self.schedule_rebalance(cx.now);
         }
-        self.include_own_place(cx);
+        self.include_own_position(cx);
     }
 
-    fn include_own_place(&mut self, cx: &mut Context) {
+    fn include_own_position(&mut self, cx: &Context) {
         if let Some(at) = self.placement.at_rest() {
-            let step = world_step(cx);
-            self.change_world(cx, |world, now| world.include(now, at, step));
+            self.change_bounds(cx.now, |bounds| bounds.include(cx.now, at, bounds_step(cx)));
         }
     }
 
-    fn change_world(&mut self, cx: &mut Context, change: impl FnOnce(&mut World, Instant) -> bool) {
-        let reach = self.world.reach();
-        self.edition += u64::from(change(&mut self.world, cx.now));
-        if self.world.reach() != reach {
-            self.resized = cx.now;
-            self.table.publish_all_again(cx.now);
+    /// `change` returns whether the neighbours must be told.
+    fn change_bounds(&mut self, now: Instant, change: impl FnOnce(&mut BoundingBox) -> bool) {
+        let old_extent = self.bounds.extent();
+        self.generation += u64::from(change(&mut self.bounds));
+        if self.bounds.extent() != old_extent {
+            self.resized = now;
+            self.dht.republish_all(now);
         }
     }
 
-    fn sweep(&mut self, cx: &mut Context) {
-        self.sweep_at = cx.now + SWEEP;
-        self.pathfinder.expire(cx.now);
-        self.include_own_place(cx);
-        let (step, world) = (world_step(cx), self.world);
-        let is_in_place = cx.now - self.resized < SWEEP || cx.now - self.resized > 3 * SWEEP;
-        self.table.retain(cx.now, |slot, at| is_in_place || at == world.point(slot.topic.hash(slot.point), step));
-        self.forget_unrepeated(cx);
-    }
-
-    fn update_neighbourhood(&mut self, cx: &mut Context) {
+    fn update_routes(&mut self, cx: &Context, own: &NodeRecord) {
+        for (node, was_unreachable) in self.gateways.update(cx.now, cx.me, own) {
+            self.events.push_back(SpeakerEvent::GatewayRoute { node, was_unreachable });
+        }
         for (node, old) in self.neighbourhood.update(cx.me, cx.config.geography.neighbourhood) {
             let new = self.neighbourhood.get(node);
-            if old.map(|near| near.via) != new.map(|near| near.via) {
-                self.news.push_back(News::Near(node));
+            if old.map(|route| route.via) != new.map(|route| route.via) {
+                self.events.push_back(SpeakerEvent::NeighbourhoodRoute(node));
             }
-            let place = |near: Option<Near>| near?.place;
-            if place(old) != place(new) {
-                self.plan_rebalance(cx.now);
-                self.placement.wake(cx.now);
+            let position = |route: Option<Route>| route?.position;
+            if position(old) != position(new) {
+                self.schedule_rebalance(cx.now);
+                self.placement.schedule_step(cx.now);
             }
         }
+    }
+
+    fn sweep(&mut self, cx: &Context) {
+        self.next_sweep = cx.now + SWEEP_INTERVAL;
+        self.forwarder.expire(cx.now);
+        self.include_own_position(cx);
+        // Records that were hashed onto a box of another size are dropped once their authors have had time to republish.
+        let checks_points = (SWEEP_INTERVAL..=3 * SWEEP_INTERVAL).contains(&(cx.now - self.resized));
+        let bounds = self.bounds;
+        self.dht.retain(cx.now, |slot, at| !checks_points || at == bounds.point(slot.hash(), bounds_step(cx)));
+        self.withdraw_stale_adverts(cx);
     }
 }
 
-fn world_step(cx: &Context) -> i32 {
+/// The edges of the bounding box lie on multiples of two radio ranges.
+fn bounds_step(cx: &Context) -> i32 {
     2 * i32::from(cx.config.geography.range_m)
 }

@@ -1,257 +1,229 @@
-//! What a node does with a scout or a report that passes through it.
+//! Sends probes, and handles the probes and replies that pass through this node or end here.
 
 use baton_schema::{NodeId, Reason};
 
-use crate::fabric::geographic::{
-    dht::{self as table, Binding, Slot},
-    message::{Errand, Finding, Homing, Note, Trodden},
-    probe::{Scout, Trail, Turn},
-    speaker::{Geography, News},
+use super::{Speaker, SpeakerEvent, bounds_step};
+use crate::{
+    Point,
+    context::Context,
+    fabric::geographic::{
+        dht::{DhtKey, DhtRecord, Replica, Slot},
+        message::{FoundRoute, HolderSearch, PeerMessage, ProbeKind, ProbeResult},
+        probe::{NextHop, Probe, ReturnPath},
+    },
 };
-use crate::{Point, context::Context};
 
-/// Hops that a scout goes on looking for a node nearer to a point of the table. They take it round a void or a
+/// The hops for which a probe goes on looking for a node nearer to a point of the DHT. They take it round a void or a
 /// wall, and through all of a small mesh whose coordinates are folded.
-const PATIENCE: u8 = 100;
+const HOP_BUDGET: u8 = 100;
 
-/// With this many anchors in sight the coordinates are sound, and a node within half a radio range of a point will do.
-const SOUND_ANCHORS: usize = 3;
+/// With this many anchors in the neighbourhood, the coordinates can be trusted.
+const MIN_ANCHORS: usize = 3;
 
-/// Room for bindings in one report, and what each takes besides its body.
-const REPORT_BYTES: usize = 600;
-const BINDING_BYTES: usize = 32;
+/// The room for records in one reply, and what each takes besides its body. The return path needs the rest of the packet.
+const REPLY_BYTES: usize = 600;
+const RECORD_OVERHEAD_BYTES: usize = 32;
 
-/// Bindings that answer a look-up, and that the author of a new one is told of.
+/// The most records that answer a lookup.
 const MAX_ANSWERS: usize = 256;
+
+/// The most rival records that the author of a new one is told of.
 const MAX_RIVALS: usize = 4;
 
-impl Geography {
-    pub fn seek_slot(&mut self, cx: &mut Context, slot: Slot, binding: Option<Binding>) {
-        let (point, Some(here)) = (self.point_of(cx, slot), self.here()) else { return };
-        let homing = Homing { point, best: (cx.me, here), patience: PATIENCE };
-        let errand = match binding {
-            Some(binding) => Errand::Put(slot, binding, homing),
-            None => Errand::Get(slot, homing),
-        };
-        let scout = Scout::new(cx.rng.u32(..), point);
-        self.on_scout(cx, None, scout, errand);
+impl Speaker {
+    /// Sends a probe for a route to a node that should be at `at`.
+    pub fn probe_route(&mut self, cx: &mut Context, node: NodeId, at: Point, is_exhaustive: bool) {
+        let origin_at = self.position().unwrap_or_default();
+        self.originate(cx, at, ProbeKind::Route { node, origin_at, is_exhaustive });
     }
 
-    /// `from` is `None` where the scout begins.
-    pub(in crate::fabric::geographic) fn on_scout(
+    /// Reads each of a key's slots.
+    pub fn look_up(&mut self, cx: &mut Context, key: DhtKey) {
+        for slot in key.slots() {
+            self.get(cx, slot);
+        }
+    }
+
+    /// The answer comes as [`SpeakerEvent::DhtRecords`].
+    pub fn get(&mut self, cx: &mut Context, slot: Slot) {
+        if let Some(search) = self.new_holder_search(cx, slot) {
+            self.originate(cx, search.point, ProbeKind::Get(slot, search));
+        }
+    }
+
+    pub(super) fn put(&mut self, cx: &mut Context, slot: Slot, record: DhtRecord) {
+        if let Some(search) = self.new_holder_search(cx, slot) {
+            self.originate(cx, search.point, ProbeKind::Put(slot, record, search));
+        }
+    }
+
+    /// `from` is `None` where the probe's search begins.
+    pub(super) fn on_probe(
         &mut self,
         cx: &mut Context,
-        from: Option<NodeId>,
-        mut scout: Scout,
-        mut errand: Errand,
+        mut from: Option<NodeId>,
+        mut probe: Probe,
+        mut kind: ProbeKind,
     ) {
-        if !scout.visit(cx.me, &self.neighbourhood) {
+        if !probe.record_hop(cx.me, &self.neighbourhood) {
             return cx.count_drop(Reason::HopLimit);
         }
-        let mut from = from;
-        if self.home_in(cx, &mut errand) {
-            scout.turn_to(cx.rng.u32(..), errand.target().map_or(scout.goal, |(_, at)| at));
+        let old_destination = kind.destination();
+        self.advance_holder_search(cx, &mut kind);
+        let destination = kind.destination();
+        if destination != old_destination {
+            probe.retarget(cx.rng.u32(..), kind.chosen_holder().map_or(probe.goal, |(_, at)| at));
             from = None;
         }
-        let target = errand.node();
-        if target == Some(cx.me)
-            || matches!(errand, Errand::Get(slot, _) if self.table.get(cx.now, slot).next().is_some())
-        {
-            return self.arrive(cx, scout, errand);
+
+        let holds_answer = matches!(kind, ProbeKind::Get(slot, _) if self.dht.get(cx.now, slot).next().is_some());
+        if destination == Some(cx.me) || holds_answer {
+            return self.on_arrival(cx, probe, kind);
         }
-        if let Some(near) = target.and_then(|node| self.neighbourhood.get(node)) {
-            return self.send(cx, near.via, &Note::Scout(scout, errand));
+        if let Some(route) = destination.and_then(|node| self.neighbourhood.get(node)) {
+            return self.send(cx, route.via, &PeerMessage::Probe(probe, kind));
         }
-        if matches!(errand, Errand::Route { is_thorough: false, .. })
-            && self.here().is_some_and(|here| self.is_surely_at(cx, here, scout.goal))
+        if matches!(kind, ProbeKind::Route { is_exhaustive: false, .. })
+            && self.position().is_some_and(|here| self.is_surely_near(cx, here, probe.goal))
         {
             return cx.count_drop(Reason::NoRoute);
         }
-        match (self.pathfinder.enter(cx.now, &scout, from), from) {
-            (true, _) => self.send_on(cx, scout, errand),
-            (false, Some(from)) => self.send(cx, from, &Note::Backtrack(scout, errand)),
+        match (self.forwarder.enter(cx.now, &probe, from), from) {
+            (true, _) => self.forward_probe(cx, probe, kind),
+            (false, Some(from)) => self.send(cx, from, &PeerMessage::Backtrack(probe, kind)),
             (false, None) => cx.count_drop(Reason::TableFull),
         }
     }
 
-    pub(in crate::fabric::geographic) fn on_backtrack(&mut self, cx: &mut Context, mut scout: Scout, errand: Errand) {
-        match scout.visit(cx.me, &self.neighbourhood) {
-            true => self.send_on(cx, scout, errand),
-            false => cx.count_drop(Reason::HopLimit),
+    pub(super) fn on_backtrack(&mut self, cx: &mut Context, mut probe: Probe, kind: ProbeKind) {
+        if probe.record_hop(cx.me, &self.neighbourhood) {
+            self.forward_probe(cx, probe, kind);
+        } else {
+            cx.count_drop(Reason::HopLimit);
         }
     }
 
-    pub(in crate::fabric::geographic) fn on_report(
+    /// `from` is `None` where the reply begins. A reply to a route probe leaves a route at every node that it passes.
+    pub(super) fn on_reply(
         &mut self,
         cx: &mut Context,
         from: Option<NodeId>,
-        mut trail: Trail,
-        mut finding: Finding,
+        mut return_path: ReturnPath,
+        mut result: ProbeResult,
     ) {
-        let is_home = trail.origin() == cx.me;
-        if let (Finding::Route(route, detour), Some(from)) = (&mut finding, from) {
-            let Some(hop) = self.neighbourhood.hop(from).filter(|_| route.hops < u8::MAX) else { return };
-            (route.hops, route.weight) = (route.hops + 1, route.weight.saturating_add(hop.weight.into()));
-            self.news.push_back(News::Route { route: *route, via: from });
-            if let Some((here, goal)) = self.here().zip(*detour) {
-                self.pathfinder.learn(cx.now, here, goal, from);
+        if let (ProbeResult::Route(route, blocked_goal), Some(from)) = (&mut result, from) {
+            let Some(link) = self.neighbourhood.link(from).filter(|_| route.hops < u8::MAX) else { return };
+            (route.hops, route.weight) = (route.hops + 1, route.weight.saturating_add(link.weight.into()));
+            self.events.push_back(SpeakerEvent::RouteFound { route: *route, via: from });
+            if let Some((here, goal)) = self.position().zip(*blocked_goal) {
+                self.forwarder.learn_direction(cx.now, here, goal, from);
             }
         }
-        match (trail.shorten(cx.me, &self.neighbourhood), finding) {
-            (_, Finding::Bindings { slot, bindings, is_last }) if is_home => {
-                self.news.push_back(News::Found { slot, bindings, is_last })
+        if return_path.origin() != cx.me {
+            match return_path.shorten(cx.me, &self.neighbourhood) {
+                Some(next) => self.send(cx, next, &PeerMessage::ProbeReply(return_path, result)),
+                None => cx.count_drop(Reason::NoRoute),
             }
-            _ if is_home => {}
-            (Some(next), finding) => self.send(cx, next, &Note::Report(trail, finding)),
-            (None, _) => cx.count_drop(Reason::NoRoute),
+        } else if let ProbeResult::Records { slot, records, is_last } = result {
+            self.events.push_back(SpeakerEvent::DhtRecords { slot, records, is_last });
         }
     }
 
-    /// Passes a binding on towards the holder that it is for, or keeps it if that is this node.
-    pub(in crate::fabric::geographic) fn on_gift(
-        &mut self,
-        cx: &mut Context,
-        to: NodeId,
-        hop_limit: u8,
-        slot: Slot,
-        at: Point,
-        binding: Binding,
-    ) {
-        if to == cx.me {
-            // The giver has seen to the other holders. A node that knows of better ones passes the binding on.
-            let holders = table::holders(at, self.places(cx.me));
-            let is_rightful = holders.contains(&cx.me);
-            self.hold(cx, slot, at, binding, if is_rightful { holders } else { Vec::new() });
-            if !is_rightful {
-                self.plan_rebalance(cx.now);
-            }
-        } else if let Some((near, hop_limit)) = self.neighbourhood.get(to).zip(hop_limit.checked_sub(1)) {
-            self.send(cx, near.via, &Note::Gift { to, hop_limit, slot, at, binding });
+    fn originate(&mut self, cx: &mut Context, goal: Point, kind: ProbeKind) {
+        let probe = Probe::new(cx.rng.u32(..), goal);
+        self.on_probe(cx, None, probe, kind);
+    }
+
+    /// `None` while this node has no position.
+    fn new_holder_search(&self, cx: &Context, slot: Slot) -> Option<HolderSearch> {
+        let point = self.bounds.point(slot.hash(), bounds_step(cx));
+        Some(HolderSearch { point, best: (cx.me, self.position()?), hop_budget: HOP_BUDGET })
+    }
+
+    /// Brings a probe's search for a holder up to date with this node's neighbourhood.
+    fn advance_holder_search(&self, cx: &Context, kind: &mut ProbeKind) {
+        let is_put = matches!(kind, ProbeKind::Put(..));
+        let Some(search) = kind.holder_search() else { return };
+        let rank = |(node, at): (NodeId, Point)| (at.squared_distance(search.point), node);
+        let nearest = self.positions(cx.me).min_by_key(|candidate| rank(*candidate));
+        // The chosen holder may have moved since the probe heard of it, so it chooses again by its present position.
+        let is_chosen = search.best.0 == cx.me && search.hop_budget == 0;
+        match nearest.filter(|nearest| rank(*nearest) < rank(search.best) || is_chosen) {
+            Some(nearer) if search.hop_budget == 0 => search.best = nearer,
+            Some(nearer) => (search.best, search.hop_budget) = (nearer, HOP_BUDGET),
+            None => search.hop_budget = search.hop_budget.saturating_sub(1),
+        }
+        // A lookup does not settle for a near node. It ends at the first holder, and that may lie just beyond a wall.
+        if is_put && self.is_surely_near(cx, search.best.1, search.point) {
+            search.hop_budget = 0;
         }
     }
 
-    pub(in crate::fabric::geographic) fn give(
-        &mut self,
-        cx: &mut Context,
-        to: NodeId,
-        slot: Slot,
-        at: Point,
-        binding: Binding,
-    ) {
-        self.on_gift(cx, to, 4 * cx.config.geography.neighbourhood, slot, at, binding);
+    /// Whether two points are within half a radio range of each other, by coordinates that can be trusted.
+    fn is_surely_near(&self, cx: &Context, at: Point, goal: Point) -> bool {
+        let anchors = self.neighbourhood.iter().filter(|(_, route)| route.position.is_some_and(|it| it.is_anchor));
+        at.distance(goal) <= self.placement.range(cx) / 2.0 && anchors.count() >= MIN_ANCHORS
     }
 
-    /// Brings an errand in the table up to date with what this node sees. Returns whether it has a new node to make for.
-    fn home_in(&self, cx: &Context, errand: &mut Errand) -> bool {
-        // A look-up ends at the first holder. Until then, the table may lie just beyond a wall.
-        let (before, is_put) = (errand.node(), matches!(errand, Errand::Put(..)));
-        let (Errand::Put(.., homing) | Errand::Get(_, homing)) = errand else { return false };
-        let rank = |(node, at): (NodeId, Point)| (at.squared_distance(homing.point), node);
-        // A best node that has moved since the scout saw it must not outbid itself.
-        let seen = self.places(cx.me).min_by_key(|place| rank(*place));
-        match seen.filter(|seen| rank(*seen) < rank(homing.best) || homing.best.0 == cx.me && homing.patience == 0) {
-            Some(nearer) if homing.patience == 0 => homing.best = nearer,
-            Some(nearer) => (homing.best, homing.patience) = (nearer, PATIENCE),
-            None => homing.patience = homing.patience.saturating_sub(1),
-        }
-        if is_put && self.is_surely_at(cx, homing.best.1, homing.point) {
-            homing.patience = 0;
-        }
-        errand.node() != before
-    }
-
-    /// Whether two places in sight are within half a radio range, by coordinates that can be trusted.
-    fn is_surely_at(&self, cx: &Context, place: Point, goal: Point) -> bool {
-        let anchors = self.neighbourhood.iter().filter(|(_, near)| near.place.is_some_and(|place| place.is_anchor));
-        place.distance(goal) <= self.placement.range(cx) / 2.0 && anchors.count() >= SOUND_ANCHORS
-    }
-
-    fn send_on(&mut self, cx: &mut Context, mut scout: Scout, mut errand: Errand) {
-        let here = self.here().unwrap_or(scout.goal);
-        match (self.pathfinder.turn(&mut scout, here, &self.neighbourhood), &mut errand) {
-            (Turn::Onward(next), _) => self.send(cx, next, &Note::Scout(scout, errand)),
-            (Turn::Back(last), _) => self.send(cx, last, &Note::Backtrack(scout, errand)),
-            (Turn::Nowhere, Errand::Put(.., homing) | Errand::Get(_, homing)) if homing.patience > 0 => {
-                homing.patience = 0;
-                scout.turn_to(cx.rng.u32(..), homing.best.1);
-                self.on_scout(cx, None, scout, errand);
-            }
-            (Turn::Nowhere, _) => cx.count_drop(Reason::NoRoute),
-        }
-    }
-
-    fn arrive(&mut self, cx: &mut Context, scout: Scout, errand: Errand) {
-        match errand {
-            Errand::Route { origin_at, .. } => {
-                self.stamp.1 = self.stamp.1.wrapping_add(1);
-                self.news.push_back(News::Visited { origin: scout.trail.origin(), at: origin_at });
-                let route = Trodden {
-                    node: cx.me,
-                    at: self.here().unwrap_or(scout.goal),
-                    stamp: self.stamp,
-                    hops: 0,
-                    weight: 0,
-                };
-                let detour = scout.was_blocked().then_some(scout.goal);
-                self.on_report(cx, None, scout.trail, Finding::Route(route, detour));
-            }
-            Errand::Put(slot, binding, Homing { point, .. }) => {
-                // This is where two claims to an address, a name or an identity meet.
-                let is_rival = |held: &Binding| {
-                    held.key != binding.key
-                        || held.body != binding.body
-                            && (held.version >= binding.version || held.author != binding.author)
-                };
-                let rivals: Vec<Binding> = self.table.get(cx.now, slot).filter(is_rival).take(MAX_RIVALS).collect();
-                if !rivals.is_empty() {
-                    self.report_bindings(cx, &scout.trail, slot, rivals);
+    fn forward_probe(&mut self, cx: &mut Context, mut probe: Probe, mut kind: ProbeKind) {
+        let here = self.position().unwrap_or(probe.goal);
+        match self.forwarder.next_hop(&mut probe, here, &self.neighbourhood) {
+            NextHop::Forward(next) => self.send(cx, next, &PeerMessage::Probe(probe, kind)),
+            NextHop::Backtrack(previous) => self.send(cx, previous, &PeerMessage::Backtrack(probe, kind)),
+            NextHop::Exhausted => match kind.holder_search().filter(|search| search.hop_budget > 0) {
+                // The probe has seen every node, so the best so far is the holder.
+                Some(search) => {
+                    search.hop_budget = 0;
+                    probe.retarget(cx.rng.u32(..), search.best.1);
+                    self.on_probe(cx, None, probe, kind);
                 }
-                let holders = table::holders(point, self.places(cx.me));
-                holders.into_iter().for_each(|holder| self.give(cx, holder, slot, point, binding.clone()));
+                None => cx.count_drop(Reason::NoRoute),
+            },
+        }
+    }
+
+    fn on_arrival(&mut self, cx: &mut Context, probe: Probe, kind: ProbeKind) {
+        match kind {
+            ProbeKind::Route { origin_at, .. } => {
+                self.last_reply.count = self.last_reply.count.wrapping_add(1);
+                self.events.push_back(SpeakerEvent::ProbedBy { origin: probe.return_path.origin(), at: origin_at });
+                let at = self.position().unwrap_or(probe.goal);
+                let route = FoundRoute { node: cx.me, at, serial: self.last_reply, hops: 0, weight: 0 };
+                let blocked_goal = probe.was_blocked().then_some(probe.goal);
+                self.on_reply(cx, None, probe.return_path, ProbeResult::Route(route, blocked_goal));
             }
-            Errand::Get(slot, _) => {
-                let bindings = self.table.get(cx.now, slot).take(MAX_ANSWERS).collect();
-                self.report_bindings(cx, &scout.trail, slot, bindings);
+            ProbeKind::Put(slot, record, HolderSearch { point, .. }) => {
+                // This is where two claims to an address, a name or a node's id meet.
+                let is_rival = |held: &DhtRecord| {
+                    held.key != record.key
+                        || held.body != record.body && (held.version >= record.version || held.author != record.author)
+                };
+                let rivals: Vec<DhtRecord> = self.dht.get(cx.now, slot).filter(is_rival).take(MAX_RIVALS).collect();
+                if !rivals.is_empty() {
+                    self.reply_with_records(cx, &probe.return_path, slot, rivals);
+                }
+                self.replicate(cx, &Replica { slot, at: point, record });
+            }
+            ProbeKind::Get(slot, _) => {
+                let records = self.dht.get(cx.now, slot).take(MAX_ANSWERS).collect();
+                self.reply_with_records(cx, &probe.return_path, slot, records);
             }
         }
     }
 
-    fn report_bindings(&mut self, cx: &mut Context, trail: &Trail, slot: Slot, mut rest: Vec<Binding>) {
+    /// Splits the records over as many replies as they need, and sends one reply even if there are none.
+    fn reply_with_records(&mut self, cx: &mut Context, return_path: &ReturnPath, slot: Slot, mut rest: Vec<DhtRecord>) {
         loop {
-            let sizes = rest.iter().scan(0, |sum, binding| {
-                *sum += binding.body.len() + BINDING_BYTES;
+            let sizes = rest.iter().scan(0, |sum, record| {
+                *sum += record.body.len() + RECORD_OVERHEAD_BYTES;
                 Some(*sum)
             });
-            let count = sizes.take_while(|sum| *sum <= REPORT_BYTES).count().max(1).min(rest.len());
-            let (bindings, is_last) = (rest.drain(..count).collect(), rest.is_empty());
-            self.on_report(cx, None, trail.clone(), Finding::Bindings { slot, bindings, is_last });
+            let count = sizes.take_while(|sum| *sum <= REPLY_BYTES).count().max(1).min(rest.len());
+            let (records, is_last) = (rest.drain(..count).collect(), rest.is_empty());
+            self.on_reply(cx, None, return_path.clone(), ProbeResult::Records { slot, records, is_last });
             if is_last {
                 return;
             }
-        }
-    }
-
-    fn hold(&mut self, cx: &mut Context, slot: Slot, at: Point, binding: Binding, holders: Vec<NodeId>) {
-        if !self.table.hold(cx.now, slot, at, binding, holders) {
-            cx.count_drop(Reason::TableFull);
-        }
-    }
-}
-
-impl Errand {
-    /// The holder that it makes for, once it has chosen one.
-    fn target(&self) -> Option<(NodeId, Point)> {
-        match self {
-            Self::Put(.., homing) | Self::Get(_, homing) if homing.patience == 0 => Some(homing.best),
-            _ => None,
-        }
-    }
-
-    /// The node that it makes for, if it is not still looking for one.
-    fn node(&self) -> Option<NodeId> {
-        match self {
-            Self::Route { node, .. } => Some(*node),
-            _ => self.target().map(|(node, _)| node),
         }
     }
 }

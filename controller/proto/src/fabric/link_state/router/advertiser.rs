@@ -1,50 +1,37 @@
-//! When this node's own record is flooded, and what it means when another turns up under its id.
+//! When this node's own record is flooded.
 
 use std::time::Duration;
 
 use crate::{
     Instant,
     api::time::{millis, seconds},
-    wire::NodeRecord,
 };
 
-/// A record is flooded only when it changes, or at half of this, which clears away nodes that are gone for good.
+/// Expiry only clears away nodes that are gone for good. An unchanged record is flooded again at half of this.
 const LIFETIME: Duration = seconds(7200);
 
-/// Changes that follow each other more closely than this go out together.
-const REST: Duration = millis(30);
+/// Changes that follow each other more closely than this are flooded together.
+const MIN_INTERVAL: Duration = millis(30);
 
 #[derive(Debug, Default)]
 pub(super) struct Advertiser {
-    pub outbid: Option<u64>,
     published: Option<Instant>,
-    stale: bool,
+    is_stale: bool,
 }
 
 impl Advertiser {
     pub fn mark_stale(&mut self) {
-        self.stale = true;
-    }
-
-    /// The mesh holds a newer record under this node's id. Returns whether this node must find another id.
-    ///
-    /// It usually comes from an earlier run, and is simply outbid. But only a live twin can outbid this very run in
-    /// turn. The newcomer is the first to outbid, so it is the first to know, and it yields.
-    pub fn is_twin(&mut self, instance: u64, theirs: &NodeRecord) -> bool {
-        self.stale = true;
-        let twin = theirs.superseded == Some(instance) && self.outbid == Some(theirs.instance);
-        self.outbid = Some(theirs.instance);
-        twin
+        self.is_stale = true;
     }
 
     pub fn deadline(&self) -> Instant {
-        self.published.map_or(Instant::default(), |at| at + if self.stale { REST } else { LIFETIME / 2 })
+        self.published.map_or(Instant::default(), |at| at + if self.is_stale { MIN_INTERVAL } else { LIFETIME / 2 })
     }
 
-    /// The lifetime to publish with, if it is time.
+    /// The lifetime to publish the record with, if it is time to.
     pub fn poll(&mut self, now: Instant) -> Option<Duration> {
         (self.deadline() <= now).then(|| {
-            (self.published, self.stale) = (Some(now), false);
+            (self.published, self.is_stale) = (Some(now), false);
             LIFETIME
         })
     }

@@ -6,7 +6,7 @@ use baton_schema::NodeId;
 use rustc_hash::FxHashMap;
 
 use crate::{
-    fabric::{Path, SourceTree},
+    fabric::{source_tree::SourceTree, topology::Path},
     wire::{Cost, NodeRecord},
 };
 
@@ -29,8 +29,8 @@ impl Graph {
                 let peer = *index.get(&link.peer)?;
                 let back = records[peer].links.iter().find(|back| back.peer == *id)?;
                 let leaving = record.leaving || records[peer].leaving;
-                let shun = if leaving { Cost::MAX_METRIC.weight() } else { 0 };
-                Some((peer, link.cost.max(back.cost).weight() + shun))
+                let penalty = if leaving { Cost::MAX_METRIC.weight() } else { 0 };
+                Some((peer, link.cost.max(back.cost).weight() + penalty))
             }));
             starts.push(edges.len());
         }

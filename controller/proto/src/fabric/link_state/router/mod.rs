@@ -1,157 +1,137 @@
-//! Link-state routing: every node floods its record, and works out its routes from all of them.
+//! The link-state router: it floods this node's record, and computes the shortest paths from everybody's.
 
 mod advertiser;
 mod graph;
 mod paths;
+mod topology;
 
 use std::collections::VecDeque;
 
 use advertiser::Advertiser;
-use baton_schema::{Family, NodeId, Reason};
+use baton_schema::{NodeId, Reason};
 use paths::Paths;
 
-use crate::fabric::{
-    Exits, FirstHops, News, Path, Router, RoutingContext, Topology, check_settings, exits::link_up_with,
-};
 use crate::{
-    Instant, LinkView,
+    Instant,
     context::Context,
-    wire::{self, Cost, Key, Message, NodeRecord, Routed},
+    fabric::{
+        context::RouterContext,
+        duplicate_id::{Claim, DuplicateIdDetector, Loser, Verdict},
+        exits::{Exits, open_tunnels},
+        interface::FabricEvent,
+        topology::FirstHops,
+    },
+    link::{Database, Neighbours},
+    wire::{self, Key, Message, NodeRecord, Routed},
 };
 
 #[derive(Default)]
-pub(crate) struct LinkState {
+pub(super) struct Router {
     advertiser: Advertiser,
+    duplicates: DuplicateIdDetector,
     paths: Paths,
     exits: Exits,
-    news: VecDeque<News>,
+    events: VecDeque<FabricEvent>,
 }
 
-impl LinkState {
-    fn set_own(&mut self, me: NodeId, record: NodeRecord) {
-        let record = NodeRecord { superseded: self.advertiser.outbid, ..record };
-        if self.record(me) != Some(&record) {
-            self.advertiser.mark_stale();
-            self.paths.set(me, Some(record));
-        }
-    }
-
-    fn on_own_record(&mut self, cx: &RoutingContext<'_>, flooded: Option<NodeRecord>) {
-        let (me, instance) = (cx.me, cx.neighbours.instance());
-        self.advertiser.mark_stale();
-        if flooded.is_some_and(|theirs| theirs.instance != instance && self.advertiser.is_twin(instance, &theirs)) {
-            self.news.push_back(News::Twin);
-        }
-        self.record(me).cloned().into_iter().for_each(|own| self.set_own(me, own));
-    }
-}
-
-impl Router for LinkState {
-    fn describe(&mut self, cx: &mut RoutingContext<'_>, record: NodeRecord, first_hops: FirstHops) {
-        self.set_own(cx.me, record);
+impl Router {
+    pub fn set_local_state(&mut self, cx: &Context, record: NodeRecord, first_hops: FirstHops) {
+        self.set_own_record(cx.me, record);
         self.paths.set_first_hops(cx.now, first_hops);
     }
 
-    fn send(&mut self, cx: &mut RoutingContext<'_>, routed: Routed) {
+    pub fn on_flooded_record(&mut self, cx: &mut RouterContext<'_>, node: NodeId) {
+        let record = flooded_record(cx, cx.database, node);
+        if node == cx.me {
+            return self.on_record_with_own_id(cx, record);
+        }
+        if let Some(theirs) = &record {
+            cx.check_prefixes(self.paths.record(cx.me), theirs);
+        }
+        for lost in self.paths.set_record(node, record) {
+            cx.neighbours.verify_links_to(cx.now, lost);
+        }
+        // No paths are computed during a restart, but the tunnels must come back for it to end.
+        if cx.restarting {
+            open_tunnels(cx, self.paths.all_gateways());
+        }
+    }
+
+    /// From now on the record under the old id is another node's.
+    pub fn on_new_identity(&mut self, cx: &mut RouterContext<'_>, old: NodeId) {
+        (self.advertiser, self.duplicates) = Default::default();
+        self.on_flooded_record(cx, old);
+    }
+
+    pub fn forward(&self, cx: &mut RouterContext<'_>, routed: Routed) {
         match cx.tables.routes.get(&routed.to) {
             Some(link) => cx.neighbours.send(cx.now, link, &Message::Routed(routed)),
             None => cx.base.count_drop(Reason::NoRoute),
         }
     }
 
-    fn on_timer(&mut self, cx: &mut RoutingContext<'_>) {
+    pub fn on_timer(&mut self, cx: &mut RouterContext<'_>) {
         let (now, me) = (cx.now, cx.me);
-        // A twin's record must stand, and half of the facts are not worth publishing.
-        if cx.restarting || self.news.contains(&News::Twin) {
+        // A restarting node has only half of the facts, and one that yields its id must leave the other's record alone.
+        if cx.restarting || self.events.contains(&FabricEvent::DuplicateId) {
             return;
         }
-        if let Some((lifetime, record)) = self.advertiser.poll(now).zip(self.record(me)) {
+        if let Some((lifetime, record)) = self.advertiser.poll(now).zip(self.paths.record(me)) {
             cx.database.write(now, Key::node(me), 1, me, lifetime, &wire::encode(record));
             cx.neighbours.flood(Key::node(me));
         }
         if self.paths.deadline() <= now {
             self.paths.compute(cx, &mut self.exits);
-            self.news.push_back(News::Routes);
+            self.events.push_back(FabricEvent::RoutesChanged);
         }
     }
 
-    fn deadline(&self, cx: &Context) -> Instant {
+    pub fn pop_event(&mut self) -> Option<FabricEvent> {
+        self.events.pop_front()
+    }
+
+    pub fn deadline(&self, cx: &Context) -> Instant {
         if cx.restarting { Instant::NEVER } else { self.advertiser.deadline().min(self.paths.deadline()) }
     }
 
-    fn pop_news(&mut self) -> Option<News> {
-        self.news.pop_front()
-    }
-
     /// Whether every link that the mesh remembers this node having is back.
-    fn has_relearned(&self, cx: &RoutingContext<'_>) -> bool {
-        let old = flooded_record(cx, cx.me);
-        old.is_some_and(|old| old.links.iter().all(|link| cx.neighbours.is_synchronized_with(link.peer)))
+    pub fn has_resynchronized(&self, cx: &Context, neighbours: &Neighbours, database: &Database) -> bool {
+        let old = flooded_record(cx, database, cx.me);
+        old.is_some_and(|old| old.links.iter().all(|link| neighbours.is_synchronized_with(link.peer)))
     }
 
-    fn on_new_identity(&mut self, cx: &mut RoutingContext<'_>, old: NodeId) {
-        self.advertiser = Advertiser::default();
-        self.on_record(cx, old);
-    }
-
-    fn incomplete_until(&self) -> Option<Instant> {
+    pub fn gateways_incomplete_until(&self) -> Option<Instant> {
         Some(self.paths.deadline()).filter(|due| self.paths.has_new_gateway() && *due != Instant::NEVER)
     }
 
-    fn on_record(&mut self, cx: &mut RoutingContext<'_>, node: NodeId) {
-        let record = flooded_record(cx, node);
-        if node == cx.me {
-            return self.on_own_record(cx, record);
-        }
-        let own = self.record(cx.me);
-        record.iter().for_each(|theirs| check_settings(cx.base, own, theirs));
-        for lost in self.paths.set(node, record) {
-            cx.neighbours.verify_links_to(cx.now, lost);
-        }
-        if cx.restarting {
-            link_up_with(cx, self.paths.all_gateways());
-        }
-    }
-
-    fn crossover(&mut self, source: NodeId, old: NodeId, new: NodeId) -> Option<NodeId> {
+    /// The last node that the paths from `source` to `old` and to `new` share.
+    pub fn crossover(&mut self, source: NodeId, old: NodeId, new: NodeId) -> Option<NodeId> {
         self.paths.tree_of(source).crossover(old, new)
     }
-}
 
-impl Topology for LinkState {
-    fn record(&self, node: NodeId) -> Option<&NodeRecord> {
-        self.paths.record(node)
+    fn set_own_record(&mut self, me: NodeId, record: NodeRecord) {
+        let record = NodeRecord { superseded: self.duplicates.superseded(), ..record };
+        if self.paths.record(me) != Some(&record) {
+            self.advertiser.mark_stale();
+            self.paths.set_record(me, Some(record));
+        }
     }
 
-    fn paths(&self) -> Vec<(NodeId, Path)> {
-        self.paths.iter().filter(|(_, path)| path.hops > 0).collect()
-    }
-
-    fn neighbours(&self) -> Vec<NodeId> {
-        self.paths.neighbours().collect()
-    }
-
-    fn links(&self) -> Vec<LinkView> {
-        self.paths.links()
-    }
-
-    fn exits(&self) -> &Exits {
-        &self.exits
-    }
-
-    fn gateway_of(&self, node: NodeId, family: Family) -> Option<NodeId> {
-        self.paths.gateway_of(node, family)
-    }
-
-    fn reaches(&self, node: NodeId) -> bool {
-        self.paths.to(node).is_some()
-    }
-
-    fn can_send_to(&self, node: NodeId) -> bool {
-        self.paths.to(node).is_some_and(|path| path.weight < Cost::MAX_METRIC.weight())
+    /// The mesh holds a newer record under this node's id, or none, so this node has to flood its own again.
+    fn on_record_with_own_id(&mut self, cx: &RouterContext<'_>, flooded: Option<NodeRecord>) {
+        self.advertiser.mark_stale();
+        if let Some(NodeRecord { instance, superseded, .. }) = flooded {
+            let claim = Claim { instance, superseded };
+            if self.duplicates.judge(Loser::SupersededInReturn, cx.neighbours.instance(), claim) == Verdict::Yield {
+                self.events.push_back(FabricEvent::DuplicateId);
+            }
+        }
+        if let Some(own) = self.paths.record(cx.me).cloned() {
+            self.set_own_record(cx.me, own);
+        }
     }
 }
 
-fn flooded_record(cx: &RoutingContext<'_>, node: NodeId) -> Option<NodeRecord> {
-    wire::decode(cx.database.get(cx.now, Key::node(node))?.body)
+fn flooded_record(cx: &Context, database: &Database, node: NodeId) -> Option<NodeRecord> {
+    wire::decode(database.get(cx.now, Key::node(node))?.body)
 }

@@ -1,4 +1,4 @@
-//! Every node's record, and the routes and catchments that follow from them.
+//! Every node's record, and the routes and gateway assignments that follow from them.
 
 use std::time::Duration;
 
@@ -9,19 +9,24 @@ use super::graph::Graph;
 use crate::{
     Instant, LinkView,
     api::time::millis,
-    fabric::{Exits, FirstHops, Path, RoutingContext, SourceTree},
+    fabric::{
+        context::RouterContext,
+        exits::Exits,
+        source_tree::SourceTree,
+        topology::{FirstHops, Path},
+    },
     wire::{Cost, GatewayRecord, NodeRecord},
 };
 
-/// After routes were computed, further changes gather for this long, and for longer in a larger mesh.
-const REST: Duration = millis(5);
-const REST_PER_NODE: Duration = Duration::from_micros(200);
+/// The least time between two computations of the routes. It grows with the mesh, as their cost does.
+const HOLD_TIME: Duration = millis(5);
+const HOLD_TIME_PER_NODE: Duration = Duration::from_micros(200);
 
-/// After a link has failed, the routes that used it keep to loop-free alternatives for this long at most, while the news
-/// spreads.
-const DETOUR: Duration = millis(100);
+/// After a link has failed, the routes that used it keep to loop-free alternates for this long at most, while the other
+/// nodes hear of the failure.
+const ALTERNATE_TIME: Duration = millis(100);
 
-/// Sources whose trees are kept. Most clients of a node share a few gateways.
+/// The most sources whose trees are cached. Most clients of a node share a few gateways.
 const MAX_TREES: usize = 16;
 
 #[derive(Default)]
@@ -29,95 +34,109 @@ pub(super) struct Paths {
     records: FxHashMap<NodeId, NodeRecord>,
     first_hops: FirstHops,
     paths: FxHashMap<NodeId, Path>,
-    /// Every node's nearest gateway. Only gateways need it.
-    catchments: PerFamily<FxHashMap<NodeId, NodeId>>,
-    /// The trees of the sources that roams have needed since the last change.
+    /// Every node's nearest gateway. Only a gateway works these out.
+    gateway_assignments: PerFamily<FxHashMap<NodeId, NodeId>>,
+    /// The trees of the sources that roams have needed since the last computation.
     trees: FxHashMap<NodeId, SourceTree>,
-    stale: bool,
-    new_gateway: bool,
-    rest_until: Instant,
-    /// First hops that stand in for those of the shortest paths.
-    detours: FxHashMap<NodeId, NodeId>,
-    detour_until: Option<Instant>,
+    is_stale: bool,
+    has_new_gateway: bool,
+    hold_until: Instant,
+    /// By destination, the first hops that stand in for those of the shortest paths.
+    alternates: FxHashMap<NodeId, NodeId>,
+    alternates_until: Option<Instant>,
 }
 
 impl Paths {
     /// Takes a node's new record, and returns the neighbours that it has lost.
-    pub fn set(&mut self, node: NodeId, record: Option<NodeRecord>) -> Vec<NodeId> {
+    pub fn set_record(&mut self, node: NodeId, record: Option<NodeRecord>) -> Vec<NodeId> {
         let old = self.records.remove(&node);
-        self.stale |= old != record;
-        self.new_gateway |= self.to(node).is_none() && record.as_ref().is_some_and(|record| record.gateway.is_some());
+        self.is_stale |= old != record;
+        self.has_new_gateway |= self.to(node).is_none() && record.as_ref().is_some_and(|new| new.gateway.is_some());
         let is_kept = |peer: NodeId| record.iter().flat_map(|new| &new.links).any(|link| link.peer == peer);
         let lost = old.iter().flat_map(|old| &old.links).map(|link| link.peer).filter(|peer| !is_kept(*peer)).collect();
         self.records.extend(record.map(|record| (node, record)));
         lost
     }
 
-    /// Takes this node's own links. Routes over one that has gone are replaced without a rest.
+    /// Takes this node's own links. Routes over one that has gone are replaced without waiting for the hold time.
     pub fn set_first_hops(&mut self, now: Instant, first_hops: FirstHops) {
         if self.first_hops.iter().any(|(peer, link)| first_hops.get(peer) != Some(link)) {
-            (self.stale, self.rest_until) = (true, now);
+            (self.is_stale, self.hold_until) = (true, now);
         }
         self.first_hops = first_hops;
     }
 
     /// When [`Self::compute`] is due.
     pub fn deadline(&self) -> Instant {
-        if self.stale { self.rest_until } else { self.detour_until.unwrap_or(Instant::NEVER) }
+        if self.is_stale { self.hold_until } else { self.alternates_until.unwrap_or(Instant::NEVER) }
     }
 
-    pub fn compute(&mut self, cx: &mut RoutingContext<'_>, exits: &mut Exits) {
-        let base = &mut *cx.base;
+    pub fn compute(&mut self, cx: &mut RouterContext<'_>, exits: &mut Exits) {
+        let (now, me) = (cx.now, cx.me);
         let graph = Graph::new(&self.records);
         self.trees.clear();
-        // The other end's record comes within milliseconds, and must not end a detour before the neighbours know.
-        self.detour_until.take_if(|until| *until <= base.now);
-        self.detours.retain(|_, via| self.detour_until.is_some() && self.first_hops.contains_key(via));
-        let detours = self.find_detours(&graph, base.me);
-        self.detour_until = (!detours.is_empty()).then_some(base.now + DETOUR).or(self.detour_until);
-        self.detours.extend(detours);
-        self.paths.clear();
-        self.paths.extend(graph.paths_from(base.me));
-        cx.routes.get(base).retain(|node, _| self.paths.contains_key(&node));
-        for (node, path) in &self.paths {
-            cx.routes.get(base).set(*node, self.first_hops.get(self.detours.get(node).unwrap_or(&path.via)).copied());
-        }
-        self.paths.insert(base.me, Path { weight: 0, via: base.me, hops: 0 });
+        self.update_alternates(now, me, &graph);
 
-        let (now, me) = (base.now, base.me);
+        self.paths.clear();
+        self.paths.extend(graph.paths_from(me));
+        let routes = cx.routes.get(cx.base);
+        routes.retain(|node, _| self.paths.contains_key(&node));
+        for (node, path) in &self.paths {
+            routes.set(*node, self.first_hops.get(self.alternates.get(node).unwrap_or(&path.via)).copied());
+        }
+        self.paths.insert(me, Path { weight: 0, via: me, hops: 0 });
+
         let nodes: Vec<_> =
             self.iter().filter_map(|(node, path)| Some((path.weight, node, self.record(node)?))).collect();
-        // A silent client of a `beacon` node is listed nowhere, and must be looked for when a packet comes.
-        exits.choose(cx, &nodes, nodes.iter().any(|(.., record)| record.beacons));
-        for family in Family::ALL {
-            self.catchments[family].clear();
-            if exits.gateways.first().is_some_and(|(node, _)| *node == me) {
-                let paths = graph.nearest_of(exits.usable(family).map(|node| (node, 0)), None);
-                self.catchments[family].extend(paths.map(|(node, path)| (node, path.via)));
-            }
-        }
-        self.new_gateway = false;
-        (self.stale, self.rest_until) = (false, now + REST + REST_PER_NODE * self.records.len() as u32);
+        // No record names the node of a silent client, so it has to be looked for when a packet comes for it.
+        exits.choose(cx, &nodes, nodes.iter().any(|(.., record)| record.has_silent_clients));
+        self.assign_gateways(me, &graph, exits);
+
+        (self.is_stale, self.has_new_gateway) = (false, false);
+        self.hold_until = now + HOLD_TIME + HOLD_TIME_PER_NODE * self.records.len() as u32;
     }
 
-    /// For each destination whose first hop has just gone, a neighbour that will not send the packet back even before it
-    /// has heard of the loss: the loop-free alternate of RFC 5286.
-    fn find_detours(&self, graph: &Graph, me: NodeId) -> FxHashMap<NodeId, NodeId> {
-        // The other end may be the first to know.
+    fn assign_gateways(&mut self, me: NodeId, graph: &Graph, exits: &Exits) {
+        for family in Family::ALL {
+            self.gateway_assignments[family].clear();
+            if exits.has(me) {
+                let paths = graph.nearest_of(exits.usable(family).map(|node| (node, 0)), None);
+                self.gateway_assignments[family].extend(paths.map(|(node, path)| (node, path.via)));
+            }
+        }
+    }
+
+    /// An alternate outlasts later computations. The record from the failed link's other end comes within milliseconds,
+    /// and must not end the alternate before the neighbours have heard of the failure.
+    fn update_alternates(&mut self, now: Instant, me: NodeId, graph: &Graph) {
+        self.alternates_until.take_if(|until| *until <= now);
+        self.alternates.retain(|_, via| self.alternates_until.is_some() && self.first_hops.contains_key(via));
+        let found = self.find_alternates(graph, me);
+        if !found.is_empty() {
+            self.alternates_until = Some(now + ALTERNATE_TIME);
+        }
+        self.alternates.extend(found);
+    }
+
+    /// For each destination whose first hop has just gone, finds a neighbour that will not send the packet back even
+    /// before it has heard of the loss. That is the loop-free alternate of RFC 5286.
+    fn find_alternates(&self, graph: &Graph, me: NodeId) -> FxHashMap<NodeId, NodeId> {
+        // The link's other end may be the first to know that it has failed.
         let names_me = |peer: NodeId| self.record(peer).is_some_and(|it| it.links.iter().any(|link| link.peer == me));
         let peers: Vec<NodeId> = self.neighbours().filter(|peer| names_me(*peer)).collect();
         let is_cut = |path: &Path| path.hops > 0 && !peers.contains(&path.via);
         if !self.paths.values().any(is_cut) {
             return FxHashMap::default();
         }
-        // A neighbour is safe if its own way is shorter than the old way through this node. Starting each one ahead by
-        // its distance from here, one search finds the safest for every destination.
-        let ahead = Cost::MAX_METRIC.weight();
-        let starts = peers.iter().filter_map(|&peer| Some((peer, ahead.checked_sub(self.paths.get(&peer)?.weight)?)));
-        let is_safe = |(node, way): &(NodeId, Path)| {
-            self.paths.get(node).is_some_and(|old| is_cut(old) && way.weight < ahead + old.weight)
+        // A neighbour is safe if its own path is shorter than its old path through this node. If each neighbour gets a
+        // head start of its distance from here, one search finds the safest for every destination. The offset keeps
+        // the starting weights above zero.
+        let offset = Cost::MAX_METRIC.weight();
+        let starts = peers.iter().filter_map(|&peer| Some((peer, offset.checked_sub(self.paths.get(&peer)?.weight)?)));
+        let is_safe = |(node, new): &(NodeId, Path)| {
+            self.paths.get(node).is_some_and(|old| is_cut(old) && new.weight < offset + old.weight)
         };
-        graph.nearest_of(starts, Some(me)).filter(is_safe).map(|(node, way)| (node, way.via)).collect()
+        graph.nearest_of(starts, Some(me)).filter(is_safe).map(|(node, path)| (node, path.via)).collect()
     }
 
     pub fn tree_of(&mut self, source: NodeId) -> &SourceTree {
@@ -138,12 +157,11 @@ impl Paths {
 
     /// Whether a gateway that the last computation did not reach has been heard of since.
     pub fn has_new_gateway(&self) -> bool {
-        self.new_gateway
+        self.has_new_gateway
     }
 
-    /// The gateway that `node` sends to. Only a gateway knows.
     pub fn gateway_of(&self, node: NodeId, family: Family) -> Option<NodeId> {
-        self.catchments[family].get(&node).copied()
+        self.gateway_assignments[family].get(&node).copied()
     }
 
     pub fn neighbours(&self) -> impl Iterator<Item = NodeId> {

@@ -1,7 +1,7 @@
-//! Whether and when this node announces itself to all, which makes it a *registrar*.
+//! Whether and when this node announces itself to the whole mesh, which makes it a *registrar*.
 //!
-//! Every gateway does. So does the node with the narrowest link, which is how the others learn the mesh's MTU; of
-//! equals that is a gateway, and then the lowest id. A mesh without a gateway thus has one registrar too.
+//! Every gateway is one. So is the node with the smallest MTU, which is how the others learn the mesh's MTU. Among nodes
+//! with equal MTUs a gateway wins, and then the lowest id. A mesh without a gateway thus has one registrar too.
 
 use std::time::Duration;
 
@@ -15,23 +15,27 @@ use crate::{
     wire::{NodeRecord, Role},
 };
 
-/// The least time between announcements. After a change their interval starts at the second figure, and doubles up to
-/// the third.
-const REST: Duration = millis(100);
-const FIRST_INTERVAL: Duration = seconds(1);
-const SLOWEST: Duration = seconds(16);
+/// The least time between two announcements, each of which floods the mesh.
+const MIN_INTERVAL: Duration = millis(100);
 
-/// An observer stays one for this long, and announces itself this often: its answers are its only routes.
-const OBSERVING_LASTS: Duration = seconds(30);
+/// After a change, the interval between announcements starts at the first of these and doubles up to the second.
+const FIRST_INTERVAL: Duration = seconds(1);
+const MAX_INTERVAL: Duration = seconds(16);
+
+/// A node stays an observer for this long after an operator last asked.
+const OBSERVER_TIME: Duration = seconds(30);
+
+/// An observer announces itself at least this often, because only the replies keep its routes to all nodes alive.
 const OBSERVER_INTERVAL: Duration = seconds(4);
 
-/// A node that knows no better registrar waits from once to twice this long before it stands, so that few do.
-const CANDIDACY: Duration = millis(500);
+/// A node that knows no better registrar waits from once to twice this long before it becomes one, so that few do.
+const ELECTION_DELAY: Duration = millis(500);
 
 #[derive(Default)]
 pub(super) struct Announcer {
     role: Role,
-    stands_at: Option<Instant>,
+    /// When this node becomes a registrar, unless it hears of a better one first.
+    elected_at: Option<Instant>,
     observes_until: Option<Instant>,
     last: Instant,
     due: Option<Instant>,
@@ -43,15 +47,27 @@ impl Announcer {
         self.role
     }
 
+    /// An observer is a registrar too.
+    pub fn is_registrar(&self) -> bool {
+        self.role != Role::Quiet
+    }
+
     pub fn observe(&mut self, now: Instant) {
-        self.observes_until = Some(now + OBSERVING_LASTS);
+        self.observes_until = Some(now + OBSERVER_TIME);
     }
 
-    /// Has the node announce itself soon, once even if it is no registrar.
-    pub fn hurry(&mut self) {
-        (self.due, self.interval) = (Some(self.last + REST), FIRST_INTERVAL);
+    /// Has the node announce itself soon. One that is no registrar does so once.
+    pub fn trigger(&mut self) {
+        (self.due, self.interval) = (Some(self.last + MIN_INTERVAL), FIRST_INTERVAL);
     }
 
+    pub fn trigger_if_registrar(&mut self) {
+        if self.is_registrar() {
+            self.trigger();
+        }
+    }
+
+    /// Decides this node's role, given the other registrars.
     pub fn elect<'a>(
         &mut self,
         cx: &mut Context,
@@ -59,25 +75,26 @@ impl Announcer {
         mut others: impl Iterator<Item = (NodeId, &'a NodeRecord)>,
     ) {
         let rank = |node, record: &NodeRecord| (record.mtu.min(*CLIENT_MTU.end()), record.gateway.is_none(), node);
-        let is_needed = !others.any(|(node, record)| rank(node, record) < rank(cx.me, own));
+        let is_best = !others.any(|(node, record)| rank(node, record) < rank(cx.me, own));
         self.observes_until.take_if(|until| *until <= cx.now);
-        self.stands_at = (is_needed && self.role == Role::Quiet)
-            .then(|| self.stands_at.unwrap_or_else(|| cx.now + CANDIDACY + cx.jitter(CANDIDACY)));
-        let role = match self.stands_at {
-            _ if self.observes_until.is_some() => Role::Observer,
-            _ if own.gateway.is_some() => Role::Registrar,
-            stands_at if is_needed && stands_at.is_none_or(|at| at <= cx.now) => Role::Registrar,
-            _ => Role::Quiet,
+        self.elected_at = (is_best && !self.is_registrar())
+            .then(|| self.elected_at.unwrap_or_else(|| cx.now + ELECTION_DELAY + cx.jitter(ELECTION_DELAY)));
+        let role = if self.observes_until.is_some() {
+            Role::Observer
+        } else if own.gateway.is_some() || is_best && self.elected_at.is_none_or(|at| at <= cx.now) {
+            Role::Registrar
+        } else {
+            Role::Quiet
         };
         if std::mem::replace(&mut self.role, role) != role {
-            self.stands_at = None;
-            self.hurry();
+            self.elected_at = None;
+            self.trigger();
         }
     }
 
     /// When [`Self::elect`] would decide otherwise.
     pub fn election_due(&self) -> Instant {
-        self.stands_at.into_iter().chain(self.observes_until).fold(Instant::NEVER, Instant::min)
+        self.elected_at.into_iter().chain(self.observes_until).fold(Instant::NEVER, Instant::min)
     }
 
     /// Whether to announce now.
@@ -85,9 +102,9 @@ impl Announcer {
         if self.due.take_if(|due| *due <= cx.now).is_none() {
             return false;
         }
-        let slowest = if self.role == Role::Observer { OBSERVER_INTERVAL } else { SLOWEST };
-        self.due = (self.role != Role::Quiet).then(|| cx.now + (self.interval - cx.jitter(self.interval / 8)));
-        (self.last, self.interval) = (cx.now, slowest.min(2 * self.interval));
+        let max_interval = if self.role == Role::Observer { OBSERVER_INTERVAL } else { MAX_INTERVAL };
+        self.due = self.is_registrar().then(|| cx.now + (self.interval - cx.jitter(self.interval / 8)));
+        (self.last, self.interval) = (cx.now, max_interval.min(2 * self.interval));
         true
     }
 

@@ -1,137 +1,107 @@
-//! What a node does with a neighbour's request, reply or error.
+//! What the router does with a neighbour's route request, reply or error.
 
-use std::{collections::VecDeque, time::Duration};
+use std::time::Duration;
 
 use baton_schema::{NodeId, Reason, limits::HOP_LIMIT};
-use rustc_hash::FxHashMap;
 
-use super::{OnDemand, SETTLING, maintenance::CHECK};
+use super::{Router, RouterEvent, floods::FloodCopy, maintenance::ACTIVITY_CHECK_INTERVAL};
 use crate::{
-    Instant,
-    api::time::{millis, seconds},
-    fabric::{News, Router, RoutingContext, check_settings},
+    api::time::millis,
+    fabric::{
+        context::RouterContext,
+        duplicate_id::{Claim, Loser, Verdict},
+    },
     wire::{Advert, Message, Purpose, Query, Role, RouteMessage},
 };
 
-/// Floods are remembered for this long, and so many of them.
-const FLOOD_MEMORY: Duration = seconds(5);
-const MAX_FLOODS: usize = 16_384;
+/// A flood's first copy need not have come the best way, so a change of weight alone counts only after this long.
+const SETTLING_TIME: Duration = millis(250);
 
-/// A later copy of a flood counts if its way is cheaper by more than one part in this many.
-const WORTH_A_COPY: u64 = 16;
+/// Changes of other nodes' gateways are batched for this long, because a gateway then looks at every client.
+const ASSIGNMENT_BATCH_TIME: Duration = millis(20);
 
-/// Changes in where other nodes send gather for this long, since a gateway then looks at every client.
-const GATHER: Duration = millis(20);
+/// More adverts than an earlier run can have sent after the last one that some node heard.
+const SEQUENCE_JUMP: u64 = 1 << 24;
 
-/// More adverts than an earlier run can have sent beyond the last one that a node heard.
-const LEAP: u64 = 1 << 24;
-
-/// The floods that have passed, by instance and sequence number, each with the weight of its best copy.
-#[derive(Default)]
-pub(super) struct Floods {
-    weights: FxHashMap<(u64, u64), u64>,
-    ages: VecDeque<(Instant, (u64, u64))>,
-}
-
-#[derive(PartialEq)]
-enum Copy {
-    First,
-    Better,
-    Needless,
-}
-
-impl Floods {
-    fn note(&mut self, now: Instant, advert: &Advert) -> Copy {
-        while let Some((_, old)) = self.ages.pop_front_if(|(at, _)| now - *at > FLOOD_MEMORY) {
-            self.weights.remove(&old);
-        }
-        let key = (advert.record.instance, advert.sequence);
-        let copy = match self.weights.get(&key) {
-            Some(best) if advert.weight < best - best / WORTH_A_COPY => Copy::Better,
-            None if self.ages.len() < MAX_FLOODS => Copy::First,
-            _ => return Copy::Needless,
-        };
-        if self.weights.insert(key, advert.weight).is_none() {
-            self.ages.push_back((now, key));
-        }
-        copy
-    }
-}
-
-impl OnDemand {
-    pub(super) fn receive(&mut self, cx: &mut RoutingContext<'_>, neighbour: NodeId, message: RouteMessage) {
+impl Router {
+    pub fn on_message(&mut self, cx: &mut RouterContext<'_>, neighbour: NodeId, message: RouteMessage) {
         let me = cx.me;
         match message {
             RouteMessage::Request { reach, purpose, advert } => {
-                if let Some(advert) = self.extend(cx, neighbour, advert) {
+                if let Some(advert) = self.add_last_hop(cx, neighbour, advert) {
                     self.on_request(cx, neighbour, reach, purpose, advert);
                 }
             }
             RouteMessage::Reply { to, asked, advert } => {
-                if let Some(advert) = self.extend(cx, neighbour, advert)
-                    && self.take(cx, neighbour, &advert, asked)
+                if let Some(advert) = self.add_last_hop(cx, neighbour, advert)
+                    && self.accept(cx, neighbour, &advert, asked)
                     && to != me
                 {
-                    self.forward(cx, to, Message::Route(RouteMessage::Reply { to, asked, advert }));
+                    self.send_towards(cx, to, Message::Route(RouteMessage::Reply { to, asked, advert }));
                 }
             }
             RouteMessage::Error { node, sequence } => {
-                let is_newer = self.table.advert(node).is_some_and(|advert| advert.sequence > sequence);
-                if self.table.route(node).is_some_and(|route| route.via == neighbour) && !is_newer {
-                    self.lose(cx, node);
+                let is_ours_newer = self.table.advert(node).is_some_and(|advert| advert.sequence > sequence);
+                if self.table.route(node).is_some_and(|route| route.via == neighbour) && !is_ours_newer {
+                    self.declare_unreachable(cx, node);
+                }
+            }
+            RouteMessage::LinkUp => self.request_announcements(cx),
+            RouteMessage::AnnounceRequest { to, .. } if to == me => self.request_announcement(cx, me, 0),
+            RouteMessage::AnnounceRequest { hop_limit: 0, .. } => cx.base.count_drop(Reason::HopLimit),
+            RouteMessage::AnnounceRequest { to, hop_limit } => self.request_announcement(cx, to, hop_limit - 1),
+            RouteMessage::Leaving => self.suspect_routes_via(cx.base, neighbour),
+            RouteMessage::Outdated { to, sequence, .. } if to == me => self.jump_past(sequence),
+            RouteMessage::Outdated { to, sequence, hop_limit } => {
+                if let Some((route, hop_limit)) = self.table.route(to).zip(hop_limit.checked_sub(1)) {
+                    self.send_outdated(cx, route.via, to, sequence, hop_limit);
                 }
             }
             RouteMessage::Geographic(_) => {}
-            RouteMessage::LinkUp => self.summon_all(cx),
-            RouteMessage::AnnounceRequest { to, .. } if to == me => self.on_summons(cx.base),
-            RouteMessage::AnnounceRequest { hop_limit: 0, .. } => cx.base.count_drop(Reason::HopLimit),
-            RouteMessage::AnnounceRequest { to, hop_limit } => self.summon(cx, to, hop_limit - 1),
-            RouteMessage::Leaving => self.suspect_routes_via(cx.base, neighbour),
-            RouteMessage::Outdated { to, sequence, .. } if to == me => self.overtake(sequence),
-            RouteMessage::Outdated { to, sequence, hop_limit } => {
-                if let Some((route, hop_limit)) = self.table.route(to).zip(hop_limit.checked_sub(1)) {
-                    self.tell_outdated(cx, route.via, to, sequence, hop_limit);
-                }
-            }
         }
     }
 
-    fn tell_outdated(&self, cx: &mut RoutingContext<'_>, via: NodeId, to: NodeId, sequence: u64, hop_limit: u8) {
+    /// A link has come up, so every registrar is asked to announce itself to the nodes beyond it. Passing on a stored
+    /// advert instead could close a loop through a node that has just restarted.
+    pub(super) fn request_announcements(&mut self, cx: &mut RouterContext<'_>) {
+        for (node, _) in self.registrars.clone() {
+            self.request_announcement(cx, node, HOP_LIMIT);
+        }
+    }
+
+    fn request_announcement(&mut self, cx: &mut RouterContext<'_>, to: NodeId, hop_limit: u8) {
+        if to == cx.me {
+            self.announcer.trigger();
+            self.merge_window.open(cx);
+        } else {
+            self.send_towards(cx, to, Message::Route(RouteMessage::AnnounceRequest { to, hop_limit }));
+        }
+    }
+
+    fn send_outdated(&self, cx: &mut RouterContext<'_>, via: NodeId, to: NodeId, sequence: u64, hop_limit: u8) {
         if let Some(link) = self.first_hops.get(&via) {
             cx.neighbours.send_background(*link, &Message::Route(RouteMessage::Outdated { to, sequence, hop_limit }));
         }
     }
 
-    /// Goes on from the sequence number of another run, and says so to all, and so to a twin if that is what it is.
-    fn overtake(&mut self, sequence: u64) {
+    /// Moves this node's sequence number past that of another run, and announces it. If that run is a live duplicate,
+    /// the announcement reaches it too.
+    fn jump_past(&mut self, sequence: u64) {
         if sequence >= self.sequence {
-            self.sequence = self.sequence.max(sequence.saturating_add(LEAP));
-            self.announcer.hurry();
+            self.sequence = self.sequence.max(sequence.saturating_add(SEQUENCE_JUMP));
+            self.announcer.trigger();
         }
-    }
-
-    /// Asks every registrar to announce itself. Passing on a stored advert instead could close a loop through a node
-    /// that has just restarted.
-    pub(super) fn summon_all(&mut self, cx: &mut RoutingContext<'_>) {
-        for (node, _) in self.registrars.clone() {
-            if node == cx.me { self.on_summons(cx.base) } else { self.summon(cx, node, HOP_LIMIT) }
-        }
-    }
-
-    fn summon(&mut self, cx: &mut RoutingContext<'_>, to: NodeId, hop_limit: u8) {
-        self.forward(cx, to, Message::Route(RouteMessage::AnnounceRequest { to, hop_limit }));
     }
 
     /// Adds the last hop to an advert, if it came over a working link and is about another node.
-    fn extend(&mut self, cx: &mut RoutingContext<'_>, neighbour: NodeId, advert: Advert) -> Option<Advert> {
+    fn add_last_hop(&mut self, cx: &RouterContext<'_>, neighbour: NodeId, advert: Advert) -> Option<Advert> {
         let own = self.own.as_ref()?;
         if advert.node == cx.me {
-            if advert.record.instance != own.instance {
-                self.on_namesake(own.instance, &advert);
-            }
+            self.on_advert_with_own_id(own.instance, &advert);
             return None;
         }
-        // An earlier run of this node may have passed on a later advert, and then the sender's route leads back here.
+        // The advert was sent before this node started. An earlier run may have passed on a later one, and then the
+        // sender's route leads back here.
         if millis(advert.age_ms.into()) > cx.now - cx.started {
             return None;
         }
@@ -140,52 +110,50 @@ impl OnDemand {
         (advert.hops < HOP_LIMIT && !advert.node.is_none()).then(|| Advert { hops: advert.hops + 1, weight, ..advert })
     }
 
-    /// The advert is of an earlier run, or of a twin. Only a live twin can name this very run, and then this one yields.
-    fn on_namesake(&mut self, instance: u64, theirs: &Advert) {
-        let is_mutual = self.outbid == Some(theirs.record.instance);
-        if theirs.record.superseded == Some(instance) && (!is_mutual || instance < theirs.record.instance) {
-            if !self.news.contains(&News::Twin) {
-                self.news.push_back(News::Twin);
+    fn on_advert_with_own_id(&mut self, own_instance: u64, advert: &Advert) {
+        let claim = Claim { instance: advert.record.instance, superseded: advert.record.superseded };
+        match self.duplicates.judge(Loser::FirstSuperseded, own_instance, claim) {
+            Verdict::Supersede { .. } => {
+                self.jump_past(advert.sequence);
+                self.announcer.trigger();
             }
-        } else {
-            self.outbid = Some(theirs.record.instance);
-            self.overtake(theirs.sequence);
-            self.announcer.hurry();
+            Verdict::Yield if !self.events.contains(&RouterEvent::DuplicateId) => {
+                self.events.push_back(RouterEvent::DuplicateId);
+            }
+            Verdict::Yield | Verdict::Own => {}
         }
     }
 
     fn on_request(
         &mut self,
-        cx: &mut RoutingContext<'_>,
+        cx: &mut RouterContext<'_>,
         neighbour: NodeId,
         reach: u8,
         purpose: Purpose,
         advert: Advert,
     ) {
-        let (copy, origin) = (self.floods.note(cx.now, &advert), advert.node);
-        if copy == Copy::Needless || !self.take(cx, neighbour, &advert, true) {
+        let (copy, origin) = (self.floods.insert(cx.now, &advert), advert.node);
+        if copy == FloodCopy::Redundant || !self.accept(cx, neighbour, &advert, true) {
             return;
         }
         match purpose {
             Purpose::Node(node) if node == cx.me => {
-                // Nobody seeks a registrar unless a route to it broke, and many others depended on that route.
-                if self.announcer.role() != Role::Quiet {
-                    self.announcer.hurry();
-                }
-                return self.reply(cx, origin, true);
+                // Nobody searches for a registrar unless a route to it broke, and many others depended on that route.
+                self.announcer.trigger_if_registrar();
+                return self.send_reply(cx, origin, true);
             }
-            // The answer makes the way back follow the way out.
-            Purpose::Announce | Purpose::Poll => {
-                let is_called = purpose == Purpose::Poll && self.exits.nearest.0.contains(&Some(origin));
-                if is_called || advert.role == Role::Observer || self.carries_to(cx.base, origin) {
-                    self.reply(cx, origin, true);
-                }
-            }
-            // If the link to it is dead too, better to know that before a packet needs it.
+            // If this node's link to the destination is dead too, it had better know before a packet needs the link.
             Purpose::Node(node) => cx.neighbours.verify_links_to(cx.now, node),
+            // The reply moves the route from the origin onto the path that the route to the origin now takes.
+            Purpose::Announce | Purpose::Poll => {
+                let is_polled = purpose == Purpose::Poll && self.exits.nearest.0.contains(&Some(origin));
+                if is_polled || advert.role == Role::Observer || self.is_sending_to(cx, origin) {
+                    self.send_reply(cx, origin, true);
+                }
+            }
             Purpose::Client(query) => {
-                let query = Query { probe: query.probe && copy == Copy::First, ..query };
-                self.news.push_back(News::Asked { by: origin, query });
+                let query = Query { probe: query.probe && copy == FloodCopy::First, ..query };
+                self.events.push_back(RouterEvent::ClientSearch { origin, query });
             }
         }
         if advert.hops < reach && !cx.leaving {
@@ -195,56 +163,64 @@ impl OnDemand {
 
     /// Routes by an advert if it is the best yet. Returns whether this node now has a route that is at least as good,
     /// and so may pass the advert on.
-    fn take(&mut self, cx: &mut RoutingContext<'_>, via: NodeId, advert: &Advert, is_chosen: bool) -> bool {
-        let (now, node, entry) = (cx.now, advert.node, self.table.get(advert.node));
-        let (had_route, was_lost) = entry.map_or((false, false), |entry| (entry.route.is_some(), entry.is_lost));
+    ///
+    /// `is_discovery` says that a flood chose the advert's path. An unsolicited reply merely follows existing routes.
+    fn accept(&mut self, cx: &mut RouterContext<'_>, via: NodeId, advert: &Advert, is_discovery: bool) -> bool {
+        let (now, node) = (cx.now, advert.node);
+        let had_route = self.table.route(node).is_some();
         let old = self.table.advert(node);
         if let Some(old) = old.filter(|old| (advert.sequence, old.weight) <= (old.sequence, advert.weight)) {
             let is_same_run = old.record.instance == advert.record.instance;
             if !is_same_run {
-                self.tell_outdated(cx, via, node, old.sequence, HOP_LIMIT);
+                self.send_outdated(cx, via, node, old.sequence, HOP_LIMIT);
             }
             return is_same_run && had_route;
         }
-        let review_in = self.review_after(cx.me, old, advert).or(was_lost.then_some(Duration::ZERO));
-        check_settings(cx.base, self.own.as_ref(), &advert.record);
-        if !self.table.install(cx.base, advert.clone(), via, is_chosen) {
+        let was_unreachable = self.table.is_unreachable(node);
+        let delay = self.recompute_delay(cx.me, old, advert).or(was_unreachable.then_some(Duration::ZERO));
+        cx.check_prefixes(self.own.as_ref(), &advert.record);
+        if !self.table.install(cx.base, advert.clone(), via, is_discovery) {
             cx.base.count_drop(Reason::TableFull);
             return false;
         }
         cx.routes.get(cx.base).set(node, self.first_hops.get(&via).copied());
-        review_in.into_iter().for_each(|wait| self.review_by(now + wait));
-        self.checks.hasten(node, now + CHECK);
-        if is_chosen || !had_route {
+        if let Some(delay) = delay {
+            self.recompute_by(now + delay);
+        }
+        self.activity_checks.hasten(node, now + ACTIVITY_CHECK_INTERVAL);
+        if is_discovery || !had_route {
             for (since, message) in self.searches.end(Purpose::Node(node)) {
-                self.resume(cx, node, now - since, message);
+                self.send_queued(cx, node, now - since, message);
             }
         }
         true
     }
 
-    /// How soon a new advert calls for a review.
-    fn review_after(&self, me: NodeId, old: Option<&Advert>, new: &Advert) -> Option<Duration> {
-        let gist = |it: &Advert| (it.role, it.record.instance, it.record.gateway, it.record.mtu);
+    /// How soon the gateways and the registrars must be computed again because of a new advert, if at all.
+    fn recompute_delay(&self, me: NodeId, old: Option<&Advert>, new: &Advert) -> Option<Duration> {
+        let essentials = |it: &Advert| (it.role, it.record.instance, it.record.gateway, it.record.mtu);
         let is_registrar = new.role != Role::Quiet || self.table.is_registrar(new.node);
-        let is_gateway = self.exits.gateways.first().is_some_and(|(nearest, _)| *nearest == me);
         match old {
-            _ if is_registrar && old.map(gist) != Some(gist(new)) => Some(Duration::ZERO),
-            Some(old) if is_gateway && old.nearest_gateways != new.nearest_gateways => Some(GATHER),
-            Some(old) if is_registrar && old.weight != new.weight => Some(SETTLING),
+            _ if is_registrar && old.map(essentials) != Some(essentials(new)) => Some(Duration::ZERO),
+            Some(old) if old.nearest_gateways != new.nearest_gateways && self.exits.has(me) => {
+                Some(ASSIGNMENT_BATCH_TIME)
+            }
+            Some(old) if is_registrar && old.weight != new.weight => Some(SETTLING_TIME),
             _ => None,
         }
     }
 
     /// Sends a message that has waited for its route. An advert may go on only while the route that it offers stands.
-    fn resume(&mut self, cx: &mut RoutingContext<'_>, to: NodeId, waited: Duration, mut message: Message<'static>) {
+    fn send_queued(&mut self, cx: &mut RouterContext<'_>, to: NodeId, waited: Duration, mut message: Message<'static>) {
         if let Message::Route(RouteMessage::Reply { advert, .. }) = &mut message {
+            if advert.node == cx.me {
+                return self.send_reply(cx, to, false);
+            }
+            if self.table.route(advert.node).is_none() {
+                return;
+            }
             advert.age_by(waited);
         }
-        match &message {
-            Message::Route(RouteMessage::Reply { advert, .. }) if advert.node == cx.me => self.reply(cx, to, false),
-            Message::Route(RouteMessage::Reply { advert, .. }) if self.table.route(advert.node).is_none() => {}
-            _ => self.forward(cx, to, message),
-        }
+        self.send_towards(cx, to, message);
     }
 }

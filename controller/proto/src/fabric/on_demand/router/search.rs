@@ -1,4 +1,6 @@
-//! This node's searches: rings of growing reach, then the whole mesh with backoff, and the messages that wait for them.
+//! This node's searches for nodes and clients, and the messages that wait for them.
+//!
+//! A search is an expanding ring search (RFC 3561, section 6.4): first nearby, and then the whole mesh with back-off.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -15,14 +17,17 @@ use crate::{
 const ATTEMPTS: [(u8, Duration); 5] =
     [(1, millis(30)), (4, millis(60)), (HOP_LIMIT, millis(200)), (HOP_LIMIT, millis(400)), (HOP_LIMIT, millis(800))];
 
-/// After a node was not found, it is not sought for this long.
-const REST: Duration = seconds(1);
+/// The first this many attempts are rings that do not cover the mesh.
+const RINGS: usize = 2;
 
-/// Searches for nodes that run or rest at once. The directory limits those for clients.
+/// After a node was not found, it is not searched for again for this long.
+const HOLD_DOWN: Duration = seconds(1);
+
+/// The most searches that may be running or held down when one for a node begins. The directory limits those for clients.
 const MAX_SEARCHES: usize = 256;
 
-/// Messages that wait for one route.
-const MAX_WAITING: usize = 64;
+/// The most messages that wait for one route.
+const MAX_QUEUED: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Searches {
@@ -33,37 +38,38 @@ pub(super) struct Searches {
 struct Search {
     /// The attempts that are still to be made.
     attempts: &'static [(u8, Duration)],
-    is_resting: bool,
-    /// Each with the time when it came.
-    waiting: Vec<(Instant, Message<'static>)>,
+    is_held_down: bool,
+    /// Each message with the time at which it began to wait.
+    queue: Vec<(Instant, Message<'static>)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Step {
-    Ask { reach: u8 },
+pub(super) enum SearchStep {
+    Request { reach: u8 },
     GiveUp,
 }
 
 impl Searches {
-    /// Skips the rings that do not go beyond where the node last was.
+    /// A search for a node skips the rings that do not reach beyond `last_hops`, where the node last was.
     pub fn begin(&mut self, cx: &mut Context, purpose: Purpose, last_hops: u8) {
         let attempts = match purpose {
             _ if self.open.contains_key(&purpose) => return,
-            // Silence is the usual answer about a new client, and it waits for that.
-            Purpose::Client(query) if !query.probe => &ATTEMPTS[..3],
-            // Those who hear a probe's answer must first ask about the client themselves.
+            // A new client waits for this search, which usually finds nothing, so the whole mesh is asked only once.
+            Purpose::Client(query) if !query.probe => &ATTEMPTS[..RINGS + 1],
+            // This one takes longest, because a node that hears a probe's answer must first look the client up itself.
             Purpose::Client(_) => &ATTEMPTS,
             _ if self.open.len() >= MAX_SEARCHES => return cx.count_drop(Reason::RateLimited),
-            _ => &ATTEMPTS[ATTEMPTS[..2].partition_point(|(reach, _)| *reach <= last_hops)..4],
+            _ => &ATTEMPTS[ATTEMPTS[..RINGS].partition_point(|(reach, _)| *reach <= last_hops)..RINGS + 2],
         };
-        self.open.insert(purpose, Search { attempts, is_resting: false, waiting: Vec::new() });
+        self.open.insert(purpose, Search { attempts, is_held_down: false, queue: Vec::new() });
         self.timers.set(purpose, cx.now);
     }
 
-    pub fn keep(&mut self, cx: &mut Context, to: NodeId, message: Message<'static>) {
+    /// Has a message wait for the search for its destination, or drops it.
+    pub fn enqueue(&mut self, cx: &mut Context, to: NodeId, message: Message<'static>) {
         match self.open.get_mut(&Purpose::Node(to)) {
-            Some(search) if !search.is_resting && search.waiting.len() < MAX_WAITING => {
-                search.waiting.push((cx.now, message))
+            Some(search) if !search.is_held_down && search.queue.len() < MAX_QUEUED => {
+                search.queue.push((cx.now, message));
             }
             _ => cx.count_drop(Reason::NoRoute),
         }
@@ -72,27 +78,31 @@ impl Searches {
     /// Returns the messages that waited.
     pub fn end(&mut self, purpose: Purpose) -> Vec<(Instant, Message<'static>)> {
         self.timers.cancel(purpose);
-        self.open.remove(&purpose).map(|search| search.waiting).unwrap_or_default()
+        self.open.remove(&purpose).map(|search| search.queue).unwrap_or_default()
     }
 
-    pub fn pop_due(&mut self, cx: &mut Context) -> Option<(Purpose, Step)> {
+    pub fn pop_due(&mut self, cx: &mut Context) -> Option<(Purpose, SearchStep)> {
         loop {
             let purpose = self.timers.pop_due(cx.now)?;
             let search = self.open.get_mut(&purpose)?;
+            if search.is_held_down {
+                self.open.remove(&purpose);
+                continue;
+            }
             if let Some((reach, wait)) = search.attempts.split_off_first() {
                 self.timers.set(purpose, cx.now + *wait);
-                return Some((purpose, Step::Ask { reach: *reach }));
+                return Some((purpose, SearchStep::Request { reach: *reach }));
             }
-            search.waiting.drain(..).for_each(|_| cx.count_drop(Reason::NoRoute));
-            let was_resting = std::mem::replace(&mut search.is_resting, true);
-            if was_resting || matches!(purpose, Purpose::Client(_)) {
+            for _ in search.queue.drain(..) {
+                cx.count_drop(Reason::NoRoute);
+            }
+            if matches!(purpose, Purpose::Client(_)) {
                 self.open.remove(&purpose);
             } else {
-                self.timers.set(purpose, cx.now + REST);
+                search.is_held_down = true;
+                self.timers.set(purpose, cx.now + HOLD_DOWN);
             }
-            if !was_resting {
-                return Some((purpose, Step::GiveUp));
-            }
+            return Some((purpose, SearchStep::GiveUp));
         }
     }
 

@@ -1,17 +1,25 @@
-//! What a node knows of the others when it has only asked about some.
+//! The topology as an on-demand router sees it: the neighbours, the registrars, and the nodes that it has routes to.
 
 use std::collections::BTreeMap;
 
 use baton_schema::{Family, NodeId};
 
-use super::OnDemand;
+use super::Router;
 use crate::{
-    LinkView,
-    fabric::{Exits, Path, Topology},
+    LinkView, Point,
+    fabric::{
+        exits::Exits,
+        on_demand::PROPERTIES,
+        topology::{FabricProperties, Path, Topology},
+    },
     wire::{Cost, NodeRecord, Role},
 };
 
-impl Topology for OnDemand {
+impl Topology for Router {
+    fn properties(&self) -> FabricProperties {
+        PROPERTIES
+    }
+
     fn record(&self, node: NodeId) -> Option<&NodeRecord> {
         if node == self.me { self.own.as_ref() } else { self.table.advert(node).map(|advert| &advert.record) }
     }
@@ -51,17 +59,25 @@ impl Topology for OnDemand {
         self.table.advert(node).filter(|_| self.reaches(node))?.nearest_gateways[family]
     }
 
-    /// A node that nobody has sought may well be there.
+    /// A node counts as reachable until a discovery has failed.
     fn reaches(&self, node: NodeId) -> bool {
-        self.table.get(node).is_none_or(|entry| !entry.is_lost)
+        !self.table.is_unreachable(node)
     }
 
     fn can_send_to(&self, node: NodeId) -> bool {
-        let is_shunned = self.table.route(node).zip(self.table.advert(node)).is_some_and(|(route, advert)| {
+        let has_max_metric = self.table.route(node).zip(self.table.advert(node)).is_some_and(|(route, advert)| {
             let mut links = self.own.iter().flat_map(|own| &own.links);
             links.any(|link| link.peer == route.via && link.cost == Cost::MAX_METRIC)
                 || advert.weight >= Cost::MAX_METRIC.weight()
         });
-        self.reaches(node) && !is_shunned
+        self.reaches(node) && !has_max_metric
+    }
+
+    fn coordinates(&self) -> Option<Point> {
+        None
+    }
+
+    fn entries(&self) -> usize {
+        self.paths().len()
     }
 }
