@@ -44,14 +44,14 @@ impl UplinkRoute {
     pub async fn find(netlink: &Netlink, interface: &Interface) -> Result<UplinkRoutes> {
         let addresses = routes::addresses(netlink, interface.index).await?;
         let routes = routes::through(netlink, interface.index).await?;
-        let mut routes = PerFamily::from_fn(|family| Self::new(interface, family, &addresses, &routes));
+        let mut uplinks = PerFamily::from_fn(|family| Self::new(interface, family, &addresses, &routes));
         let mut entries = std::pin::pin!(netlink.0.neighbours().get().execute());
         while let Some(entry) = entries.try_next().await? {
-            for route in routes.0.iter_mut().flatten() {
+            for route in uplinks.0.iter_mut().flatten() {
                 route.note(&entry, true);
             }
         }
-        Ok(routes)
+        Ok(uplinks)
     }
 
     fn new(
@@ -199,7 +199,7 @@ mod tests {
     }
 
     fn address(text: &str, made_at: u32) -> Address {
-        let network = Network { length: 64, ..network(text).unwrap() };
+        let network = network(&format!("{text}/64")).unwrap();
         Address { network, is_deprecated: false, is_temporary: false, made_at }
     }
 
