@@ -41,6 +41,10 @@ impl<'a> Document<'a> {
         T::deserialize(Deserializer::from(self.root.clone())).map_err(|error| {
             let span = error.span().unwrap_or_default();
             let key = key_at(self.root.get_ref(), &span).unwrap_or_default();
+            // A date reaches serde as a table with one private key, which would otherwise be named in the message.
+            if error.message().starts_with("unknown field `$__toml") && known.contains(&key.as_str()) {
+                return self.error(span.start, &key, format!("expected one [{key}], but this is of type datetime"));
+            }
             if known.contains(&key.as_str()) {
                 return self.error(span.start, &key, error.message());
             }

@@ -185,6 +185,7 @@ fn a_mistake_is_named_with_its_line_and_its_fix() {
         ("[uplink]\nnat_ports = '2000-9000'", "port 7647 is Baton's own"),
         ("[uplink]\nconnectionless_ports = [1,2,3,4,5,6,7,8,9]", "the limit is 8"),
         ("node = 5", "line 1: node: expected one [node], but this is of type integer"),
+        ("node = 2026-12-24", "line 1: node: expected one [node], but this is of type datetime"),
         ("access = ['wlan0']", "line 1: access: expected one [access], but this is of type string"),
         ("[node]\nname.first = 'a'", "line 2: node.name: expected a string in quotes, but this is of type table"),
         ("[node]\nname = ['a']", "line 2: node.name: expected a string in quotes, but this is of type array"),
