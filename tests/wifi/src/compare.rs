@@ -32,6 +32,11 @@ pub struct Figures {
     pub lost_down: usize,
     pub lost_up: usize,
     pub duplicates: usize,
+    /// Each roam's losses, from the fewest to the most.
+    #[serde(skip)]
+    pub losses_down: Vec<usize>,
+    #[serde(skip)]
+    pub losses_up: Vec<usize>,
     /// Packets that took more than 100 ms.
     #[serde(skip)]
     pub late_down: usize,
@@ -81,6 +86,7 @@ fn tour(house: &House, phone: &Phone, roams: usize, at_rest: impl Fn(usize)) -> 
     let call = Call::start(phone, house.internet.server());
     call.talk(STAY_PACKETS / 2);
     let mut before = call.so_far();
+    let (mut losses_down, mut losses_up) = (Vec::new(), Vec::new());
     for (roam, place) in TOUR.into_iter().cycle().take(roams).enumerate() {
         if roam % ROAMS_PER_SCAN == 0 {
             phone.scan(&house.access_points);
@@ -96,8 +102,12 @@ fn tour(house: &House, phone: &Phone, roams: usize, at_rest: impl Fn(usize)) -> 
         let (down, up) = (now.down.lost.saturating_sub(before.down.lost), now.up.lost.saturating_sub(before.up.lost));
         let twice = now.duplicated() - before.duplicated();
         eprintln!("  to the {:<7} lost {down} towards the phone and {up} from it, {twice} duplicated", NAMES[place]);
+        losses_down.push(down);
+        losses_up.push(up);
         before = now;
     }
+    losses_down.sort_unstable();
+    losses_up.sort_unstable();
     let (call, download) = (call.hang_up(), download.finish().expect("the download survives every roam"));
     Figures {
         roams,
@@ -105,12 +115,23 @@ fn tour(house: &House, phone: &Phone, roams: usize, at_rest: impl Fn(usize)) -> 
         lost_down: call.down.lost,
         lost_up: call.up.lost,
         duplicates: call.duplicated(),
+        losses_down,
+        losses_up,
         late_down: call.down.late,
         late_up: call.up.late,
         longest_gap_up: call.up.longest_gap,
         longest_gap_down: call.down.longest_gap,
         longest_tcp_stall: download.longest_gap,
     }
+}
+
+/// Of an even number of roams, the higher of the two in the middle.
+fn median(sorted: &[usize]) -> usize {
+    sorted.get(sorted.len() / 2).copied().unwrap_or(0)
+}
+
+fn worst(sorted: &[usize]) -> usize {
+    sorted.last().copied().unwrap_or(0)
 }
 
 impl fmt::Display for Comparison {
@@ -122,7 +143,11 @@ impl fmt::Display for Comparison {
         row("roams", |it| it.roams)?;
         row("packets sent each way", |it| it.sent)?;
         row("lost towards the phone", |it| it.lost_down)?;
+        row("  in the median roam", |it| median(&it.losses_down))?;
+        row("  in the worst roam", |it| worst(&it.losses_down))?;
         row("lost from the phone", |it| it.lost_up)?;
+        row("  in the median roam", |it| median(&it.losses_up))?;
+        row("  in the worst roam", |it| worst(&it.losses_up))?;
         row("duplicated", |it| it.duplicates)?;
         row("towards the phone, over 100 ms late", |it| it.late_down)?;
         row("from the phone, over 100 ms late", |it| it.late_up)?;
