@@ -13,6 +13,7 @@ mod fabric;
 mod gateway;
 mod link;
 mod node;
+pub mod transport;
 mod wire;
 
 pub use api::{

@@ -62,6 +62,16 @@ pub enum Notice {
         here: String,
         there: String,
     },
+    /// A control message or a record could not be read.
+    Unreadable {
+        what: &'static str,
+        from: NodeId,
+        why: &'static str,
+    },
+    /// This node has refused to write a record that would not fit a packet.
+    RecordTooLarge {
+        kind: &'static str,
+    },
 }
 
 impl Notice {
@@ -117,6 +127,12 @@ impl fmt::Display for Notice {
                 f,
                 "the access interfaces of {here} and {there} hear each other; give each node a switch or VLAN of its own"
             ),
+            Self::Unreadable { what, from, why } => {
+                write!(f, "cannot read a {what} from node {from}: {why}; if that node is newer, upgrade this one")
+            }
+            Self::RecordTooLarge { kind } => {
+                write!(f, "a {kind} is too large to send, so the mesh keeps the earlier one; please report this")
+            }
         }
     }
 }

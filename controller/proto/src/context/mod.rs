@@ -1,6 +1,7 @@
 //! What a protocol is handed: the node's facts to read, and a few ways to ask for something to be done.
 
 mod env;
+mod reading;
 mod timers;
 
 use std::{ops::Deref, time::Duration};

@@ -43,7 +43,8 @@ impl Exits {
     ) {
         let mut gateways: Vec<_> = nodes.iter().filter(|(.., record)| record.gateway.is_some()).collect();
         gateways.sort_by_key(|(weight, node, _)| (*weight, *node));
-        self.gateways = gateways.iter().filter_map(|(_, node, record)| Some((*node, record.gateway?))).collect();
+        self.gateways =
+            gateways.iter().filter_map(|(_, node, record)| Some((*node, record.gateway.clone()?))).collect();
         for family in Family::ALL {
             let nearest = self.usable(family).next();
             if std::mem::replace(&mut self.nearest[family], nearest) != nearest {
@@ -58,7 +59,7 @@ impl Exits {
             let mtu = mtu.max(*CLIENT_MTU.start());
             self.entry = Some(Exit { nearest_gateway: self.nearest, mtu, diverting: false, reports_misses });
         }
-        open_tunnels(cx, self.gateways.iter().copied());
+        open_tunnels(cx, self.gateways.iter().cloned());
     }
 
     /// The exit table's entry, as far as routing decides it.

@@ -10,15 +10,17 @@ use super::{
 use crate::{
     Instant, LinkView, Missing, Point,
     context::Context,
-    wire::{DirectoryMessage, Group, Key, NodeRecord, Query, RouteMessage, Routed},
+    wire::{DirectoryMessage, Group, NodeRecord, Query, RouteMessage, Routed},
 };
 
 /// What happens to a fabric. Each mode matches on all of these, so it has to say which it has no use for.
 pub(crate) enum FabricInput {
     /// This node's own record and links, at the start and after each change.
     LocalState { record: NodeRecord, first_hops: FirstHops },
-    /// The flooded database has a newer record under this key, or has none any more.
-    FloodedRecord(Key),
+    /// The flooded database has a newer record of this node, or has none any more.
+    FloodedNode(NodeId),
+    /// The same for a client.
+    FloodedClient(Mac),
     /// From a neighbour's router.
     RouteMessage { from: NodeId, message: RouteMessage },
     /// From any node's directory backend.

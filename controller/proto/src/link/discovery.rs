@@ -8,7 +8,7 @@ use crate::{
     context::Context,
 };
 
-/// A new place is greeted quickly at first, so that links come up at once and have a quality to go by.
+/// A new destination gets hellos quickly at first, so that links come up at once and have a quality to go by.
 const FIRST_INTERVAL: Duration = millis(50);
 
 /// The steady interval. It also keeps a provider's NAT mapping alive.
@@ -16,7 +16,7 @@ pub(super) const HELLO_INTERVAL: Duration = seconds(2);
 
 #[derive(Debug, Default)]
 pub(super) struct Discovery {
-    places: BTreeMap<Endpoint, Schedule>,
+    schedules: BTreeMap<Endpoint, Schedule>,
 }
 
 #[derive(Debug)]
@@ -27,32 +27,32 @@ struct Schedule {
 }
 
 impl Discovery {
-    /// Greets these places from now on, and no others.
-    pub fn set_places(&mut self, now: Instant, places: &[Endpoint]) {
-        self.places.retain(|place, _| places.contains(place));
-        for place in places {
-            self.places.entry(*place).or_insert(Schedule { due: now, interval: FIRST_INTERVAL, sequence: 0 });
+    /// Sends hellos to these destinations from now on, and to no others.
+    pub fn set_destinations(&mut self, now: Instant, destinations: &[Endpoint]) {
+        self.schedules.retain(|to, _| destinations.contains(to));
+        for to in destinations {
+            self.schedules.entry(*to).or_insert(Schedule { due: now, interval: FIRST_INTERVAL, sequence: 0 });
         }
     }
 
     /// Starts over with quick hellos across the uplink.
-    pub fn hurry_wires(&mut self, now: Instant) {
-        for (_, schedule) in self.places.iter_mut().filter(|(place, _)| matches!(place, Endpoint::Wire(_))) {
+    pub fn restart_tunnels(&mut self, now: Instant) {
+        for (_, schedule) in self.schedules.iter_mut().filter(|(to, _)| matches!(to, Endpoint::Wire(_))) {
             (schedule.due, schedule.interval) = (now, FIRST_INTERVAL);
         }
     }
 
     pub fn deadline(&self) -> Instant {
-        self.places.values().map(|schedule| schedule.due).fold(Instant::NEVER, Instant::min)
+        self.schedules.values().map(|schedule| schedule.due).fold(Instant::NEVER, Instant::min)
     }
 
-    /// A place whose hello is due, its sequence number, and the most time until the next.
+    /// A destination whose hello is due, the sequence number, and the longest time until the next hello.
     pub fn pop_due(&mut self, cx: &mut Context) -> Option<(Endpoint, u16, Duration)> {
-        let (place, schedule) = self.places.iter_mut().find(|(_, schedule)| schedule.due <= cx.now)?;
+        let (to, schedule) = self.schedules.iter_mut().find(|(_, schedule)| schedule.due <= cx.now)?;
         let interval = schedule.interval;
         schedule.due = cx.now + (interval - cx.jitter(interval / 8));
         schedule.interval = HELLO_INTERVAL.min(interval * 3 / 2);
         schedule.sequence = schedule.sequence.wrapping_add(1);
-        Some((*place, schedule.sequence, interval))
+        Some((*to, schedule.sequence, interval))
     }
 }

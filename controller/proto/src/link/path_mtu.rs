@@ -1,4 +1,4 @@
-//! The largest packet that crosses a wired link, found with padded echoes, since ICMP errors are often filtered.
+//! The largest packet that crosses a tunnel, found with padded echoes, since ICMP errors are often filtered.
 
 use std::time::Duration;
 
@@ -7,33 +7,33 @@ use crate::{
     api::time::{millis, seconds},
 };
 
-/// What PPPoE and the usual tunnels leave.
-const LADDER: [u16; 12] = [1500, 1492, 1480, 1460, 1440, 1420, 1400, 1360, 1320, 1280, 1200, 1000];
+/// The sizes that a search tries: what PPPoE and the usual encapsulations leave.
+const COMMON_MTUS: [u16; 12] = [1500, 1492, 1480, 1460, 1440, 1420, 1400, 1360, 1320, 1280, 1200, 1000];
 
 /// How long an echo may take, beyond the link's round trip.
-const WAIT: Duration = millis(200);
+const ECHO_TIMEOUT: Duration = millis(200);
 
 /// Between checks that the size still passes, on a link with traffic and on one without.
 const BUSY_CHECK: Duration = seconds(2);
 const IDLE_CHECK: Duration = seconds(60);
 
 /// Between searches for a larger size.
-const SEARCH: Duration = seconds(300);
+const SEARCH_INTERVAL: Duration = seconds(300);
 
 #[derive(Debug, Default)]
 pub(super) struct PathMtu {
     found: Option<u16>,
-    step: Step,
+    phase: Phase,
     since: Instant,
     searched: Option<Instant>,
-    /// The largest echo that came back in this step.
+    /// The largest echo that came back in this phase.
     largest: u16,
 }
 
 #[derive(Debug, Default, PartialEq)]
-enum Step {
+enum Phase {
     #[default]
-    Resting,
+    Idle,
     Checking,
     Searching,
 }
@@ -44,34 +44,34 @@ impl PathMtu {
         self.found.map_or(ceiling, |found| found.min(ceiling))
     }
 
-    pub fn answered(&mut self, size: u16) {
+    pub fn on_echo(&mut self, size: u16) {
         self.largest = self.largest.max(size);
     }
 
     /// The sizes of the echoes to send now.
     pub fn poll(&mut self, now: Instant, ceiling: u16, round_trip: Duration, busy: bool) -> Vec<u16> {
         let mtu = self.get(ceiling);
-        let wants_search = self.searched.is_none_or(|at| mtu < ceiling && now - at > SEARCH);
-        let next = match self.step {
-            Step::Resting if wants_search => Step::Searching,
-            Step::Resting if now - self.since > if busy { BUSY_CHECK } else { IDLE_CHECK } => Step::Checking,
-            Step::Resting => return Vec::new(),
-            _ if now - self.since < WAIT + round_trip => return Vec::new(),
-            Step::Checking if self.largest < mtu => Step::Searching,
-            Step::Checking => Step::Resting,
-            Step::Searching => {
+        let wants_search = self.searched.is_none_or(|at| mtu < ceiling && now - at > SEARCH_INTERVAL);
+        let next = match self.phase {
+            Phase::Idle if wants_search => Phase::Searching,
+            Phase::Idle if now - self.since > if busy { BUSY_CHECK } else { IDLE_CHECK } => Phase::Checking,
+            Phase::Idle => return Vec::new(),
+            _ if now - self.since < ECHO_TIMEOUT + round_trip => return Vec::new(),
+            Phase::Checking if self.largest < mtu => Phase::Searching,
+            Phase::Checking => Phase::Idle,
+            Phase::Searching => {
                 self.found = Some(self.largest).filter(|size| *size > 0).or(self.found);
-                Step::Resting
+                Phase::Idle
             }
         };
-        (self.step, self.since, self.largest) = (next, now, 0);
-        match self.step {
-            Step::Resting => Vec::new(),
-            Step::Checking => vec![mtu],
-            Step::Searching => {
+        (self.phase, self.since, self.largest) = (next, now, 0);
+        match self.phase {
+            Phase::Idle => Vec::new(),
+            Phase::Checking => vec![mtu],
+            Phase::Searching => {
                 self.searched = Some(now);
                 // Each size goes twice, so that one lost packet does not shrink the link.
-                let sizes = LADDER.into_iter().filter(|size| *size < ceiling).chain([ceiling]);
+                let sizes = COMMON_MTUS.into_iter().filter(|size| *size < ceiling).chain([ceiling]);
                 sizes.clone().chain(sizes).collect()
             }
         }

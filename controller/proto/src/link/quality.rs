@@ -32,7 +32,7 @@ impl Default for Quality {
 }
 
 impl Quality {
-    pub fn hear(&mut self, sequence: u16) {
+    pub fn on_hello(&mut self, sequence: u16) {
         let step = self.sequence.map_or(1, |last| sequence.wrapping_sub(last) as i16);
         if step > 0 {
             self.history = self.history.unbounded_shl(step as u32) | 1;
@@ -41,13 +41,13 @@ impl Quality {
         }
     }
 
-    pub fn note_bit_rate(&mut self, kbps: u32) {
+    pub fn on_bit_rate(&mut self, kbps: u32) {
         let smoothed = self.bit_rate_kbps.get_or_insert(kbps as f32);
         *smoothed += (kbps as f32 - *smoothed) * RATE_GAIN;
     }
 
     /// Does not count the gap before the next hello: it comes from a restart or an outage, not from a weak link.
-    pub fn forgive_gap(&mut self) {
+    pub fn ignore_gap(&mut self) {
         self.sequence = None;
     }
 
@@ -68,7 +68,9 @@ mod tests {
     #[test]
     fn half_of_the_hellos_each_way_make_four_transmissions() {
         let mut quality = Quality { outbound: 127, ..Quality::default() };
-        (0..200u16).for_each(|n| quality.hear(65_400u16.wrapping_add(2 * n)));
+        for n in 0..200u16 {
+            quality.on_hello(65_400u16.wrapping_add(2 * n));
+        }
         assert_eq!(quality.etx().round(), 4.0);
     }
 }

@@ -1,4 +1,4 @@
-//! Refuses a packet counter that was seen before, and bears some reordering.
+//! Refuses a packet counter that was seen before, and tolerates some reordering.
 
 use std::collections::VecDeque;
 
@@ -18,8 +18,8 @@ impl ReplayWindow {
     }
 
     pub fn accept(&mut self, counter: u64) -> bool {
-        let Err(place @ 1..) = self.seen.binary_search(&counter) else { return false };
-        self.seen.insert(place, counter);
+        let Err(index @ 1..) = self.seen.binary_search(&counter) else { return false };
+        self.seen.insert(index, counter);
         if self.seen.len() == WINDOW {
             self.seen.pop_front();
         }

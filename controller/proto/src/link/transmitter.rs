@@ -12,6 +12,7 @@ use crate::{
 pub(super) struct Transmitter {
     pub instance: u64,
     counter: u64,
+    /// The payload of each packet. It is flushed after every event.
     waiting: Vec<(Endpoint, NodeId, Vec<u8>)>,
 }
 

@@ -4,6 +4,8 @@ mod lifecycle;
 mod pending;
 mod records;
 mod services;
+#[cfg(test)]
+mod tests;
 mod views;
 
 use std::time::Duration;
@@ -219,7 +221,7 @@ impl Node {
             self.next_sweep = self.cx.now + SWEEP;
             self.directory.expire_admissions(self.cx.now);
             for key in self.database.expire(self.cx.now) {
-                self.tell_fabric(FabricInput::FloodedRecord(key));
+                self.on_flooded_record(key);
             }
         }
         self.advance_phase();
@@ -268,7 +270,7 @@ impl Node {
         arrivals.sort_by_key(|arrival| !matches!(arrival, Received::Record(_)));
         for arrival in arrivals {
             match arrival {
-                Received::Record(key) => self.tell_fabric(FabricInput::FloodedRecord(key)),
+                Received::Record(key) => self.on_flooded_record(key),
                 Received::DuplicateId => self.take_new_identity(),
                 Received::Unicast(from, unicast) => self.on_unicast(from, unicast),
                 Received::Routed(routed) => self.with_fabric(|fabric, cx| fabric.forward(cx, routed)),

@@ -1,38 +1,55 @@
-//! The way between routing, the directory, and the protocols that read and write their records.
+//! Hands each changed record to the protocols that read it, and the records that they write to the fabric.
 
 use super::Node;
 use crate::{
     clients::handoff::Handoffs,
     fabric::{FabricEvent, FabricInput},
     gateway::ownership::Ownership,
-    wire::{self, NodeRecord},
+    wire::{self, Extensions, Key, NodeRecord, RecordSubject},
 };
 
 impl Node {
+    /// The handler for each kind of record. The flooded database has a newer one under this key, or has none any more.
+    pub(super) fn on_flooded_record(&mut self, key: Key) {
+        match key.subject() {
+            RecordSubject::Node(node) => self.tell_fabric(FabricInput::FloodedNode(node)),
+            RecordSubject::Client(mac) => self.tell_fabric(FabricInput::FloodedClient(mac)),
+            // The link layer has stored it and passed it on, which is all that this release can do.
+            RecordSubject::Unknown => {}
+        }
+    }
+
     /// Keeps this node's own record true.
     pub(super) fn describe(&mut self) {
         let (gateway, leaving) = (self.uplinks.record(self.cx.leaving), self.cx.leaving);
         let is_current =
-            self.fabric.record(self.cx.me).is_some_and(|own| (own.gateway, own.leaving) == (gateway, leaving));
-        if !self.neighbours.take_changed() && is_current {
-            return;
+            self.fabric.record(self.cx.me).is_some_and(|own| own.gateway == gateway && own.leaving == leaving);
+        if self.neighbours.take_changed() || !is_current {
+            self.advertise(self.own_record());
         }
-        let adjacencies = self.neighbours.adjacencies();
-        let record = NodeRecord {
+    }
+
+    /// This node's record, without its links.
+    pub(super) fn own_record(&self) -> NodeRecord {
+        let mut access_modes = self.cx.ports.values().filter_map(|port| port.access);
+        NodeRecord {
             instance: self.neighbours.instance(),
             superseded: None,
             name: self.cx.config.name.clone().into(),
             prefixes: self.prefixes(),
             mtu: self.neighbours.client_mtu(&self.cx),
-            leaving,
-            gateway,
-            links: adjacencies.iter().map(|(adjacency, _)| *adjacency).collect(),
-            has_silent_clients: self
-                .cx
-                .ports
-                .values()
-                .any(|port| port.access.is_some_and(|mode| mode.policy().silent_clients)),
-        };
+            leaving: self.cx.leaving,
+            gateway: self.uplinks.record(self.cx.leaving),
+            links: Vec::new(),
+            has_silent_clients: access_modes.any(|mode| mode.policy().silent_clients),
+            extensions: Extensions::default(),
+        }
+    }
+
+    /// Adds as many links as fit to this node's record, and gives it to the fabric.
+    pub(super) fn advertise(&mut self, mut record: NodeRecord) {
+        let adjacencies = self.neighbours.adjacencies(record.max_links());
+        record.links = adjacencies.iter().map(|(adjacency, _)| *adjacency).collect();
         let first_hops = adjacencies.iter().map(|(adjacency, link)| (adjacency.peer, *link)).collect();
         self.tell_fabric(FabricInput::LocalState { record, first_hops });
     }
@@ -69,6 +86,7 @@ impl Node {
         }
     }
 
+    /// A checksum of the clients' prefixes, by which nodes notice that their settings differ.
     fn prefixes(&self) -> u32 {
         let (ipv4, ipv6) =
             (self.cx.config.prefix.as_prefix(), self.cx.config.ipv6.map(|prefix| prefix.as_prefix().network));

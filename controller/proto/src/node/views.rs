@@ -38,7 +38,8 @@ impl Node {
 
     pub fn nodes(&self) -> Vec<NodeView> {
         let view = |(id, path): (NodeId, Path)| {
-            let health = self.fabric.record(id).and_then(|record| record.gateway).map(|gateway| gateway.health);
+            let health =
+                self.fabric.record(id).and_then(|record| record.gateway.as_ref()).map(|gateway| gateway.health);
             let address = |family| self.directory.addresses(id.mac()).find(|address| address.family() == family);
             NodeView {
                 name: self.name_of(id),

@@ -1,7 +1,7 @@
 //! The keys under which a client's record is found, apart from its MAC and its addresses. They travel in queries, so
 //! every node must derive them alike.
 
-use super::{ClientRecord, Group};
+use super::{client::ClientRecord, route::Group};
 use crate::{Community, MAX_NAME_BYTES};
 
 /// What a label leaves free for the suffix that makes it unique: a hyphen and six hexadecimal digits.

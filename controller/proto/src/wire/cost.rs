@@ -1,5 +1,5 @@
 //! What a link costs, by the hybrid rule of Amir, Danilov, Musăloiu-Elefteri and Rivera's multi-homed SMesh: ETX ranks
-//! the radios, latency ranks the wires, and any wired path is cheaper than one more wireless hop.
+//! the radios, latency ranks cables and tunnels, and any path of those is cheaper than one more wireless hop.
 
 use std::time::Duration;
 
@@ -8,28 +8,30 @@ use serde::{Deserialize, Serialize};
 
 use crate::LinkView;
 
-/// Wireless transmissions in 16ths above, milliseconds of wire below.
+/// The upper bits count wireless transmissions, in 16ths. The lower bits count milliseconds of cable or tunnel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Cost(u32);
 
-const WIRE_BITS: u32 = 16;
+const LATENCY_BITS: u32 = 16;
 const STEPS_PER_TRANSMISSION: f32 = 16.0;
-const MAX_WIRE: u32 = 400;
-const _: () = assert!(MAX_WIRE * (HOP_LIMIT as u32) < 1 << WIRE_BITS, "no wired path may reach the radio's bits");
+/// The most that one cable or tunnel costs.
+const MAX_LATENCY_MS: u32 = 400;
+const _: () =
+    assert!(MAX_LATENCY_MS * (HOP_LIMIT as u32) < 1 << LATENCY_BITS, "no wired path may reach the radio's bits");
 
-/// A wire that needs more transmissions than this is priced like a radio, so that a broken cable is avoided.
-const LOSSY_WIRE: f32 = 1.5;
+/// A cable or tunnel that needs more transmissions than this is priced like a radio, so that a broken cable is avoided.
+const LOSSY_ETX: f32 = 1.5;
 
 /// The bit rate at which a full packet takes as long as the contention, preamble and acknowledgement around it.
 const BREAK_EVEN_KBPS: f32 = 50_000.0;
 const SLOWEST_KBPS: f32 = 1_000.0;
 
 impl Cost {
-    /// Dearer than any path without it: for the links of a node whose controller is dead or stopping.
+    /// Dearer than any path without it: for the links of a node whose controller is dead or stopping (RFC 6987).
     pub const MAX_METRIC: Self = Self(u32::MAX);
 
     pub fn wireless(etx: f32) -> Self {
-        Self(((etx * STEPS_PER_TRANSMISSION).round() as u32) << WIRE_BITS)
+        Self(((etx * STEPS_PER_TRANSMISSION).round() as u32) << LATENCY_BITS)
     }
 
     /// As [`Self::wireless`], with each transmission weighed by the air time that it takes.
@@ -38,18 +40,18 @@ impl Cost {
     }
 
     pub fn cable(etx: f32, round_trip: Duration) -> Self {
-        Self::wire(etx, round_trip, 8)
+        Self::wired(etx, round_trip, 8)
     }
 
     /// A little dearer than a cable with the same delay, because its bandwidth is paid for.
-    pub fn across_uplink(etx: f32, round_trip: Duration) -> Self {
-        Self::wire(etx, round_trip, 12)
+    pub fn tunnel(etx: f32, round_trip: Duration) -> Self {
+        Self::wired(etx, round_trip, 12)
     }
 
     /// The base keeps a millisecond of noise from counting as much as a hop.
-    fn wire(etx: f32, round_trip: Duration, base: u32) -> Self {
-        let loss = if etx > LOSSY_WIRE { Self::wireless(etx).0 } else { 0 };
-        Self(loss + (base + round_trip.as_millis() as u32).min(MAX_WIRE))
+    fn wired(etx: f32, round_trip: Duration, base: u32) -> Self {
+        let loss = if etx > LOSSY_ETX { Self::wireless(etx).0 } else { 0 };
+        Self(loss + (base + round_trip.as_millis() as u32).min(MAX_LATENCY_MS))
     }
 
     /// Whether the difference is too small to tell the mesh. It must exceed the noise of 64 hellos.
@@ -63,13 +65,13 @@ impl Cost {
     }
 
     pub fn view(ends: [NodeId; 2], weight: u64) -> LinkView {
-        let shunned = Self::MAX_METRIC.weight();
-        LinkView { ends, etx: Self::transmissions(weight % shunned), shunned: weight >= shunned }
+        let max_metric = Self::MAX_METRIC.weight();
+        LinkView { ends, etx: Self::transmissions(weight % max_metric), shunned: weight >= max_metric }
     }
 
     /// The wireless transmissions in a sum of weights.
     pub fn transmissions(weight: u64) -> f32 {
-        (weight >> WIRE_BITS) as f32 / STEPS_PER_TRANSMISSION
+        (weight >> LATENCY_BITS) as f32 / STEPS_PER_TRANSMISSION
     }
 }
 
@@ -86,7 +88,7 @@ mod tests {
 
     #[test]
     fn the_slowest_wired_path_beats_the_best_radio_hop() {
-        let slowest = Cost::across_uplink(1.2, Duration::from_secs(2)).weight() * u64::from(HOP_LIMIT);
+        let slowest = Cost::tunnel(1.2, Duration::from_secs(2)).weight() * u64::from(HOP_LIMIT);
         assert!(slowest < Cost::wireless(1.0).weight());
     }
 }

@@ -1,42 +1,44 @@
 //! The control plane's wire formats. Bytes become typed values here, and nowhere else.
 //!
-//! A packet is a signed envelope around messages. Each message is a 16-bit length and a value in the postcard format,
-//! whose first byte is its type. To stay compatible, add variants and fields only at the end: a node skips types that
-//! it does not know and bytes that follow the fields it knows, and floods and relays both unchanged.
+//! A packet is a signed [`Envelope`] around [`Message`]s. Some of those carry a [`Record`], a [`Unicast`] message for a
+//! distant node, or a [`RouteMessage`]. All are in the postcard format, which is positional: it names no field.
+//!
+//! So **the fields of a released type never change**, not even by one more at the end. A new field is an
+//! [`Extension`](extension::Extension), a new message takes a new type number, and a new record is a new
+//! [`RecordKind`]. `docs/internals/control-protocol.md` has the steps for each.
 
+// Release builds abort on a panic, and these bytes come from the network.
+#![cfg_attr(not(test), deny(clippy::indexing_slicing))]
+
+mod client;
 mod client_keys;
+mod codec;
 mod cost;
 mod envelope;
+mod extension;
 mod message;
+mod name;
+mod node;
 mod record;
 mod route;
+#[cfg(test)]
+pub(crate) mod shapes;
+#[cfg(test)]
+pub(crate) mod tests;
 mod unicast;
 
+pub(crate) use client::ClientRecord;
 pub(crate) use client_keys::{LABEL_SUFFIX_BYTES, label_key};
+pub(crate) use codec::{DecodeError, decode, encode};
 pub(crate) use cost::Cost;
 pub(crate) use envelope::{Envelope, MAX_PAYLOAD_BYTES, Rejected, open, seal};
-pub(crate) use message::{Hello, Message, Routed, Summary, messages};
-pub(crate) use record::{Adjacency, ClientRecord, GatewayRecord, Health, Key, Name, NodeRecord, Record};
+pub(crate) use extension::{Extensions, Features};
+pub(crate) use message::{Hello, Message, Proof, Routed, Summary, messages};
+pub(crate) use name::Name;
+pub(crate) use node::{Adjacency, GatewayRecord, Health, NodeRecord};
+pub(crate) use record::{Body, Key, Record, RecordKind, RecordSubject};
 pub(crate) use route::{Advert, Group, Purpose, Query, Role, RouteMessage};
-use serde::{Deserialize, Serialize};
 pub(crate) use unicast::{
     Approach, BackupMessage, DirectoryMessage, FlowPage, HandoffMessage, OperatorMessage, OwnershipMessage, Report,
     Unicast,
 };
-
-pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
-    append(value, Vec::new())
-}
-
-fn append(value: &impl Serialize, bytes: Vec<u8>) -> Vec<u8> {
-    postcard::to_extend(value, bytes).expect("a vector grows, and every wire type knows its length")
-}
-
-pub(crate) fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {
-    postcard::from_bytes(bytes).ok()
-}
-
-#[cfg(test)]
-pub(crate) mod shapes;
-#[cfg(test)]
-mod tests;

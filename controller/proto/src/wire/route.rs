@@ -5,14 +5,14 @@ use std::time::Duration;
 use baton_schema::{Ip, Mac, NodeId, PerFamily};
 use serde::{Deserialize, Serialize};
 
-use super::NodeRecord;
+use super::node::NodeRecord;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum RouteMessage {
     /// Goes to every node within `reach` hops, and leaves a route to its origin at each.
     Request { reach: u8, purpose: Purpose, advert: Advert },
     /// Goes along the route to `to`, and leaves a route to its origin at each hop. `asked` is false for one that only
-    /// goes ahead of a unicast message, to make way for the answer.
+    /// goes ahead of a unicast message, to leave a route for the answer.
     Reply { to: NodeId, asked: bool, advert: Advert },
     /// The sender has searched in vain for a node that it last heard with this sequence number.
     Error { node: NodeId, sequence: u64 },
@@ -24,7 +24,7 @@ pub(crate) enum RouteMessage {
     Leaving,
     /// Under geographic routing, which has messages of its own.
     Geographic(Vec<u8>),
-    /// Goes back the way that an advert came: another run of `to` has got as far as this sequence number.
+    /// Goes back along the path of an advert: another run of `to` has got as far as this sequence number.
     Outdated { to: NodeId, sequence: u64, hop_limit: u8 },
 }
 
@@ -38,6 +38,7 @@ impl RouteMessage {
     }
 }
 
+/// What a route request is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) enum Purpose {
     Announce,
@@ -63,7 +64,7 @@ pub(crate) enum Group {
     Community(u32),
 }
 
-/// A node's word on itself, and the way that it has come.
+/// A node's advertisement of itself, with the length and weight of the path that it has come.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Advert {
     pub node: NodeId,
@@ -75,7 +76,8 @@ pub(crate) struct Advert {
     pub age_ms: u32,
     pub role: Role,
     pub nearest_gateways: PerFamily<Option<NodeId>>,
-    /// It has links only on its way to an observer.
+    /// It has links only on its way to an observer. It has a tail, so it stays the last field, as the advert does in
+    /// each message.
     pub record: NodeRecord,
 }
 

@@ -6,7 +6,10 @@
 use baton_schema::{FlowKey, Ip, Mac, NodeId};
 use serde::{Deserialize, Serialize};
 
-use super::{Group, Query};
+use super::{
+    codec::{DecodeError, decode, encode},
+    route::{Group, Query},
+};
 use crate::Bss;
 
 /// Defines [`Unicast`], the enum of each protocol, and the translation between their variants and the type numbers.
@@ -40,27 +43,24 @@ macro_rules! protocols {
         impl Unicast {
             pub fn encode(&self) -> Vec<u8> {
                 let (number, mut bytes) = match self {
-                    $($(Self::$protocol(message @ $messages::$variant { .. }) => ($number, super::encode(message)),)*)*
+                    $($(Self::$protocol(message @ $messages::$variant { .. }) => ($number, encode(message)),)*)*
                 };
                 // Postcard starts with the variant's position in its own enum.
                 bytes.splice(..1, [number]);
                 bytes
             }
 
-            /// The message at the start of `bytes`, and how many bytes follow it.
             // Two variants with one number would hide each other.
             #[deny(unreachable_patterns)]
             #[allow(clippy::manual_range_patterns)]
-            pub(super) fn take(bytes: &[u8]) -> Option<(Self, usize)> {
-                let (number, fields) = bytes.split_first()?;
+            pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
+                let (number, fields) = bytes.split_first().ok_or(DecodeError::Malformed)?;
                 match number {
                     $($($number)|* => {
-                        let position = [$($number),*].iter().position(|it| it == number)?;
-                        let bytes = [&[position as u8], fields].concat();
-                        let (message, rest) = postcard::take_from_bytes(&bytes).ok()?;
-                        Some((Self::$protocol(message), rest.len()))
+                        let position = [$($number),*].iter().take_while(|it| *it != number).count();
+                        decode(&[&[position as u8], fields].concat()).map(Self::$protocol)
                     })*
-                    _ => None,
+                    _ => Err(DecodeError::UnknownValue),
                 }
             }
         }
@@ -127,12 +127,7 @@ protocols! {
     }
 }
 
-impl Unicast {
-    pub fn decode(bytes: &[u8]) -> Option<Self> {
-        Self::take(bytes).map(|(message, _)| message)
-    }
-}
-
+/// How a client has shown itself to an access point that does not serve it.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Approach {
     /// `load` counts the clients of the sender.
@@ -145,6 +140,7 @@ pub(crate) enum Approach {
     Authenticating,
 }
 
+/// How well the serving node hears a steered client.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Report {
     pub mac: Mac,
@@ -166,6 +162,7 @@ pub(crate) struct Report {
     pub comparable: bool,
 }
 
+/// The flows that a gateway owns for a client, in their order, from just behind `after`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct FlowPage {
     pub client: Ip,

@@ -12,7 +12,7 @@ mod trace;
 mod views;
 
 use anyhow::Result;
-use baton_proto::{Change, Event, Instant, Node, Notice};
+use baton_proto::{Change, Event, Instant, Node, Notice, transport::Reassembly};
 use baton_schema::{NodeId, Reason};
 use tokio::task::JoinSet;
 
@@ -20,7 +20,7 @@ pub use self::{
     flows::FlowListing,
     handle::{ControlHandle, Request},
 };
-use self::{journal::Journal, pending::PendingReplies, ping::EchoReply, remote::Parts};
+use self::{journal::Journal, pending::PendingReplies, ping::EchoReply};
 use crate::{
     config::Config,
     kernel::{counters::Counters, load::Programs, writer},
@@ -34,7 +34,7 @@ pub struct Diagnostics {
     control: ControlHandle,
     pub journal: Journal,
     /// This node's questions to others, and its pings.
-    queries: PendingReplies<Vec<u8>, Parts>,
+    queries: PendingReplies<Vec<u8>, Reassembly>,
     pings: PendingReplies<EchoReply, ()>,
     /// The questions of others that it is answering.
     replies: JoinSet<()>,

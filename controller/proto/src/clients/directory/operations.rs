@@ -207,7 +207,9 @@ impl Directory {
 
     /// Empties the record of a MAC that has turned out to be no client, and lets it expire.
     pub fn erase(&mut self, cx: &mut Context, mac: Mac) {
-        self.edit(cx, mac, Expiry::Soon, |record| *record = ClientRecord::default());
+        self.edit(cx, mac, Expiry::Soon, |record| {
+            *record = ClientRecord { extensions: std::mem::take(&mut record.extensions), ..ClientRecord::default() };
+        });
     }
 }
 

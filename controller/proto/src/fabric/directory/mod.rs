@@ -10,5 +10,5 @@ mod subscribers;
 
 pub(super) use lookups::{ANSWER_WINDOW, ClientSearch, LookupKey, Lookups};
 pub(super) use outbox::{Item, Outbox};
-pub(super) use records::{NEW_BASE_STEP, load, save, version_step};
+pub(super) use records::{NEW_BASE_STEP, learn, load, save, version_step};
 pub(super) use subscribers::Subscribers;

@@ -32,22 +32,37 @@ pub(in crate::fabric) fn version_step(me: NodeId, record: &ClientRecord, known: 
 
 /// Gives the client store a database's record of a client, or tells it that there is none.
 pub(in crate::fabric) fn load(cx: &mut Context, clients: &mut dyn ClientStore, database: &Database, mac: Mac) {
-    let stored = database.get(cx.now, Key::client(mac));
-    let record = stored.and_then(|it| Some((wire::decode(it.body)?, cx.now + seconds(it.lifetime_s.into()))));
-    clients.learn(cx, mac, record);
+    let Some(stored) = database.get(cx.now, Key::client(mac)) else { return clients.learn(cx, mac, None) };
+    let record = cx.read_record(stored);
+    learn(cx, clients, mac, record, stored.lifetime_s);
+}
+
+/// Gives the client store a new version of a record. If that could not be read, the client is still there, so its
+/// previous record stays for as long as the new one lives.
+pub(in crate::fabric) fn learn(
+    cx: &mut Context,
+    clients: &mut dyn ClientStore,
+    mac: Mac,
+    record: Option<ClientRecord>,
+    lifetime_s: u32,
+) {
+    if let Some(record) = record.or_else(|| clients.get(mac).cloned()) {
+        let expires = cx.now + seconds(lifetime_s.into());
+        clients.learn(cx, mac, Some((record, expires)));
+    }
 }
 
 /// Writes a record that was changed here to a database, as its next version.
 pub(in crate::fabric) fn save(
-    cx: &Context,
+    cx: &mut Context,
     clients: &dyn ClientStore,
     database: &mut Database,
     mac: Mac,
     known: [NodeId; SERVING_SET],
 ) {
     if let Some((record, expires)) = clients.get(mac).zip(clients.expires(mac)) {
-        let step = version_step(cx.me, record, known);
-        database.write(cx.now, Key::client(mac), step, cx.me, expires - cx.now, &wire::encode(record));
+        let (step, lifetime) = (version_step(cx.me, record, known), expires - cx.now);
+        database.write(cx, Key::client(mac), step, lifetime, &wire::encode(record));
     }
 }
 

@@ -12,8 +12,9 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Instant,
     api::time::{millis, seconds},
+    context::Context,
     fabric::topology::Path,
-    wire::NodeRecord,
+    wire::{Body, NodeRecord},
 };
 
 /// Every node holds an entry for each gateway, so further ones are ignored.
@@ -31,7 +32,8 @@ pub(super) struct GatewayRoute {
     pub sequence: u64,
     pub hops: u8,
     pub weight: u64,
-    /// The gateway's record without its links, and with the smallest MTU along the route.
+    /// The gateway's record without its links, and with the smallest MTU along the route. It has a tail, so it stays
+    /// the last field.
     pub record: NodeRecord,
 }
 
@@ -68,6 +70,8 @@ struct Gateway {
     offers: BTreeMap<NodeId, GatewayRoute>,
     /// The selected route and its next hop. A gateway is its own next hop.
     selected: Option<(NodeId, GatewayRoute)>,
+    /// What is acted on while the selected route has a record that cannot be read. The route itself is advertised as it came.
+    stand_in: Option<Box<NodeRecord>>,
     /// The newest sequence number that this node has advertised, and the least weight with it.
     feasibility_distance: (u64, u64),
     changed_generation: u64,
@@ -82,8 +86,9 @@ impl Gateways {
     }
 
     pub fn get(&self, node: NodeId) -> Option<(Path, &NodeRecord)> {
-        let (via, GatewayRoute { hops, weight, record, .. }) = self.known.get(&node)?.selected.as_ref()?;
-        Some((Path { weight: *weight, via: *via, hops: *hops }, record))
+        let gateway = self.known.get(&node)?;
+        let (via, GatewayRoute { hops, weight, .. }) = gateway.selected.as_ref()?;
+        Some((Path { weight: *weight, via: *via, hops: *hops }, gateway.record()?))
     }
 
     /// Whether a gateway is known, and no neighbour has a route to it.
@@ -125,15 +130,19 @@ impl Gateways {
     }
 
     /// Takes a neighbour's route to the gateway `node`, or its withdrawal.
-    pub fn on_advert(&mut self, me: NodeId, neighbour: NodeId, node: NodeId, route: Option<GatewayRoute>) {
-        if node == me {
+    pub fn on_advert(&mut self, cx: &mut Context, neighbour: NodeId, node: NodeId, route: Option<GatewayRoute>) {
+        if node == cx.me {
             // A higher sequence number is from an earlier run, and this run must get past it.
             let theirs = route.map_or(0, |route| route.sequence);
             self.needs_new_sequence |= theirs > self.sequence;
             self.sequence = self.sequence.max(theirs);
         } else if let Some(route) = route.filter(|route| route.hops < HOP_LIMIT) {
             if self.known.len() < MAX_GATEWAYS || self.known.contains_key(&node) {
-                self.known.entry(node).or_default().offers.insert(neighbour, route);
+                let gateway = self.known.entry(node).or_default();
+                if !cx.can_read_advertised(node, &route.record) {
+                    gateway.stand_in = Some(Box::new(route.record.stand_in(gateway.record())));
+                }
+                gateway.offers.insert(neighbour, route);
             }
         } else if let Some(gateway) = self.known.get_mut(&node) {
             gateway.offers.remove(&neighbour);
@@ -228,6 +237,12 @@ impl Gateways {
 }
 
 impl Gateway {
+    /// The record to act on.
+    fn record(&self) -> Option<&NodeRecord> {
+        let selected = self.selected.as_ref().map(|(_, route)| &route.record);
+        selected.filter(|record| record.check().is_ok()).or(self.stand_in.as_deref())
+    }
+
     fn is_unreachable(&self) -> bool {
         self.selected.is_none() && self.offers.is_empty()
     }

@@ -76,7 +76,7 @@ impl Fabric for Geographic {
             FabricInput::RouteActivity { node, used } => router.on_route_activity(&mut cx.for_router(), node, used),
             FabricInput::NewIdentity { .. } => router.on_new_identity(&mut cx.for_router()),
             // This mode floods no records, and its meshes are too large for one node to see whole.
-            FabricInput::FloodedRecord(_) | FabricInput::Observe => {}
+            FabricInput::FloodedNode(_) | FabricInput::FloodedClient(_) | FabricInput::Observe => {}
         }
     }
 

@@ -1,34 +1,30 @@
 //! The flooded directory: every node gets every client's record, and the crossover nodes of a roam get it first.
 
-use std::{collections::BTreeMap, time::Duration};
-
 use baton_schema::{Ip, Mac, NodeId, Reason, limits::SERVING_SET};
 
 use super::router::Router;
 use crate::{
     Instant,
     api::time::millis,
-    context::Timers,
     fabric::{
         context::DirectoryContext,
         directory::{load, save},
         topology::Topology,
     },
     link::Merged,
+    transport::{Backoff, Due, Reliable},
     wire::{self, DirectoryMessage, HandoffMessage, Key, Query, Record},
 };
 
-/// The wait after each request to probe for a silent client.
-const PROBE_WAITS: [Duration; 3] = [millis(200), millis(400), millis(800)];
+/// For the requests to probe for a silent client. The client's record is their acknowledgement.
+const PROBE_BACKOFF: Backoff = Backoff::doubling(millis(200), 2).give_up_after(3);
 
 /// The most addresses that are probed for at once, so that a scan of the prefix costs the mesh little.
 const MAX_SEARCHES: usize = 32;
 
 #[derive(Default)]
 pub(super) struct FloodedDirectory {
-    /// The probe requests that have been sent so far for each address.
-    searches: BTreeMap<Ip, usize>,
-    timers: Timers<Ip>,
+    searches: Reliable<Ip, (), MAX_SEARCHES>,
 }
 
 impl FloodedDirectory {
@@ -45,7 +41,7 @@ impl FloodedDirectory {
     }
 
     /// Only a crossover node is sent a message. It diverts the client's packets, and floods the record like any other.
-    pub fn on_message(&mut self, cx: &mut DirectoryContext<'_, Router>, message: DirectoryMessage) {
+    pub fn on_message(&mut self, cx: &mut DirectoryContext<'_, Router>, from: NodeId, message: DirectoryMessage) {
         let bytes = match message {
             DirectoryMessage::Divert(bytes) => bytes,
             // These belong to the backends that do not flood.
@@ -56,7 +52,7 @@ impl FloodedDirectory {
             | DirectoryMessage::RegisterAck { .. }
             | DirectoryMessage::GroupQuery(_) => return,
         };
-        let Some(record) = wire::decode::<Record<'_>>(&bytes) else { return };
+        let Some(record) = cx.base.read_message::<Record<'_>>(from, &bytes) else { return };
         let Some(mac) = record.key.as_client() else { return };
         if cx.database.merge(cx.base.now, &cx.base.config, record) == Merged::Newer {
             cx.neighbours.flood(record.key);
@@ -67,29 +63,23 @@ impl FloodedDirectory {
 
     /// No record names a node for this address, so only a silent client can have it.
     pub fn on_miss(&mut self, cx: &mut DirectoryContext<'_, Router>, address: Ip) {
-        if self.searches.contains_key(&address) {
-            return;
+        if !self.searches.contains(address) && !self.searches.insert(cx.now, address, ()) {
+            cx.base.count_drop(Reason::RateLimited);
         }
-        if self.searches.len() >= MAX_SEARCHES {
-            return cx.base.count_drop(Reason::RateLimited);
-        }
-        self.searches.insert(address, 0);
-        self.timers.set(address, cx.now);
     }
 
     pub fn on_timer(&mut self, cx: &mut DirectoryContext<'_, Router>) {
-        while let Some(address) = self.timers.pop_due(cx.now) {
-            let requests = self.searches.remove(&address).unwrap_or_default();
-            if let Some(wait) = PROBE_WAITS.get(requests).filter(|_| !cx.can_deliver(address)) {
-                self.searches.insert(address, requests + 1);
-                self.timers.set(address, cx.now + *wait);
-                request_probes(cx, address);
+        while let Some(due) = self.searches.poll(cx.now, PROBE_BACKOFF) {
+            match due {
+                Due::Send { key: address, .. } if cx.can_deliver(address) => _ = self.searches.remove(address),
+                Due::Send { key: address, .. } => request_probes(cx, address),
+                Due::GiveUp(()) => {}
             }
         }
     }
 
     pub fn deadline(&self) -> Instant {
-        self.timers.deadline()
+        self.searches.deadline()
     }
 }
 

@@ -36,15 +36,10 @@ impl Fabric for LinkState {
         let Self { router, directory } = self;
         match input {
             FabricInput::LocalState { record, first_hops } => router.set_local_state(cx, record, first_hops),
-            FabricInput::FloodedRecord(key) => {
-                if let Some(mac) = key.as_client() {
-                    directory.on_flooded_record(&mut cx.for_directory(router), mac);
-                } else if let Some(node) = key.as_node() {
-                    router.on_flooded_record(&mut cx.for_router(), node);
-                }
-            }
-            FabricInput::DirectoryMessage { message, .. } => {
-                directory.on_message(&mut cx.for_directory(router), message);
+            FabricInput::FloodedNode(node) => router.on_flooded_record(&mut cx.for_router(), node),
+            FabricInput::FloodedClient(mac) => directory.on_flooded_record(&mut cx.for_directory(router), mac),
+            FabricInput::DirectoryMessage { from, message } => {
+                directory.on_message(&mut cx.for_directory(router), from, message);
             }
             FabricInput::Miss(Missing::Client(address)) => directory.on_miss(&mut cx.for_directory(router), address),
             FabricInput::NewIdentity { old } => router.on_new_identity(&mut cx.for_router(), old),

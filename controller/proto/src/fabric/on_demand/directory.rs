@@ -18,7 +18,7 @@ use crate::{
         topology::Topology,
     },
     link::{Database, Merged},
-    wire::{self, DirectoryMessage, Group, Key, Query, Record},
+    wire::{DirectoryMessage, Group, Key, Query, Record},
 };
 
 /// The time between sweeps, which drop the cached records that are of no use and renew the subscriptions to the rest.
@@ -78,7 +78,7 @@ impl OnDemandDirectory {
     pub fn on_message(&mut self, cx: &mut DirectoryContext<'_, Router>, from: NodeId, message: DirectoryMessage) {
         match message {
             DirectoryMessage::Record(bytes) => {
-                if let Some(record) = wire::decode(&bytes) {
+                if let Some(record) = cx.base.read_message(from, &bytes) {
                     self.merge(cx, from, record);
                 }
             }

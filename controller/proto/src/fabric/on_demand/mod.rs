@@ -48,7 +48,7 @@ impl Fabric for OnDemand {
             FabricInput::Observe => router.observe(cx.now),
             FabricInput::NewIdentity { .. } => router.on_new_identity(&mut cx.for_router()),
             // This mode floods no records.
-            FabricInput::FloodedRecord(_) => {}
+            FabricInput::FloodedNode(_) | FabricInput::FloodedClient(_) => {}
         }
     }
 

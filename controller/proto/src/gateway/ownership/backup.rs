@@ -1,10 +1,7 @@
 //! A gateway copies the list of its TCP connections to its nearest working peer, its backup. If the gateway dies, the
 //! backup knows which connections to reset, even those whose clients are only waiting to receive.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::collections::{BTreeMap, BTreeSet};
 
 use baton_schema::{Family, FlowKey, NodeId, protocol};
 
@@ -13,10 +10,12 @@ use crate::{
     Instant,
     api::time::millis,
     context::Context,
+    transport::{Backoff, Due, Reliable},
     wire::{BackupMessage, FlowPage, Health},
 };
 
-const RESEND: Duration = millis(250);
+/// An update is repeated for as long as its backup stays chosen.
+const BACKOFF: Backoff = Backoff::constant(millis(250));
 
 /// Connections that wait to be sent, and that are kept for other gateways. Past it, a connection is reset only when
 /// its client next sends.
@@ -30,7 +29,8 @@ pub(super) struct Backup {
     serial: u32,
     /// True for opened, false for closed.
     unsent: BTreeMap<FlowKey, bool>,
-    unacknowledged: Option<(BackupMessage, Instant)>,
+    /// By its epoch and serial. Updates go one at a time, since their order matters.
+    unacknowledged: Reliable<(u32, u32), BackupMessage, 1>,
     peers: BTreeMap<NodeId, BackedUpPeer>,
 }
 
@@ -53,14 +53,16 @@ impl Backup {
     pub fn on_routes(&mut self, cx: &mut OwnershipContext<'_>, owned: &OwnedFlows) {
         let working = |node: NodeId| {
             let record = cx.topology.record(node)?;
-            record.gateway?.health.0.contains(&Health::Working).then_some((node, record.instance))
+            record.gateway.as_ref()?.health.0.contains(&Health::Working).then_some((node, record.instance))
         };
         let candidates: Vec<(NodeId, u64)> = cx.other_gateways().filter_map(working).collect();
         if self.chosen.is_none_or(|chosen| !candidates.contains(&chosen)) {
             (self.chosen, self.epoch) = (candidates.first().copied(), cx.base.rng.u32(..));
-            (self.unsent, self.unacknowledged) = (BTreeMap::new(), None);
+            (self.unsent, self.unacknowledged) = (BTreeMap::new(), Reliable::default());
             if self.chosen.is_some() {
-                owned.iter().for_each(|flow| self.record(flow, true));
+                for flow in owned.iter() {
+                    self.record(flow, true);
+                }
             }
         }
     }
@@ -75,38 +77,43 @@ impl Backup {
                 }
                 if serial > peer.serial {
                     peer.serial = serial;
-                    closed.iter().for_each(|flow| _ = peer.connections.remove(flow));
+                    for flow in &closed {
+                        peer.connections.remove(flow);
+                    }
                     peer.connections.extend(opened.into_iter().take(MAX_CONNECTIONS.saturating_sub(kept)));
                 }
                 cx.send(from, BackupMessage::Ack { epoch, serial });
             }
-            BackupMessage::Ack { epoch, serial } if (epoch, serial) == (self.epoch, self.serial) => {
-                self.unacknowledged = None
-            }
-            BackupMessage::Ack { .. } => {}
+            BackupMessage::Ack { epoch, serial } => _ = self.unacknowledged.remove((epoch, serial)),
         }
     }
 
     pub fn on_timer(&mut self, cx: &mut Context) {
-        let Some((backup, _)) = self.chosen.filter(|_| self.deadline() <= cx.now) else { return };
-        let (unicast, due) = self.unacknowledged.get_or_insert_with(|| {
-            let (mut opened, mut closed) = (Vec::new(), Vec::new());
-            for (flow, open) in std::iter::from_fn(|| self.unsent.pop_first()).take(FlowPage::MAX_FLOWS) {
-                if open { &mut opened } else { &mut closed }.push(flow);
-            }
-            self.serial = self.serial.wrapping_add(1);
-            (BackupMessage::Update { epoch: self.epoch, serial: self.serial, opened, closed }, cx.now)
-        });
-        *due = cx.now + RESEND;
-        cx.send(backup, unicast.clone());
+        let Some((backup, _)) = self.chosen else { return };
+        if self.can_send_update() {
+            let update = self.next_update();
+            self.unacknowledged.insert(cx.now, (self.epoch, self.serial), update);
+        }
+        if let Some(Due::Send { payload, .. }) = self.unacknowledged.poll(cx.now, BACKOFF) {
+            cx.send(backup, payload.clone());
+        }
     }
 
     pub fn deadline(&self) -> Instant {
-        match &self.unacknowledged {
-            Some((_, due)) => *due,
-            None if self.unsent.is_empty() => Instant::NEVER,
-            None => Instant::default(),
+        if self.can_send_update() { Instant::default() } else { self.unacknowledged.deadline() }
+    }
+
+    fn can_send_update(&self) -> bool {
+        !self.unsent.is_empty() && !self.unacknowledged.is_full()
+    }
+
+    fn next_update(&mut self) -> BackupMessage {
+        let (mut opened, mut closed) = (Vec::new(), Vec::new());
+        for (flow, open) in std::iter::from_fn(|| self.unsent.pop_first()).take(FlowPage::MAX_FLOWS) {
+            if open { &mut opened } else { &mut closed }.push(flow);
         }
+        self.serial = self.serial.wrapping_add(1);
+        BackupMessage::Update { epoch: self.epoch, serial: self.serial, opened, closed }
     }
 
     pub fn take_connections_of(&mut self, owner: NodeId, family: Family) -> BTreeSet<FlowKey> {

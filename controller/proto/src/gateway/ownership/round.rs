@@ -1,6 +1,6 @@
 //! One query to every other gateway for a client's flows, and the owners that follow from the answers.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::BTreeMap;
 
 use baton_schema::{FlowKey, Ip, NodeId};
 
@@ -9,12 +9,12 @@ use crate::{
     Instant,
     api::time::millis,
     context::Context,
+    transport::{Backoff, Retry},
     wire::{FlowPage, OwnershipMessage},
 };
 
-/// The first wait for an answer. It grows by half each time, for long tunnels.
-const ASK_AGAIN: Duration = millis(30);
-const SLOWEST: Duration = millis(200);
+/// The wait for an answer starts short, since packets are held meanwhile, and grows for long tunnels.
+const BACKOFF: Backoff = Backoff::growing_by_half(millis(30), millis(200));
 
 /// Flows of one client that a round takes in.
 const MAX_FLOWS: usize = 65_536;
@@ -29,8 +29,7 @@ pub(super) struct Round {
     awaited: BTreeMap<NodeId, Option<FlowKey>>,
     answered: Vec<NodeId>,
     claims: BTreeMap<FlowKey, Vec<NodeId>>,
-    ask_at: Instant,
-    interval: Duration,
+    retry: Retry,
     /// The last resort: a gateway that is reachable and silent for as long as it takes an owner to count as gone is
     /// passed over. Any sooner, and a slow restart would cost its flows their address.
     give_up_at: Instant,
@@ -54,8 +53,7 @@ impl Round {
             awaited: cx.other_gateways().map(|gateway| (gateway, None)).collect(),
             answered: Vec::new(),
             claims: BTreeMap::new(),
-            ask_at: cx.now,
-            interval: ASK_AGAIN,
+            retry: Retry::new(cx.now),
             give_up_at: cx.now + cx.config.owner_timeout,
         }
     }
@@ -67,13 +65,12 @@ impl Round {
         if self.awaited.is_empty() || now >= self.give_up_at {
             return None;
         }
-        if self.ask_at <= now {
-            (self.ask_at, self.interval) = (now + self.interval, SLOWEST.min(self.interval * 3 / 2));
+        if self.retry.poll(now, BACKOFF) {
             for (gateway, after) in &self.awaited {
                 cx.base.send(*gateway, OwnershipMessage::Query { client: self.client, round: self.id, after: *after });
             }
         }
-        Some(self.ask_at)
+        Some(self.retry.deadline())
     }
 
     pub fn on_busy(&mut self, cx: &Context, round: u32) {

@@ -14,7 +14,7 @@ use crate::{
     Action, Instant, Uplink, UplinkFault,
     api::time::millis,
     context::Context,
-    wire::{GatewayRecord, Health},
+    wire::{Extensions, GatewayRecord, Health},
 };
 
 /// Between looks at the count of packets that came in.
@@ -84,6 +84,10 @@ impl Uplinks {
         });
         let tunnel_endpoints =
             self.configured().0.map(|uplink| Some(SocketAddr::new(uplink?.address.into(), UDP_PORT)));
-        Some(GatewayRecord { health: PerFamily(health), tunnel_endpoints: PerFamily(tunnel_endpoints) })
+        Some(GatewayRecord {
+            health: PerFamily(health),
+            tunnel_endpoints: PerFamily(tunnel_endpoints),
+            extensions: Extensions::default(),
+        })
     }
 }

@@ -18,6 +18,7 @@ use crate::{
             responder,
         },
     },
+    transport::{Backoff, Retry},
     wire::{HandoffMessage, Report},
 };
 
@@ -95,7 +96,7 @@ struct LeaveRequest {
     leader: NodeId,
     serial: u32,
     since: Instant,
-    retry_at: Instant,
+    retry: Retry,
     is_acknowledged: bool,
 }
 
@@ -199,7 +200,7 @@ impl Server {
             leader,
             serial: cx.base.rng.u32(..),
             since: now,
-            retry_at: now,
+            retry: Retry::new(now),
             is_acknowledged: false,
         });
         let has_timed_out = now - leave.since >= LEAVE_TIMEOUT;
@@ -212,11 +213,10 @@ impl Server {
             cx.log_release(mac, "another node has taken hold");
             return Transition::ToCandidate;
         }
-        if leave.retry_at <= now {
-            leave.retry_at = now + LEAVE_RETRY_INTERVAL;
+        if leave.retry.poll(now, Backoff::constant(LEAVE_RETRY_INTERVAL)) {
             cx.base.send(leader, HandoffMessage::LeaveRequest { mac, serial: leave.serial });
         }
-        Transition::Wait(leave.retry_at)
+        Transition::Wait(leave.retry.deadline())
     }
 
     fn take_back(&mut self, cx: &mut HandoffContext<'_>, client: &mut Client) -> Transition {

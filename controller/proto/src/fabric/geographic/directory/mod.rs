@@ -29,7 +29,7 @@ use crate::{
         directory::{Item, LookupKey, Lookups, Outbox, Subscribers},
     },
     link::{Database, Merged},
-    wire::{self, DirectoryMessage, Group, HandoffMessage, Key, Query, Record},
+    wire::{DirectoryMessage, Group, HandoffMessage, Key, Query, Record},
 };
 
 /// The time between sweeps, which drop the cached records that are of no use and renew the subscriptions to the rest.
@@ -93,7 +93,7 @@ impl DhtDirectory {
     pub fn on_message(&mut self, cx: &mut DirectoryContext<'_, Router>, from: NodeId, message: DirectoryMessage) {
         match message {
             DirectoryMessage::Record(bytes) => {
-                let Some(record) = wire::decode::<Record<'_>>(&bytes) else { return };
+                let Some(record) = cx.base.read_message::<Record<'_>>(from, &bytes) else { return };
                 let Some(mac) = record.key.as_client() else { return };
                 cx.base.send(from, DirectoryMessage::RecordAck { mac, version: record.version });
                 if self.merge(cx, record) == Merged::Older {

@@ -9,7 +9,7 @@ use crate::{
     api::time::seconds,
     fabric::{
         context::DirectoryContext,
-        directory::{Item, LookupKey, NEW_BASE_STEP, version_step},
+        directory::{Item, LookupKey, NEW_BASE_STEP, learn, version_step},
         geographic::{dht::DhtKey, message::ScopedFlood, router::Router},
         topology::Topology,
     },
@@ -27,7 +27,11 @@ impl DhtDirectory {
         let Some((record, expires)) = cx.clients.get(mac).cloned().zip(cx.clients.expires(mac)) else { return };
         let lifetime = expires - now;
         let stored = self.database.get(now, key);
-        let (old_base, old) = stored.and_then(|it| wire::decode::<(Base, ClientRecord)>(it.body)).unwrap_or_default();
+        let (old_base, old) = match stored.map(|it| it.read::<(Base, ClientRecord)>()) {
+            Some(Ok(previous)) => previous,
+            // With no record to compare with, this node becomes the base, and tells the last one that it knew.
+            Some(Err(_)) | None => (self.base_of(mac).unwrap_or_default(), ClientRecord::default()),
+        };
 
         let is_renewed = stored.is_none_or(|it| lifetime > seconds(it.lifetime_s.into()) + MIN_RENEWAL);
         let is_only_a_move = !is_renewed && differs_only_in_location(&old, &record);
@@ -56,7 +60,9 @@ impl DhtDirectory {
                 is_shared: record.members().count() > 1,
             }
         };
-        self.database.write(now, key, step, me, lifetime, &wire::encode(&(base, &record)));
+        if !self.database.write(cx.base, key, step, lifetime, &wire::encode(&(base, &record))) {
+            return;
+        }
         self.entries.entry(mac).or_default().base = base;
 
         let gateways = [old_base, base].into_iter().flat_map(|it| it.gateways.0).flatten();
@@ -68,24 +74,30 @@ impl DhtDirectory {
         self.on_new_version(cx, mac, &old, old_base);
     }
 
-    /// Takes a record that has come from another node or from the DHT.
+    /// Takes a record that has come from another node or from the DHT. One that cannot be read is stored and passed
+    /// on like any other, and this node goes on acting on the previous one.
     pub(super) fn merge(&mut self, cx: &mut DirectoryContext<'_, Router>, theirs: Record<'_>) -> Merged {
-        let Some((mac, (base, record))) = theirs.key.as_client().zip(wire::decode::<(Base, ClientRecord)>(theirs.body))
-        else {
+        let Some(mac) = theirs.key.as_client() else {
             cx.base.count_drop(Reason::UnknownVersion);
             return Merged::Same;
         };
+        let body = cx.base.read_record::<(Base, ClientRecord)>(theirs);
         let merged = self.database.merge(cx.now, &cx.config, theirs);
-        match merged {
-            Merged::Same => {}
-            Merged::NoRoom => cx.base.count_drop(Reason::TableFull),
-            Merged::Older => self.notify_losers(cx, mac, base, &record),
-            Merged::Newer => {
+        match (&merged, body) {
+            (Merged::Same, _) | (Merged::Older, None) => {}
+            (Merged::NoRoom, _) => cx.base.count_drop(Reason::TableFull),
+            (Merged::Older, Some((base, record))) => self.notify_losers(cx, mac, base, &record),
+            (Merged::Newer, body) => {
                 let old = cx.clients.get(mac).cloned().unwrap_or_default();
-                let old_base = std::mem::replace(&mut self.entries.entry(mac).or_default().base, base);
-                let expires = cx.now + seconds(theirs.lifetime_s.into());
-                cx.clients.learn(cx.base, mac, Some((record, expires)));
+                let entry = self.entries.entry(mac).or_default();
+                let (old_base, (base, record)) = (entry.base, body.unzip());
+                entry.base = base.unwrap_or(old_base);
+                learn(cx.base, cx.clients, mac, record, theirs.lifetime_s);
                 self.flood_received(cx, mac, &old, old_base);
+                if base.is_none() {
+                    // The base may have changed, for all that this node can tell.
+                    self.notify_subscribers(cx, mac);
+                }
                 self.on_new_version(cx, mac, &old, old_base);
                 if old_base.dependents(&old).any(|node| node == cx.me) {
                     self.notify_losers(cx, mac, old_base, &old);
@@ -98,7 +110,7 @@ impl DhtDirectory {
     /// Floods a record for `reach` hops away from `origin`, unless it has gone as far already. A node's own host never
     /// moves, so its record is not flooded.
     pub(super) fn flood(&mut self, cx: &mut DirectoryContext<'_, Router>, mac: Mac, origin: NodeId, reach: u8) {
-        if reach == 0 || cx.clients.get(mac).is_none_or(|record| record.is_node) {
+        if reach == 0 || cx.clients.get(mac).is_some_and(|record| record.is_node) {
             return;
         }
         let Some((stored, entry)) = self.database.get(cx.now, Key::client(mac)).zip(self.entries.get_mut(&mac)) else {
@@ -133,9 +145,7 @@ impl DhtDirectory {
     fn on_new_version(&mut self, cx: &mut DirectoryContext<'_, Router>, mac: Mac, old: &ClientRecord, old_base: Base) {
         if self.base_of(mac) != Some(old_base) {
             self.update_dht(cx, mac, old);
-            for node in self.subscribers.of(cx.now, LookupKey::Mac(mac)) {
-                self.outbox.add(cx.base, node, Item::Record(mac));
-            }
+            self.notify_subscribers(cx, mac);
         }
         // Packets are still on their way to where the client was.
         if old.leader().is_some() && old.leader() != cx.clients.leader(mac) {
@@ -150,6 +160,12 @@ impl DhtDirectory {
             }
         }
         self.lookups.end_answered(cx);
+    }
+
+    fn notify_subscribers(&mut self, cx: &mut DirectoryContext<'_, Router>, mac: Mac) {
+        for node in self.subscribers.of(cx.now, LookupKey::Mac(mac)) {
+            self.outbox.add(cx.base, node, Item::Record(mac));
+        }
     }
 
     /// The base keeps a record in the DHT under each of its keys. The record goes under the old version's keys too, to

@@ -34,7 +34,8 @@ impl Router {
 
     /// The DHT has sent a node's location.
     pub(super) fn on_location(&mut self, cx: &mut Context, node: NodeId, record: &DhtRecord) {
-        let Some(NodeLocation { at, name, instance, superseded }) = wire::decode(&record.body) else { return };
+        let location = cx.read_message(record.author, &record.body);
+        let Some(NodeLocation { at, name, instance, superseded }) = location else { return };
         if node == cx.me {
             return self.on_location_with_own_id(cx, Claim { instance, superseded });
         }

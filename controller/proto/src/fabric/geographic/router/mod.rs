@@ -141,7 +141,8 @@ impl Router {
 
     pub fn on_message(&mut self, cx: &mut RouterContext<'_>, neighbour: NodeId, message: RouteMessage) {
         let RouteMessage::Geographic(bytes) = message else { return };
-        let ack = wire::decode(&bytes).and_then(|segment| self.speaker.receive(cx.base, neighbour, segment));
+        let segment = cx.base.read_message(neighbour, &bytes);
+        let ack = segment.and_then(|segment| self.speaker.receive(cx.base, neighbour, segment));
         if let Some((ack, link)) = ack.zip(self.first_hops.get(&neighbour)) {
             cx.neighbours.send_background(*link, &encapsulate(&ack));
         }

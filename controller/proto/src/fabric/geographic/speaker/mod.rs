@@ -195,7 +195,7 @@ impl Speaker {
             PeerMessage::ProbeReply(return_path, result) => self.on_reply(cx, Some(from), return_path, result),
             PeerMessage::DhtTransfer { to, hop_limit, replica } => self.on_transfer(cx, to, hop_limit, replica),
             PeerMessage::ScopedFlood(flood) => self.events.push_back(SpeakerEvent::ScopedFlood(flood)),
-            PeerMessage::GatewayRoute(node, route) => self.gateways.on_advert(cx.me, from, node, route),
+            PeerMessage::GatewayRoute(node, route) => self.gateways.on_advert(cx, from, node, route),
             PeerMessage::SequenceRequest(node, sequence) => {
                 self.gateways.on_sequence_request(cx.now, cx.me, node, sequence);
             }

@@ -74,8 +74,10 @@ impl Speaker {
             }
             Segment::Data { number, messages } => {
                 if channel.receive(number) {
-                    for message in messages.into_iter().filter_map(wire::decode) {
-                        self.on_message(cx, from, message);
+                    for bytes in messages {
+                        if let Some(message) = cx.read_message(from, bytes) {
+                            self.on_message(cx, from, message);
+                        }
                     }
                 }
                 Some(Segment::Ack { number })

@@ -2,13 +2,10 @@
 
 use std::time::Duration;
 
-use crate::{
-    Instant,
-    api::time::{millis, seconds},
-};
+use crate::{Instant, api::time::millis, wire::RecordKind};
 
-/// Expiry only clears away nodes that are gone for good. An unchanged record is flooded again at half of this.
-const LIFETIME: Duration = seconds(7200);
+/// An unchanged record is flooded again at half of this.
+const LIFETIME: Duration = RecordKind::Node.rules().lifetime;
 
 /// Changes that follow each other more closely than this are flooded together.
 const MIN_INTERVAL: Duration = millis(30);

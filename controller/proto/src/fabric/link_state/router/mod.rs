@@ -41,10 +41,17 @@ impl Router {
     }
 
     pub fn on_flooded_record(&mut self, cx: &mut RouterContext<'_>, node: NodeId) {
-        let record = flooded_record(cx, cx.database, node);
         if node == cx.me {
-            return self.on_record_with_own_id(cx, record);
+            return self.on_record_with_own_id(cx, flooded_under_own_id(cx, cx.database));
         }
+        let record = match cx.database.get(cx.base.now, Key::node(node)) {
+            Some(stored) => match cx.base.read_record::<NodeRecord>(stored) {
+                Some(record) => Some(record),
+                // The node is still there, so the paths go on using its previous record.
+                None => return,
+            },
+            None => None,
+        };
         if let Some(theirs) = &record {
             cx.check_prefixes(self.paths.record(cx.me), theirs);
         }
@@ -77,7 +84,7 @@ impl Router {
             return;
         }
         if let Some((lifetime, record)) = self.advertiser.poll(now).zip(self.paths.record(me)) {
-            cx.database.write(now, Key::node(me), 1, me, lifetime, &wire::encode(record));
+            cx.database.write(cx.base, Key::node(me), 1, lifetime, &wire::encode(record));
             cx.neighbours.flood(Key::node(me));
         }
         if self.paths.deadline() <= now {
@@ -96,7 +103,7 @@ impl Router {
 
     /// Whether every link that the mesh remembers this node having is back.
     pub fn has_resynchronized(&self, cx: &Context, neighbours: &Neighbours, database: &Database) -> bool {
-        let old = flooded_record(cx, database, cx.me);
+        let old = flooded_under_own_id(cx, database);
         old.is_some_and(|old| old.links.iter().all(|link| neighbours.is_synchronized_with(link.peer)))
     }
 
@@ -132,6 +139,7 @@ impl Router {
     }
 }
 
-fn flooded_record(cx: &Context, database: &Database, node: NodeId) -> Option<NodeRecord> {
-    wire::decode(database.get(cx.now, Key::node(node))?.body)
+/// Only its head is of interest, so a mandatory extension that another run of this node wrote does not matter.
+fn flooded_under_own_id(cx: &Context, database: &Database) -> Option<NodeRecord> {
+    wire::decode(database.get(cx.now, Key::node(cx.me))?.body).ok()
 }

@@ -152,7 +152,7 @@ impl Paths {
 
     /// The gateways that have a record, reachable or not.
     pub fn all_gateways(&self) -> impl Iterator<Item = (NodeId, GatewayRecord)> {
-        self.records.iter().filter_map(|(node, record)| Some((*node, record.gateway?)))
+        self.records.iter().filter_map(|(node, record)| Some((*node, record.gateway.clone()?)))
     }
 
     /// Whether a gateway that the last computation did not reach has been heard of since.

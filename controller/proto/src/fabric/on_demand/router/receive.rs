@@ -177,9 +177,14 @@ impl Router {
             return is_same_run && had_route;
         }
         let was_unreachable = self.table.is_unreachable(node);
-        let delay = self.recompute_delay(cx.me, old, advert).or(was_unreachable.then_some(Duration::ZERO));
+        // The route is good, and the advert goes on as it came, even if its record cannot be acted on.
+        let mut advert = advert.clone();
+        if !cx.base.can_read_advertised(node, &advert.record) {
+            advert.record = advert.record.stand_in(old.map(|old| &old.record));
+        }
+        let delay = self.recompute_delay(cx.me, old, &advert).or(was_unreachable.then_some(Duration::ZERO));
         cx.check_prefixes(self.own.as_ref(), &advert.record);
-        if !self.table.install(cx.base, advert.clone(), via, is_discovery) {
+        if !self.table.install(cx.base, advert, via, is_discovery) {
             cx.base.count_drop(Reason::TableFull);
             return false;
         }
@@ -198,7 +203,7 @@ impl Router {
 
     /// How soon the gateways and the registrars must be computed again because of a new advert, if at all.
     fn recompute_delay(&self, me: NodeId, old: Option<&Advert>, new: &Advert) -> Option<Duration> {
-        let essentials = |it: &Advert| (it.role, it.record.instance, it.record.gateway, it.record.mtu);
+        let essentials = |it: &Advert| (it.role, it.record.instance, it.record.gateway.clone(), it.record.mtu);
         let is_registrar = new.role != Role::Quiet || self.table.is_registrar(new.node);
         match old {
             _ if is_registrar && old.map(essentials) != Some(essentials(new)) => Some(Duration::ZERO),
