@@ -30,7 +30,8 @@ pub(crate) trait ClientStore {
     /// Takes a record with the time at which it expires, or forgets the client.
     fn learn(&mut self, cx: &mut Context, mac: Mac, record: Option<(ClientRecord, Instant)>);
 
-    /// For a while, has the dataplane send the client's packets to its serving set, whatever node they are addressed to.
+    /// For a while, has the dataplane send the client's packets to its serving set, whatever node they are addressed
+    /// to.
     fn divert(&mut self, cx: &mut Context, mac: Mac, duration: Duration);
 
     fn leader(&self, mac: Mac) -> Option<NodeId> {

@@ -1,4 +1,5 @@
-//! Gets messages to one neighbour, in order and once each. A probe crosses a hundred links, and must not be lost on one.
+//! Gets messages to one neighbour, in order and once each. A probe crosses a hundred links, and must not be lost on
+//! one.
 
 use std::collections::VecDeque;
 
@@ -52,7 +53,8 @@ impl Channel {
         fits
     }
 
-    /// For a routing update, which is made only once and so may go past the limit. Only one round of them waits at a time.
+    /// For a routing update, which is made only once and so may go past the limit. Only one round of them waits at a
+    /// time.
     pub fn send_update(&mut self, message: Vec<u8>) {
         self.waiting_bytes += message.len();
         self.waiting.push_back(message);

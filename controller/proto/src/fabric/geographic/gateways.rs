@@ -1,8 +1,8 @@
 //! Routes to the gateways, which every node keeps. This is the distance vector of Babel (RFC 8966).
 //!
-//! A route is *feasible* if the neighbour that offers it is nearer to the gateway than this node has ever been under the
-//! same sequence number. Only feasible routes are selected, so routes cannot loop. A node that has only infeasible ones
-//! is *starving*, and asks the gateway for a new sequence number. Nothing is sent while nothing changes.
+//! A route is *feasible* if the neighbour that offers it is nearer to the gateway than this node has ever been under
+//! the same sequence number. Only feasible routes are selected, so routes cannot loop. A node that has only infeasible
+//! ones is *starving*, and asks the gateway for a new sequence number. Nothing is sent while nothing changes.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -70,7 +70,8 @@ struct Gateway {
     offers: BTreeMap<NodeId, GatewayRoute>,
     /// The selected route and its next hop. A gateway is its own next hop.
     selected: Option<(NodeId, GatewayRoute)>,
-    /// What is acted on while the selected route has a record that cannot be read. The route itself is advertised as it came.
+    /// What is acted on while the selected route has a record that cannot be read. The route itself is advertised as it
+    /// came.
     stand_in: Option<Box<NodeRecord>>,
     /// The newest sequence number that this node has advertised, and the least weight with it.
     feasibility_distance: (u64, u64),

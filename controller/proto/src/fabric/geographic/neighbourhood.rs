@@ -1,4 +1,5 @@
-//! The nodes within `mesh.neighbourhood` hops, and the cheapest route to each: a distance vector that ends at that radius.
+//! The nodes within `mesh.neighbourhood` hops, and the cheapest route to each: a distance vector that ends at that
+//! radius.
 //!
 //! Hops decide who belongs, and cost decides the route. So a node that has gone is counted out of every table within a
 //! few rounds, and no node needs another's list of links.

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Instant, Point, api::time::seconds};
 
-/// An edge of the bounding box lasts this long unless a node still lies on it, so that a mistyped position is forgotten.
+/// An edge of the bounding box lasts this long unless a node still lies on it, so that a mistyped position is
+/// forgotten.
 const EDGE_LIFETIME: Duration = seconds(3600);
 
 /// A node's present coordinates. Only its neighbours hear of every change.

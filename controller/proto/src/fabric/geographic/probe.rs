@@ -1,9 +1,9 @@
 //! How a probe finds its way to coordinates beyond the neighbourhood. The paper calls this ballistic forwarding.
 //!
-//! Each hop aims at the node of its neighbourhood that is nearest to the goal. A node that knows none nearer than itself
-//! is *blocked*, and its surroundings become a forbidden sector for that probe. A probe enters no node twice, and
-//! backtracks when it has nowhere to go. That makes it a depth-first search, which arrives whatever the coordinates are.
-//! They only put its choices in order.
+//! Each hop aims at the node of its neighbourhood that is nearest to the goal. A node that knows none nearer than
+//! itself is *blocked*, and its surroundings become a forbidden sector for that probe. A probe enters no node twice,
+//! and backtracks when it has nowhere to go. That makes it a depth-first search, which arrives whatever the coordinates
+//! are. They only put its choices in order.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -45,7 +45,8 @@ pub(super) struct Probe {
     forbidden: Vec<(Point, u16)>,
 }
 
-/// A loose source route back to a probe's origin. The origin comes first, and each node is in the next one's neighbourhood.
+/// A loose source route back to a probe's origin. The origin comes first, and each node is in the next one's
+/// neighbourhood.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct ReturnPath(Vec<NodeId>);
 

@@ -9,7 +9,8 @@ use crate::{
 };
 
 impl DhtDirectory {
-    /// Becomes the base of each of this node's clients whose base must move, and sends a new gateway the others' records.
+    /// Becomes the base of each of this node's clients whose base must move, and sends a new gateway the others'
+    /// records.
     pub(super) fn check_bases(&mut self, cx: &mut DirectoryContext<'_, Router>) {
         if cx.restarting {
             return;
@@ -31,8 +32,8 @@ impl DhtDirectory {
         }
     }
 
-    /// Renews the state that follows from a record and lapses by itself: a gateway's knowledge of where the client's node
-    /// sends, and the diversion of a nearby client that is away from its base.
+    /// Renews the state that follows from a record and lapses by itself: a gateway's knowledge of where the client's
+    /// node sends, and the diversion of a nearby client that is away from its base.
     pub(super) fn refresh_soft_state(&self, cx: &mut DirectoryContext<'_, Router>, mac: Mac) {
         let Some((base, leader)) = self.base_of(mac).zip(cx.clients.leader(mac)) else { return };
         if cx.router.is_gateway() {
@@ -76,8 +77,8 @@ impl DhtDirectory {
         }
     }
 
-    /// A gateway is told of its clients unasked. It subscribes too while it sends to one, since a lost update would then
-    /// cost packets.
+    /// A gateway is told of its clients unasked. It subscribes too while it sends to one, since a lost update would
+    /// then cost packets.
     fn subscribe(&self, cx: &mut DirectoryContext<'_, Router>, mac: Mac) {
         if let Some((base, version)) = self.base_of(mac).zip(self.version(cx, mac))
             && cx.router.reaches(base.node)

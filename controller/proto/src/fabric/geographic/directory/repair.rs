@@ -1,8 +1,8 @@
 //! Reconciles the copies of a record after a fault has kept them apart.
 //!
-//! Nothing is compared while the mesh is at rest. A node compares its copy with another's when the route to that node has
-//! changed, since a flood or a unicast message may have been lost on the old one. Sending a copy is enough, because a
-//! node that has a newer one answers with it.
+//! Nothing is compared while the mesh is at rest. A node compares its copy with another's when the route to that node
+//! has changed, since a flood or a unicast message may have been lost on the old one. Sending a copy is enough, because
+//! a node that has a newer one answers with it.
 
 use std::{collections::BTreeSet, time::Duration};
 
@@ -44,7 +44,8 @@ impl PendingRepairs {
 }
 
 impl DhtDirectory {
-    /// A record's leader, or else its base, compares with every node that acts on it. Any other node compares with that one.
+    /// A record's leader, or else its base, compares with every node that acts on it. Any other node compares with that
+    /// one.
     pub(super) fn repair(&mut self, cx: &mut DirectoryContext<'_, Router>) {
         let PendingRepairs { rerouted, must_republish, .. } = std::mem::take(&mut self.repairs);
         for (&mac, entry) in &self.entries {
@@ -61,8 +62,8 @@ impl DhtDirectory {
         }
     }
 
-    /// Sends a neighbour the records that it would have had from scoped floods. A restarting node does not know yet which
-    /// clients are near, so it sends them all.
+    /// Sends a neighbour the records that it would have had from scoped floods. A restarting node does not know yet
+    /// which clients are near, so it sends them all.
     pub(super) fn send_local_records(&self, cx: &mut DirectoryContext<'_, Router>, neighbour: NodeId) {
         let (now, me) = (cx.now, cx.me);
         for (mac, record) in cx.clients.records().filter(|(_, record)| !record.is_node) {
@@ -75,8 +76,8 @@ impl DhtDirectory {
 
     /// Two versions of a record have met here, and the nodes that act on the losing one are sent the winner.
     ///
-    /// If the winner's author knew the loser, it has told them itself. Then only the old base repeats that, for the sake
-    /// of gateways that the author may not reach.
+    /// If the winner's author knew the loser, it has told them itself. Then only the old base repeats that, for the
+    /// sake of gateways that the author may not reach.
     pub(super) fn notify_losers(
         &mut self,
         cx: &mut DirectoryContext<'_, Router>,

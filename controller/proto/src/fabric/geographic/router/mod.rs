@@ -1,5 +1,5 @@
-//! The geographic router. It turns the speaker's events into the dataplane's routes, and lends the DHT and scoped floods
-//! to the directory.
+//! The geographic router. It turns the speaker's events into the dataplane's routes, and lends the DHT and scoped
+//! floods to the directory.
 //!
 //! The dataplane can neither backtrack nor wait. So a packet for a remote node is held while a probe makes the paper's
 //! journey in its place, and the probe's reply lays a route that the dataplane then follows.
@@ -8,6 +8,7 @@ mod location;
 mod lookups;
 mod remote;
 mod routes;
+mod services;
 mod topology;
 
 use std::{
@@ -20,7 +21,7 @@ use lookups::{DhtLookups, LookupStep};
 use remote::RemoteNodes;
 
 use super::{
-    dht::{DhtKey, DhtRecord},
+    dht::DhtRecord,
     message::{ScopedFlood, Segment},
     neighbourhood::Link,
     speaker::{Speaker, SpeakerEvent},
@@ -30,10 +31,10 @@ use crate::{
     api::time::{millis, seconds},
     context::Context,
     fabric::{
-        context::RouterContext, directory::ClientSearch, duplicate_id::DuplicateIdDetector, exits::Exits,
-        merge_window::MergeWindow, topology::FirstHops,
+        context::RouterContext, duplicate_id::DuplicateIdDetector, exits::Exits, merge_window::MergeWindow,
+        topology::FirstHops,
     },
-    wire::{self, Adjacency, Key, Message, NodeRecord, Query, RouteMessage},
+    wire::{self, Adjacency, Message, NodeRecord, Query, RouteMessage},
 };
 
 /// The time between sweeps for what is no longer of use.
@@ -65,8 +66,8 @@ pub(super) enum Delivery {
     Flooded(ScopedFlood),
     /// A neighbour is new or has restarted, and so has missed every scoped flood.
     NeighbourReset(NodeId),
-    /// There is a new route to a gateway or to a node of the neighbourhood. If a gateway was unreachable, a partition may
-    /// have healed.
+    /// There is a new route to a gateway or to a node of the neighbourhood. If a gateway was unreachable, a partition
+    /// may have healed.
     Rerouted { node: NodeId, was_unreachable: bool },
 }
 
@@ -297,66 +298,6 @@ impl Router {
                 cx.neighbours.send_background(*link, &encapsulate(&segment));
             }
         });
-    }
-}
-
-/// What the directory uses.
-impl Router {
-    pub fn pop_delivery(&mut self) -> Option<Delivery> {
-        self.deliveries.pop_front()
-    }
-
-    /// Puts a record into the DHT, and keeps it there.
-    pub fn publish(&mut self, now: Instant, key: DhtKey, record: DhtRecord) {
-        self.speaker.dht.publish(now, key, record);
-        self.due = now;
-    }
-
-    pub fn republish_all(&mut self, now: Instant) {
-        self.speaker.dht.republish_all(now);
-        self.due = now;
-    }
-
-    /// Leaves it to another node to keep a record in the DHT.
-    pub fn unpublish(&mut self, record: Key) {
-        self.speaker.dht.unpublish(record);
-    }
-
-    /// Has whatever the DHT holds under a key delivered. It asks once, and does not report an empty answer.
-    pub fn look_up(&mut self, cx: &mut Context, key: DhtKey) {
-        self.speaker.look_up(cx, key);
-        self.due = cx.now;
-    }
-
-    /// Sends a scoped flood to the neighbours that are further from its origin, or only to `to`.
-    pub fn flood(&mut self, cx: &mut Context, to: Option<NodeId>, flood: ScopedFlood) {
-        self.speaker.flood(cx, to, flood);
-        self.due = cx.now;
-    }
-
-    /// `None` for a node beyond the neighbourhood.
-    pub fn hops_to(&self, node: NodeId) -> Option<u8> {
-        if node == self.me { Some(0) } else { self.speaker.neighbourhood().get(node).map(|route| route.hops) }
-    }
-
-    pub fn is_gateway(&self) -> bool {
-        self.own.as_ref().is_some_and(|own| own.gateway.is_some())
-    }
-
-    /// Tells a gateway which gateways a node sends to. It forgets that unless it is told again between two sweeps.
-    pub fn set_gateways_of(&mut self, now: Instant, node: NodeId, nearest: PerFamily<Option<NodeId>>) {
-        self.gateway_assignments.insert(node, (nearest, now));
-    }
-}
-
-impl ClientSearch for Router {
-    fn begin_search(&mut self, cx: &mut Context, query: Query) {
-        self.lookups.begin(cx.now, query);
-        self.due = cx.now;
-    }
-
-    fn end_search(&mut self, query: Query) {
-        self.lookups.end(query);
     }
 }
 

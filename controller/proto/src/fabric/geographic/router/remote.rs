@@ -1,5 +1,5 @@
-//! The nodes beyond the neighbourhood: where they are, the routes that probes have found to them, and the discoveries of
-//! both.
+//! The nodes beyond the neighbourhood: where they are, the routes that probes have found to them, and the discoveries
+//! of both.
 
 use std::{collections::BTreeMap, time::Duration};
 

@@ -1,6 +1,6 @@
-//! The dataplane's routes. There are three kinds, in order of preference: to a gateway by its distance vector, within the
-//! neighbourhood by that one, and to any other node as a probe has found it. A route of one kind leads only into routes
-//! of the same kind or an earlier one, so together they cannot loop.
+//! The dataplane's routes. There are three kinds, in order of preference: to a gateway by its distance vector, within
+//! the neighbourhood by that one, and to any other node as a probe has found it. A route of one kind leads only into
+//! routes of the same kind or an earlier one, so together they cannot loop.
 
 use baton_schema::{NodeId, Reason};
 

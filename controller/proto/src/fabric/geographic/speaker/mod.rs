@@ -268,7 +268,8 @@ impl Speaker {
         self.next_sweep = cx.now + SWEEP_INTERVAL;
         self.forwarder.expire(cx.now);
         self.include_own_position(cx);
-        // Records that were hashed onto a box of another size are dropped once their authors have had time to republish.
+        // Records that were hashed onto a box of another size are dropped once their authors have had time to
+        // republish.
         let checks_points = (SWEEP_INTERVAL..=3 * SWEEP_INTERVAL).contains(&(cx.now - self.resized));
         let bounds = self.bounds;
         self.dht.retain(cx.now, |slot, at| !checks_points || at == bounds.point(slot.hash(), bounds_step(cx)));

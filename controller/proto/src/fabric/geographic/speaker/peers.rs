@@ -121,8 +121,8 @@ impl Speaker {
         }
     }
 
-    /// Whether routes must be selected or updates sent. A neighbour that has yet to acknowledge the last round of updates
-    /// is sent the next one later, and then only the latest state.
+    /// Whether routes must be selected or updates sent. A neighbour that has yet to acknowledge the last round of
+    /// updates is sent the next one later, and then only the latest state.
     pub(super) fn needs_update(&self, now: Instant) -> bool {
         let is_behind = |(&neighbour, peer): (&NodeId, &Peer)| {
             peer.channel.has_delivered_updates()
@@ -192,7 +192,8 @@ impl Speaker {
             self.neighbourhood.set_link(neighbour, Some(link));
             self.gateways.set_link(neighbour, Some(link.weight));
         }
-        // A new link needs all of the neighbour's adverts. So does a change from tunnel to radio, since a tunnel carries none.
+        // A new link needs all of the neighbour's adverts. So does a change from tunnel to radio, since a tunnel
+        // carries none.
         if old.map(|old| old.is_tunnel) != Some(link.is_tunnel) {
             let new_peer = || Peer { channel: Channel::new(cx.rng.u32(..)), sent: 0, stale: None };
             self.peers.entry(neighbour).or_insert_with(new_peer);

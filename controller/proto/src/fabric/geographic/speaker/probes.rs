@@ -20,7 +20,8 @@ const HOP_BUDGET: u8 = 100;
 /// With this many anchors in the neighbourhood, the coordinates can be trusted.
 const MIN_ANCHORS: usize = 3;
 
-/// The room for records in one reply, and what each takes besides its body. The return path needs the rest of the packet.
+/// The room for records in one reply, and what each takes besides its body. The return path needs the rest of the
+/// packet.
 const REPLY_BYTES: usize = 600;
 const RECORD_OVERHEAD_BYTES: usize = 32;
 

@@ -60,7 +60,8 @@ impl Speaker {
         self.on_transfer(cx, to, HOP_LIMIT_IN_RADII * cx.config.geography.neighbourhood, replica);
     }
 
-    /// The sender has seen to the other holders. But if this node knows four nearer ones, it passes the record on to them.
+    /// The sender has seen to the other holders. But if this node knows four nearer ones, it passes the record on to
+    /// them.
     fn hold(&mut self, cx: &mut Context, replica: Replica) {
         let mut holders = holders_of(replica.at, self.positions(cx.me));
         if !holders.contains(&cx.me) {

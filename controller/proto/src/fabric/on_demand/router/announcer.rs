@@ -1,7 +1,7 @@
 //! Whether and when this node announces itself to the whole mesh, which makes it a *registrar*.
 //!
-//! Every gateway is one. So is the node with the smallest MTU, which is how the others learn the mesh's MTU. Among nodes
-//! with equal MTUs a gateway wins, and then the lowest id. A mesh without a gateway thus has one registrar too.
+//! Every gateway is one. So is the node with the smallest MTU, which is how the others learn the mesh's MTU. Among
+//! nodes with equal MTUs a gateway wins, and then the lowest id. A mesh without a gateway thus has one registrar too.
 
 use std::time::Duration;
 

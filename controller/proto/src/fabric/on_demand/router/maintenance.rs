@@ -1,4 +1,5 @@
-//! Route maintenance: a route ends when it is unused, or by a failure that the node in front of it first tries to repair.
+//! Route maintenance: a route ends when it is unused, or by a failure that the node in front of it first tries to
+//! repair.
 //!
 //! During a repair the dataplane misses the route, so the controller holds the packets and the sources notice nothing.
 
@@ -25,8 +26,8 @@ const ROUTE_LIFETIME: Duration = seconds(10);
 /// in which it announces itself at least three times.
 const REGISTRAR_TIMEOUT: Duration = seconds(60);
 
-/// A route in use is discovered anew at this age, less one check interval for each hop to the destination. So the source
-/// goes first, and its discovery renews the routes of all the relays.
+/// A route in use is discovered anew at this age, less one check interval for each hop to the destination. So the
+/// source goes first, and its discovery renews the routes of all the relays.
 const REDISCOVERY_AGE: Duration = seconds(120);
 const MIN_REDISCOVERY_AGE: Duration = seconds(40);
 

@@ -113,7 +113,8 @@ impl Router {
     }
 
     pub fn forward(&mut self, cx: &mut RouterContext<'_>, routed: Routed) {
-        // An unsolicited reply goes ahead of each burst of this node's own messages, and lays the route for the answers.
+        // An unsolicited reply goes ahead of each burst of this node's own messages, and lays the route for the
+        // answers.
         let burst = Some((routed.to, cx.now));
         if routed.from == cx.me && std::mem::replace(&mut self.last_unicast, burst) != burst {
             self.send_reply(cx, routed.to, false);

@@ -23,7 +23,8 @@ const RINGS: usize = 2;
 /// After a node was not found, it is not searched for again for this long.
 const HOLD_DOWN: Duration = seconds(1);
 
-/// The most searches that may be running or held down when one for a node begins. The directory limits those for clients.
+/// The most searches that may be running or held down when one for a node begins. The directory limits those for
+/// clients.
 const MAX_SEARCHES: usize = 256;
 
 /// The most messages that wait for one route.
