@@ -1,87 +1,110 @@
-//! Copies frames to the controller's rings, within their senders' budgets.
+//! Copies frames to the controller's rings, within their senders' rate limits.
 
 use aya_ebpf::{
     bindings::{BPF_RB_AVAIL_DATA, BPF_RB_RING_SIZE},
+    btf_maps::PerCpuArray,
     helpers::{bpf_ringbuf_output, bpf_ringbuf_query},
+    macros::btf_map,
 };
-use baton_schema::{Cause, Exception, Outcome, Reason, limits};
+use baton_schema::{Cause, Exception, Family, Ip, Outcome, Reason, limits};
 
 use crate::{
-    budget::{self, Budget},
-    ip,
+    address::{IpWords, MacBits},
+    context::{Context, ingress::Origin},
+    counters::{count, count_drop},
+    headers::{ipv4::Ipv4, ipv6::Ipv6},
     maps::{self, Find},
-    packet::{Packet, opaque},
-    parcel::{Origin, Parcel},
-    verdict::{Step, Stop, count, count_drop, ensure, needs_tc},
-    wire::{Address, Ethernet, MacBits},
+    packet::Packet,
+    parse,
+    rate_limit::{self, RateLimit},
+    stop::{Step, Stop, ensure},
+    verifier::opaque,
 };
 
 /// Bytes copied where the headers are all that matters.
-const HEAD_BYTES: usize = 128;
+const HEADER_BYTES: usize = 128;
 
-/// An entry of a ring, put together here because a ring can only reserve a constant size.
+/// An entry of a ring is put together here, because a ring can reserve only a constant size.
+#[btf_map]
+static RING_STAGING: PerCpuArray<RingEntry, 1> = PerCpuArray::new();
+
 #[repr(C)]
-pub struct Record {
-    head: Exception,
+struct RingEntry {
+    header: Exception,
     frame: [u8; limits::EXCEPTION_BYTES],
 }
 
-/// Hands the frame over as it now is, and counts it as excepted or dropped.
+/// Hands the frame over as it is at this point, and counts it as an exception or as dropped.
 #[inline(never)]
-pub fn raise<P: Packet>(packet: &mut P, parcel: &mut Parcel, cause: Cause) {
-    let limit = if cause == Cause::EchoReply { HEAD_BYTES } else { limits::EXCEPTION_BYTES };
-    match admit(packet, parcel, cause).and_then(|()| submit(packet, parcel, cause, limit)) {
-        Err(Stop::Drop(reason)) => count_drop(parcel, reason),
-        _ => count(parcel, Outcome::Excepted),
+pub fn raise<P: Packet>(packet: &mut P, cx: &mut Context, cause: Cause) {
+    let limit = if cause == Cause::EchoReply { HEADER_BYTES } else { limits::EXCEPTION_BYTES };
+    match admit(packet, cx, cause).and_then(|()| submit(packet, cx, cause, limit)) {
+        Err(Stop::Drop(reason)) => count_drop(cx, reason),
+        _ => count(cx, Outcome::Excepted),
     }
 }
 
-/// Tells the controller of a client that it does not expect here. The frame goes on, so nothing is counted.
+/// Tells the controller of the sender, unless it is expected here. The frame goes on, so nothing is counted.
 #[inline(always)]
-pub fn notice<P: Packet>(packet: &mut P, parcel: &mut Parcel) -> Step {
-    needs_tc::<P>()?;
-    if admit_client(packet, parcel, true).is_ok() {
+pub fn report_sender<P: Packet>(packet: &mut P, cx: &mut Context) -> Step {
+    if cx.sender.is_expected {
+        return Ok(());
+    }
+    packet.require_tc()?;
+    if admit_client(packet, cx, true).is_ok() {
         // If the ring is full, the client's next frame tries again.
-        let _ = submit(packet, parcel, Cause::Client, HEAD_BYTES);
+        let _ = submit(packet, cx, Cause::Client, HEADER_BYTES);
     }
     Ok(())
 }
 
 #[inline(always)]
-fn admit<P: Packet>(packet: &mut P, parcel: &Parcel, cause: Cause) -> Step {
+fn admit<P: Packet>(packet: &mut P, cx: &Context, cause: Cause) -> Step {
     match cause {
         Cause::EchoReply => Ok(()),
-        Cause::Control => spend(budget::CONTROL, packet.view::<Ethernet>(0_u8)?.source.bits(), parcel),
+        Cause::Control => take_token(rate_limit::CONTROL, packet.ethernet()?.source.get().bits(), cx),
         Cause::Client | Cause::UnknownSource | Cause::Multicast => {
             ensure(cause == Cause::Client || has_room_for_work(), Reason::ControllerBusy)?;
-            admit_client(packet, parcel, false)
+            admit_client(packet, cx, false)
         }
         _ => {
             ensure(has_room_for_work(), Reason::ControllerBusy)?;
-            // Pieces and pings were paid for where they were made, and injected packets when they first came.
-            if matches!(cause, Cause::OverlayFragment | Cause::Ping) || parcel.origin != Origin::Interface {
+            // Fragments and pings were limited where they were made, and injected packets when they first came.
+            if matches!(cause, Cause::OverlayFragment | Cause::Ping) || cx.ingress.origin != Origin::Interface {
                 return Ok(());
             }
-            spend(budget::WORK, ip::client_of(packet, parcel).map_or(0, Address::digest).into(), parcel)?;
-            spend(budget::ALL_WORK, 0, parcel)
+            take_token(rate_limit::WORK, client_of(packet, cx).map_or(0, Ip::digest).into(), cx)?;
+            take_token(rate_limit::ALL_WORK, 0, cx)
         }
     }
 }
 
 #[inline(never)]
-fn admit_client<P: Packet>(packet: &mut P, parcel: &Parcel, is_notice: bool) -> Step {
-    let mac = packet.view::<Ethernet>(0_u8)?.source;
-    spend(if is_notice { budget::NOTICES } else { budget::REQUESTS }, mac.bits(), parcel)?;
-    let all = if maps::CLIENTS.find(&mac).is_some() { budget::ALL_KNOWN } else { budget::ALL_STRANGERS };
-    spend(all, is_notice.into(), parcel)
+fn admit_client<P: Packet>(packet: &mut P, cx: &Context, is_report: bool) -> Step {
+    let mac = packet.ethernet()?.source.get();
+    take_token(if is_report { rate_limit::REPORTS } else { rate_limit::REQUESTS }, mac.bits(), cx)?;
+    let all = if maps::CLIENTS.find(&mac).is_some() { rate_limit::ALL_KNOWN } else { rate_limit::ALL_UNKNOWN };
+    take_token(all, is_report.into(), cx)
 }
 
 #[inline(always)]
-fn spend(budget: Budget, sender: u64, parcel: &Parcel) -> Step {
-    ensure(budget.admits(sender, parcel.now), Reason::RateLimited)
+fn take_token(limit: RateLimit, sender: u64, cx: &Context) -> Step {
+    ensure(limit.admits(sender, cx.epoch.now), Reason::RateLimited)
 }
 
-/// The last quarter of the ring is kept for DHCP, ARP and roams.
+/// The client that the inner packet is from, or else the one that it is for. A relay has not parsed it.
+#[inline(always)]
+fn client_of<P: Packet>(packet: &mut P, cx: &Context) -> Step<Ip> {
+    let choose = |family, source, destination| {
+        if cx.epoch.settings.clients[family].contains(source) { source } else { destination }
+    };
+    match parse::inner_family(packet, cx)? {
+        Family::V4 => packet.view::<Ipv4>(cx.ingress.inner).map(|ip| choose(Family::V4, ip.source(), ip.destination())),
+        Family::V6 => packet.view::<Ipv6>(cx.ingress.inner).map(|ip| choose(Family::V6, ip.source(), ip.destination())),
+    }
+}
+
+/// The last quarter of the ring is reserved for DHCP, ARP and roams.
 #[inline(always)]
 fn has_room_for_work() -> bool {
     // SAFETY: the map is a ring.
@@ -90,28 +113,28 @@ fn has_room_for_work() -> bool {
 }
 
 #[inline(never)]
-fn submit<P: Packet>(packet: &mut P, parcel: &mut Parcel, cause: Cause, limit: usize) -> Step {
+fn submit<P: Packet>(packet: &mut P, cx: &mut Context, cause: Cause, limit: usize) -> Step {
     // SAFETY: the entry is this CPU's, and nothing else refers to it.
-    let record = unsafe { &mut *maps::RECORD.get_ptr_mut(0).ok_or(Reason::KernelRefused)? };
-    record.head = Exception {
-        at: parcel.now,
-        ifindex: parcel.ifindex,
+    let entry = unsafe { &mut *RING_STAGING.get_ptr_mut(0).ok_or(Stop::UNREACHABLE)? };
+    entry.header = Exception {
+        at: cx.epoch.now,
+        ifindex: cx.ingress.ifindex,
         length: packet.length(),
-        mtu: if matches!(cause, Cause::Oversize | Cause::OversizeForUplink) { parcel.mtu } else { 0 },
+        mtu: if matches!(cause, Cause::Oversize | Cause::OversizeForUplink) { cx.report.mtu } else { 0 },
         segment_size: packet.segment_size() as u16,
         cause: cause as u8,
-        wrapped: parcel.is_wrapped().into(),
+        wrapped: cx.ingress.is_encapsulated().into(),
         padding: 0,
     };
     // Older verifiers learn nothing from `!= 0`, so the range is checked before the 1 is added.
-    let last = opaque(limit.min(record.head.length as usize).wrapping_sub(1));
-    let frame = record.frame.get_mut(..=last).filter(|_| last < limits::EXCEPTION_BYTES).ok_or(Reason::Malformed)?;
+    let last = opaque(limit.min(entry.header.length as usize).wrapping_sub(1));
+    let frame = entry.frame.get_mut(..=last).filter(|_| last < limits::EXCEPTION_BYTES).ok_or(Reason::Malformed)?;
     let size = (size_of::<Exception>() + frame.len()) as u64;
-    packet.copy_to(frame).map_err(|error| parcel.refused(error))?;
+    packet.copy_to(frame).map_err(|error| cx.refused(error))?;
 
     let is_control = matches!(cause, Cause::Control | Cause::EchoReply);
     let ring = if is_control { &raw const maps::CONTROL } else { &raw const maps::EXCEPTIONS };
-    // SAFETY: the map is a ring, and `size` is within the record.
-    let answer = unsafe { bpf_ringbuf_output(ring.cast_mut().cast(), (&raw mut *record).cast(), size, 0) };
-    ensure(answer == 0, Reason::ControllerBusy)
+    // SAFETY: the map is a ring, and `size` is within the entry.
+    let result = unsafe { bpf_ringbuf_output(ring.cast_mut().cast(), (&raw mut *entry).cast(), size, 0) };
+    ensure(result == 0, Reason::ControllerBusy)
 }

@@ -10,8 +10,8 @@ use aya_ebpf::{
 };
 use baton_schema::Family;
 
-use super::{Helped, Packet, helped, read_bounds};
-use crate::{checksum::TransportDelta, route::Hop, verdict::Step};
+use super::{HelperResult, Hop, Packet, helper_result, read_bounds};
+use crate::{checksum::TransportDelta, headers::Field, stop::Step, verifier::opaque};
 
 const EOPNOTSUPP: i32 = -95;
 
@@ -24,7 +24,7 @@ impl Packet for Xdp {
     const REDIRECT: u32 = xdp_action::XDP_REDIRECT;
 
     #[inline(always)]
-    fn context(&self) -> &impl EbpfContext {
+    fn program_context(&self) -> &impl EbpfContext {
         &self.0
     }
 
@@ -37,7 +37,7 @@ impl Packet for Xdp {
     #[inline(always)]
     fn length(&self) -> u32 {
         let (start, end) = self.bounds();
-        super::opaque(end - start) as u32
+        opaque(end - start) as u32
     }
 
     #[inline(always)]
@@ -51,7 +51,7 @@ impl Packet for Xdp {
     }
 
     #[inline(always)]
-    fn is_overheard(&self) -> bool {
+    fn is_for_other_host(&self) -> bool {
         false
     }
 
@@ -62,39 +62,39 @@ impl Packet for Xdp {
     }
 
     #[inline(always)]
-    fn expose(&mut self, _: usize) {}
+    fn pull(&mut self, _: usize) {}
 
     #[inline(always)]
-    fn copy_to(&self, _: &mut [u8]) -> Helped {
+    fn copy_to(&self, _: &mut [u8]) -> HelperResult {
         Err(EOPNOTSUPP)
     }
 
     #[inline(always)]
     fn update_checksum(&mut self, offset: usize, delta: TransportDelta) -> Step {
-        let checksum = self.view::<u16>(offset)?;
-        *checksum = delta.applied_to(*checksum);
+        let checksum = self.view::<Field<u16, 0>>(offset)?;
+        checksum.set(delta.applied_to(checksum.get()));
         Ok(())
     }
 
     #[inline(always)]
-    fn trim(&mut self, length: u32) -> Helped {
+    fn trim(&mut self, length: u32) -> HelperResult {
         // SAFETY: the context is valid while the program runs, and the kernel checks the number.
-        helped(unsafe { bpf_xdp_adjust_tail(self.0.ctx, length as i32 - self.length() as i32) })
+        helper_result(unsafe { bpf_xdp_adjust_tail(self.0.ctx, length as i32 - self.length() as i32) })
     }
 
     #[inline(always)]
-    fn wrap(&mut self, growth: i32, family: Family, _: bool) -> Helped {
-        self.unwrap(growth, family)
+    fn encapsulate(&mut self, growth: i32, family: Family, _: bool) -> HelperResult {
+        self.decapsulate(growth, family)
     }
 
     #[inline(always)]
-    fn unwrap(&mut self, growth: i32, _: Family) -> Helped {
+    fn decapsulate(&mut self, growth: i32, _: Family) -> HelperResult {
         // SAFETY: the context is valid while the program runs, and the kernel checks the number.
-        helped(unsafe { bpf_xdp_adjust_head(self.0.ctx, -growth) })
+        helper_result(unsafe { bpf_xdp_adjust_head(self.0.ctx, -growth) })
     }
 
     #[inline(always)]
-    fn send_copy(&mut self, _: u32) -> Helped {
+    fn send_copy(&mut self, _: u32) -> HelperResult {
         Err(EOPNOTSUPP)
     }
 

@@ -7,6 +7,7 @@
 
 mod fixture;
 pub mod frames;
+mod poison;
 mod rig;
 mod run;
 mod tap;
@@ -14,7 +15,7 @@ mod trace;
 pub mod world;
 
 pub use fixture::{Fixture, in_both_families, on_tc_in_both_families};
-pub use rig::Rig;
+pub use rig::{OBJECT, Rig};
 pub use run::{Hook, on_both_hooks};
 pub use tap::Offload;
 pub use trace::{Raised, Trace, answered, delivered, dropped, excepted, forwarded, sent_out, to_host};

@@ -20,14 +20,19 @@ use zerocopy::FromBytes;
 
 use crate::{
     Hook,
+    poison::Poisoner,
     tap::{self, Tap},
     world::{INTERFACES, LAYER_3, PUBLIC, ROUTER_MAC, UPLINK},
 };
+
+/// The programs, as the controller embeds them.
+pub static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("BATON_EBPF"));
 
 pub struct Rig {
     pub hook: Hook,
     pub(crate) programs: Ebpf,
     pub(crate) taps: Vec<Tap>,
+    pub(crate) poisoner: Poisoner,
     pub(crate) counted: [Vec<u64>; 2],
     /// `CONTROL`, `EXCEPTIONS` and `JOURNAL`.
     rings: [RingBuf<MapData>; 3],
@@ -65,7 +70,7 @@ impl Rig {
         let mut programs = EbpfLoader::new()
             .map_max_entries("FLOWS", Self::FLOWS)
             .map_max_entries("RETURNS", Self::FLOWS)
-            .load(aya::include_bytes_aligned!(env!("BATON_EBPF")))
+            .load(OBJECT)
             .expect("making the maps");
         for (name, program) in programs.programs_mut() {
             let loaded = match program {
@@ -94,7 +99,8 @@ impl Rig {
             ["CONTROL", "EXCEPTIONS", "JOURNAL"].map(|name| programs.take_map(name).unwrap().try_into().unwrap());
         let namespace = File::open("/proc/thread-self/ns/net").expect("the new namespace");
         let counted = [vec![0; Outcome::ALL.len()], vec![0; Reason::ALL.len()]];
-        let mut rig = Self { hook: Hook::Tc, programs, taps, counted, rings, namespace, generation: 0 };
+        let poisoner = Poisoner::new(&programs, OBJECT);
+        let mut rig = Self { hook: Hook::Tc, programs, taps, poisoner, counted, rings, namespace, generation: 0 };
         rig.announce_router();
         rig
     }

@@ -60,6 +60,7 @@ impl Rig {
     fn run_hooks(&mut self, interface: Interface, frame: &Frame) -> (Action, Frame, bool) {
         let hooks = if self.hook == Hook::Xdp && interface.has_xdp { &[Hook::Xdp, Hook::Tc][..] } else { &[Hook::Tc] };
         for &hook in hooks {
+            self.poisoner.poison();
             let (action, result, _) = self.run(hook, interface, frame);
             if action != Action::Pass {
                 return (action, result, hook == Hook::Tc);
@@ -112,6 +113,7 @@ impl Rig {
     /// Sends bytes in through the attached TC programs, and gives what left on each interface. A test run cannot show
     /// where a frame is redirected to, or what the kernel's offloads make of it.
     pub fn transmit(&mut self, interface: Interface, bytes: &[u8], offload: Offload) -> Vec<(Interface, Frame)> {
+        self.poisoner.poison();
         self.taps.iter_mut().find(|tap| tap.interface == interface).expect("a tap").write(bytes, offload);
         self.drain_taps()
     }

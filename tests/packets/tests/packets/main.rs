@@ -18,6 +18,7 @@ mod roaming;
 mod routed;
 mod translation;
 mod tunnels;
+mod verifier;
 
 /// What nearly every table needs.
 mod prelude {
