@@ -9,9 +9,6 @@ use crate::{
     queue::Scheduled,
 };
 
-/// Bytes of IPv4 and UDP header around a payload.
-pub(crate) const UDP_OVERHEAD: usize = 28;
-
 /// One interface that another's frames may reach.
 pub(crate) struct Receiver {
     pub node: NodeRef,
@@ -57,11 +54,11 @@ impl Sim {
         }
     }
 
-    /// Sends an IP packet of `size` bytes, and schedules a step for each copy that arrives.
-    pub(crate) fn transmit(&mut self, node: NodeRef, to: Endpoint, size: usize, step: impl Fn(Arrival) -> Scheduled) {
+    /// Sends an IP packet of `size` bytes, and schedules an event for each copy that arrives.
+    pub(crate) fn transmit(&mut self, node: NodeRef, to: Endpoint, size: usize, event: impl Fn(Arrival) -> Scheduled) {
         let (port, mac) = match to {
             Endpoint::Backbone(port, mac) => (port, mac),
-            Endpoint::Wire(address) => return self.cross_internet(node, address, size, step),
+            Endpoint::Wire(address) => return self.cross_internet(node, address, size, event),
         };
         let machine = &self.machines[node];
         let Some(index) = machine.interfaces.iter().position(|interface| interface.id == port) else { return };
@@ -79,7 +76,7 @@ impl Sim {
                     from: Endpoint::Backbone(receiver.port, own.mac),
                 };
                 for at in receiver.spec.arrivals(self.now, broadcast, &mut receiver.latest_arrival, &mut self.rng) {
-                    self.queue.push(at, step(arrival));
+                    self.queue.push(at, event(arrival));
                 }
             }
         }

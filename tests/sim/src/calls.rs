@@ -158,7 +158,9 @@ impl Sim {
     }
 
     pub(crate) fn close(&mut self, calls: &[CallRef]) {
-        calls.iter().for_each(|call| self.mute(*call, true));
+        for &call in calls {
+            self.mute(call, true);
+        }
         self.run(DRAIN_TIME);
         for &call in calls {
             if self.calls[call].state != State::Reset {

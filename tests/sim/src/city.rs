@@ -110,12 +110,13 @@ impl Run {
             } else {
                 NodeSpec::access_point()
             });
-            neighbours[node.0]
-                .iter()
-                .filter(|other| **other < node.0)
-                .for_each(|other| sim.link(node, NodeRef(*other), LinkSpec::losing(0.0)));
+            for other in neighbours[node.0].iter().filter(|other| **other < node.0) {
+                sim.link(node, NodeRef(*other), LinkSpec::losing(0.0));
+            }
         }
-        sim.nodes().for_each(|node| sim.power_on(node));
+        for node in sim.nodes() {
+            sim.power_on(node);
+        }
         let places: Vec<_> = (0..(nodes / NODES_PER_CLIENT).max(2)).map(|_| NodeRef(sim.rng.usize(..nodes))).collect();
         let clients: Vec<_> =
             places.into_iter().map(|node| (sim.client_at(node, ClientSpec::default()), node)).collect();
@@ -199,9 +200,13 @@ impl Run {
         let mut open: Vec<CallRef> = pairs.iter().map(|(from, to)| self.sim.open(*from, Traffic::Peer(*to))).collect();
         let (all, start) = (open.clone(), self.sim.now);
         while !open.is_empty() && self.sim.now - start < CALL_TIMEOUT {
-            open.iter().for_each(|call| self.sim.mute(*call, false));
+            for &call in &open {
+                self.sim.mute(call, false);
+            }
             self.pass(millis(20));
-            open.iter().for_each(|call| self.sim.mute(*call, true));
+            for &call in &open {
+                self.sim.mute(call, true);
+            }
             self.pass(RETRY_INTERVAL - millis(20));
             open.retain(|call| {
                 let report = self.sim.report(*call);

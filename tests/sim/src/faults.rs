@@ -15,11 +15,15 @@ impl Sim {
     /// Boots the node if it is off, and starts its controller if it has none.
     pub fn power_on(&mut self, node: NodeRef) {
         let machine = &mut self.machines[node];
+        let was_off = machine.booted.is_none();
         machine.booted.get_or_insert(self.now);
         if machine.controller.is_none() {
             self.trace(format_args!("* {node:?} starts"));
             self.history.outdate();
             self.start_controller(node);
+        }
+        if was_off {
+            self.start_radios(node);
         }
     }
 
@@ -61,7 +65,9 @@ impl Sim {
         self.history.outdate();
         // The order is the worst one: the overdue timer fires before the answers that came in time are read.
         self.handle(node, Event::Timer);
-        backlog.into_iter().for_each(|(since, input)| self.input_since(since, node, input));
+        for (since, input) in backlog {
+            self.input(since, node, input);
+        }
     }
 
     /// Cuts these nodes off from all others: by radio, by cable and over the Internet. Clients and servers still
@@ -81,7 +87,7 @@ impl Sim {
     pub(crate) fn unload(&mut self, node: NodeRef) {
         self.history.outdate();
         let machine = &mut self.machines[node];
-        (machine.controller, machine.maps) = (None, None);
+        (machine.controller, machine.kernel) = (None, None);
         self.note_server_vanished(node);
     }
 }

@@ -101,6 +101,11 @@ impl Modem {
         })
     }
 
+    /// The gateway's own address, if packets of this family get through.
+    fn address(&self, family: Family) -> Option<Ip> {
+        self.as_the_host_sees_it()[family].ok().filter(|_| self.works()).map(|uplink| uplink.address)
+    }
+
     fn admits(&self, from: SocketAddr, now: Instant) -> bool {
         let pinhole = || self.pinholes.get(&from).is_some_and(|opened| now - *opened < PINHOLE_LIFETIME);
         self.carries(Ip::from(from.ip()).family()) && (!self.provider.nat || pinhole())
@@ -166,7 +171,7 @@ impl Sim {
         node: NodeRef,
         to: SocketAddr,
         size: usize,
-        step: impl Fn(Arrival) -> Scheduled,
+        event: impl Fn(Arrival) -> Scheduled,
     ) {
         let (now, family) = (self.now, Ip::from(to.ip()).family());
         let Some(near) = self.machines[node].modem.as_mut().filter(|modem| modem.carries(family)) else { return };
@@ -185,7 +190,7 @@ impl Sim {
             && far.admits(from, now)
             && !happens(provider.loss, &mut self.rng)
         {
-            self.after(latency, step(Arrival { node: peer, port: UPLINK, from: Endpoint::Wire(from) }));
+            self.after(latency, event(Arrival { node: peer, port: UPLINK, from: Endpoint::Wire(from) }));
         }
     }
 
@@ -196,13 +201,13 @@ impl Sim {
         self.after(delay, Scheduled::Input(gateway, Input::Event(Box::new(Event::Connected { remote, answered }))));
     }
 
-    /// Sends a client's packet, translated, to its server.
-    pub(crate) fn uplink_out(&mut self, gateway: NodeRef, public_port: u16, packet: Packet) {
+    /// Sends a packet that a gateway has translated to its server. The provider drops one whose source is not the
+    /// gateway's present address, and translates it once more if it has a NAT.
+    pub(crate) fn uplink_out(&mut self, gateway: NodeRef, mut packet: Packet) {
         let modem = self.modem(gateway);
-        let packet =
-            Packet { source: SocketAddr::new(in_family(modem.public_address, packet.family()), public_port), ..packet };
-        let latency = modem.provider.latency;
-        if modem.works() {
+        if modem.address(packet.family()) == Some(packet.source_ip()) {
+            packet.source.set_ip(in_family(modem.public_address, packet.family()));
+            let latency = modem.provider.latency;
             self.after(latency, Scheduled::AtServer { gateway, packet });
         }
     }
@@ -214,11 +219,12 @@ impl Sim {
         }
     }
 
-    pub(crate) fn internet_in(&mut self, packet: Packet) {
+    pub(crate) fn internet_in(&mut self, mut packet: Packet) {
         if let Some(gateway) = self.gateway_at(packet.destination.ip())
-            && self.modem(gateway).works()
+            && let Some(address) = self.modem(gateway).address(packet.family())
         {
-            self.gateway_in(gateway, packet);
+            packet.destination.set_ip(address.into());
+            self.uplink_in(gateway, packet);
         }
     }
 }

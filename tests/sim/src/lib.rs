@@ -1,8 +1,8 @@
 //! A deterministic simulator for Baton's protocols.
 //!
-//! Real [`baton_proto::Node`]s run in a modelled world of radios, cables, uplinks, dataplanes and stock clients, all
-//! fed from one queue and one seed. The design's invariants are checked as it runs, and a broken one is a panic that
-//! names the seed.
+//! Real [`baton_proto::Node`]s and [`baton_model`]'s forwarding run in a modelled world of radios, cables, uplinks and
+//! stock clients, all fed from one queue and one seed. The design's invariants are checked as it runs, and a broken one
+//! is a panic that names the seed.
 //!
 //! ```
 //! use baton_sim::{ClientSpec, NodeSpec, Sim, seconds};
@@ -29,11 +29,11 @@ pub mod city;
 mod client;
 mod controller;
 pub mod crossover;
-mod dataplane;
 mod faults;
 mod handles;
 mod internet;
 mod invariants;
+mod kernel;
 mod machine;
 mod modes;
 mod observe;
@@ -44,6 +44,7 @@ mod seeds;
 mod sim;
 pub mod survey;
 pub mod topology;
+mod wifi;
 
 use std::time::Duration;
 
@@ -53,12 +54,14 @@ pub use client::{ClientSpec, Stack};
 pub use handles::{CallRef, ClientRef, NodeRef};
 pub use internet::{Provider, UplinkState};
 pub use invariants::{Cases, Coverage};
+pub use kernel::FlowLimits;
 pub use machine::NodeSpec;
 pub use modes::{HandoffMode, RoutingMode};
 pub use observe::{Recording, Usage};
 pub use packet_counts::Direction;
 pub use seeds::for_seeds;
 pub use sim::Sim;
+pub use wifi::community;
 
 pub const fn millis(count: u64) -> Duration {
     Duration::from_millis(count)

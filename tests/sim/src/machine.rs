@@ -6,8 +6,8 @@ use baton_proto::{Config, Event, Handoff, Identity, Instant, Medium, Port, PortI
 use baton_schema::{Ip, Mac, NodeId, PerFamily};
 
 use crate::{
-    LinkSpec, NodeRef, Provider, Sim, Usage, backbone::Receiver, channel::up_to, controller::Controller,
-    dataplane::Maps, internet::Modem, queue::Scheduled,
+    FlowLimits, LinkSpec, NodeRef, Provider, Sim, Usage, backbone::Receiver, channel::up_to, controller::Controller,
+    internet::Modem, kernel::Kernel, queue::Scheduled, wifi::Radio,
 };
 
 /// Every node has a backbone radio, which is its access interface too if it steers.
@@ -29,6 +29,7 @@ const BOOT_TIME: Duration = Duration::from_secs(8);
 #[derive(Clone, Copy, Debug, Default)]
 pub struct NodeSpec {
     access: Option<Handoff>,
+    has_wifi: bool,
     uplink: Option<Provider>,
     id: Option<NodeId>,
     image_of: Option<NodeRef>,
@@ -39,9 +40,15 @@ impl NodeSpec {
         Self::default()
     }
 
-    /// A node with two access points, for clients that choose.
+    /// A node with two access interfaces for clients that choose. It learns of a client only from its frames, as on a
+    /// cable or a bridge, and a client changes between such interfaces in no time.
     pub fn access_point() -> Self {
         Self::with_access(Handoff::Association)
+    }
+
+    /// The same with two Wi-Fi access points, which report their stations. A roam between those takes time.
+    pub fn wifi() -> Self {
+        Self { has_wifi: true, ..Self::access_point() }
     }
 
     /// A node whose one radio is backbone and access at once.
@@ -49,7 +56,7 @@ impl NodeSpec {
         Self::with_access(Handoff::Steered)
     }
 
-    /// The same, but it announces the gateway and lets clients come.
+    /// Like [`NodeSpec::steered`], but it announces the gateway and lets clients come.
     pub fn beacon() -> Self {
         Self::with_access(Handoff::Beacon)
     }
@@ -79,6 +86,7 @@ impl NodeSpec {
 
 pub struct Machine {
     pub(crate) config: Config,
+    pub(crate) flow_limits: FlowLimits,
     pub(crate) identity: Identity,
     pub(crate) interfaces: Vec<Interface>,
     pub(crate) modem: Option<Modem>,
@@ -87,7 +95,7 @@ pub struct Machine {
     pub(crate) booted: Option<Instant>,
     pub(crate) controller: Option<Controller>,
     /// `None` while no programs are attached.
-    pub(crate) maps: Option<Maps>,
+    pub(crate) kernel: Option<Kernel>,
     /// Frames pass only between machines on one side of a partition.
     pub(crate) side: u8,
     pub(crate) usage: Usage,
@@ -97,6 +105,8 @@ pub(crate) struct Interface {
     pub id: PortId,
     pub port: Port,
     pub receivers: Vec<Receiver>,
+    /// Set on a Wi-Fi access point.
+    pub radio: Option<Radio>,
 }
 
 impl Machine {
@@ -109,8 +119,8 @@ impl Machine {
         self.interfaces.iter().find(|interface| interface.id == id)
     }
 
-    pub(crate) fn is_running(&self) -> bool {
-        self.controller.as_ref().is_some_and(|controller| !controller.is_paused())
+    pub(crate) fn has_wifi(&self) -> bool {
+        self.interfaces.iter().any(|interface| interface.radio.is_some())
     }
 
     /// Whether it has `steered` handoff.
@@ -145,19 +155,23 @@ impl Sim {
         let mut interfaces = vec![interface(RADIO, mac_of(node, RADIO), Some(Medium::Wireless), steered)];
         if spec.access == Some(Handoff::Association) {
             let shared_mac = self.config.keys.gateway_mac();
-            interfaces.extend(ACCESS_POINTS.map(|id| interface(id, shared_mac, None, spec.access)));
+            interfaces.extend(ACCESS_POINTS.map(|id| Interface {
+                radio: spec.has_wifi.then(|| Radio::new(mac_of(node, id))),
+                ..interface(id, shared_mac, None, spec.access)
+            }));
         }
         let modem = spec.uplink.map(|provider| Modem::new(provider, self.gateways.len()));
         self.gateways.extend(modem.is_some().then_some(node));
         self.machines.push(Machine {
             config: Config { name: format!("{node:?}"), ..self.config.clone() },
+            flow_limits: self.flow_limits,
             identity,
             interfaces,
             modem,
             host_addresses: PerFamily::default(),
             booted: None,
             controller: None,
-            maps: None,
+            kernel: None,
             side: 0,
             usage: Usage::default(),
         });
@@ -170,7 +184,9 @@ impl Sim {
     /// Adds nodes in a row, each in perfect radio range of the next.
     pub fn chain<const N: usize>(&mut self, specs: [NodeSpec; N]) -> [NodeRef; N] {
         let nodes = specs.map(|spec| self.node(spec));
-        nodes.windows(2).for_each(|pair| self.link(pair[0], pair[1], LinkSpec::RADIO));
+        for pair in nodes.windows(2) {
+            self.link(pair[0], pair[1], LinkSpec::RADIO);
+        }
         nodes
     }
 
@@ -200,7 +216,7 @@ impl Sim {
 }
 
 fn interface(id: PortId, mac: Mac, backbone: Option<Medium>, access: Option<Handoff>) -> Interface {
-    Interface { id, port: Port { mac, mtu: ETHERNET_MTU, backbone, access }, receivers: Vec::new() }
+    Interface { id, port: Port { mac, mtu: ETHERNET_MTU, backbone, access }, receivers: Vec::new(), radio: None }
 }
 
 pub(crate) fn mac_of(node: NodeRef, port: PortId) -> Mac {

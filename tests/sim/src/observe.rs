@@ -3,11 +3,11 @@
 use std::{collections::BTreeMap, mem, rc::Rc, time::Duration};
 
 use baton_proto::{ClientReply, Endpoint, Event, Node, Notice};
-use baton_schema::{Family, Ip, LinkKey, Mac, NodeId, PerFamily, Reason};
+use baton_schema::{Family, Ip, Mac, NodeId, PerFamily, Reason};
 use rustc_hash::FxHashSet;
 
 use crate::{
-    CallRef, ClientRef, Coverage, NodeRef, Sim,
+    ClientRef, Coverage, NodeRef, Sim,
     packet::Packet,
     queue::{Input, Scheduled},
 };
@@ -48,23 +48,27 @@ pub(crate) struct Observations {
 struct Tap {
     recording: Recording,
     replies: Vec<(NodeRef, ClientRef, ClientReply)>,
-    crossings: FxHashSet<(NodeRef, LinkKey, CallRef, u16, Ip, u32)>,
+    crossings: FxHashSet<(NodeRef, (u32, NodeId), Packet)>,
     repeated_crossings: usize,
 }
 
 impl Observations {
     pub fn record(&mut self, node: NodeRef, from: Endpoint, bytes: &Rc<[u8]>) {
-        self.tap.iter_mut().for_each(|tap| tap.recording.0.push((node, from, bytes.clone())));
+        if let Some(tap) = &mut self.tap {
+            tap.recording.0.push((node, from, bytes.clone()));
+        }
     }
 
     pub fn note_reply(&mut self, node: NodeRef, client: ClientRef, reply: &ClientReply) {
-        self.tap.iter_mut().for_each(|tap| tap.replies.push((node, client, reply.clone())));
+        if let Some(tap) = &mut self.tap {
+            tap.replies.push((node, client, reply.clone()));
+        }
     }
 
-    pub fn note_crossing(&mut self, node: NodeRef, link: LinkKey, packet: Packet) {
-        if let (Some(tap), Some(number)) = (&mut self.tap, packet.number) {
-            let crossing = (node, link, packet.call, packet.source.port(), packet.source_ip(), number);
-            tap.repeated_crossings += usize::from(!tap.crossings.insert(crossing));
+    /// A link is named by its interface and its peer.
+    pub fn note_crossing(&mut self, node: NodeRef, link: (u32, NodeId), packet: Packet) {
+        if let (Some(tap), Some(_)) = (&mut self.tap, packet.number) {
+            tap.repeated_crossings += usize::from(!tap.crossings.insert((node, link, packet)));
         }
     }
 }
@@ -78,7 +82,7 @@ impl Sim {
 
     /// Whether the entries of an earlier run have been removed from the node's maps.
     pub fn has_relearned(&self, node: NodeRef) -> bool {
-        self.machines[node].maps.as_ref().is_some_and(|maps| !maps.adopted)
+        self.machines[node].kernel.as_ref().is_some_and(|kernel| !kernel.is_adopted)
     }
 
     pub fn mac(&self, client: ClientRef) -> Mac {
@@ -141,7 +145,7 @@ impl Sim {
     }
 
     pub fn nearest_gateway(&self, node: NodeRef) -> Option<NodeRef> {
-        self.node_with(self.machines[node].maps.as_ref()?.nearest_gateway(Family::V4)?)
+        self.node_with(self.machines[node].kernel.as_ref()?.nearest_gateway(Family::V4)?)
     }
 
     pub fn notices(&self) -> impl Iterator<Item = &(NodeRef, Notice)> {
@@ -209,8 +213,7 @@ impl Sim {
     }
 
     pub(crate) fn next_hop(&self, node: NodeRef, destination: NodeId) -> Option<NodeId> {
-        let maps = self.machines[node].maps.as_ref()?;
-        Some(maps.links.get(maps.routes.get(&destination)?)?.peer)
+        self.machines[node].kernel.as_ref()?.next_hop(destination)
     }
 
     pub(crate) fn node_with(&self, id: NodeId) -> Option<NodeRef> {

@@ -1,23 +1,24 @@
-//! Packets and frames as values: only the fields on which some decision depends.
+//! Packets and frames as values, and how the model of forwarding sees each of them.
 
 use std::net::SocketAddr;
 
-use baton_proto::{ClientReply, DhcpRequest};
-use baton_schema::{
-    Family, FlowKey, Ip, NodeId,
-    limits::{HOP_LIMIT, SERVING_SET},
-    protocol,
-};
+use baton_model::{Content, Discovery, Frame, Inner, Transport, hold, tcp};
+use baton_proto::{ClientMessage, ClientReply, DhcpRequest};
+use baton_schema::{Family, FlowKey, Ip, Link, Mac, overlay::Header};
 
 use crate::CallRef;
 
 /// Bytes of a call's IP packet: 160 of speech, and the UDP and IPv4 headers.
-pub(crate) const PACKET_BYTES: usize = 188;
+const PACKET_BYTES: u32 = 188;
+/// Bytes of a neighbour solicitation that has the sender's MAC, which the programs answer in place.
+const DISCOVERY_BYTES: u32 = 72;
+const DHCP_BYTES: u32 = 328;
 
 /// DNS and NTP, which every gateway translates for itself.
-const CONNECTIONLESS_PORTS: [u16; 2] = [53, 123];
+pub(crate) const CONNECTIONLESS_PORTS: [u16; 2] = [53, 123];
 
-#[derive(Clone, Copy, Debug)]
+/// A packet of a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Packet {
     pub source: SocketAddr,
     pub destination: SocketAddr,
@@ -27,7 +28,7 @@ pub(crate) struct Packet {
     pub number: Option<u32>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Segment {
     Udp,
     Syn,
@@ -51,81 +52,148 @@ impl Packet {
 
     /// The flow of a packet from a client.
     pub fn flow(&self) -> FlowKey {
-        let port = self.destination.port();
-        let (protocol, remote, remote_port) = match self.segment {
-            Segment::Udp if CONNECTIONLESS_PORTS.contains(&port) => (protocol::UDP, Ip::NONE, port),
-            Segment::Udp => (protocol::UDP, Ip::NONE, 0),
-            _ => (protocol::TCP, self.destination_ip(), port),
-        };
-        let (client, client_port) = (self.source_ip(), self.source.port());
-        FlowKey { client, remote, client_port, remote_port, protocol, padding: [0; 3] }
+        self.header().flow_key(&CONNECTIONLESS_PORTS).expect("TCP and UDP have flows")
     }
 
     pub fn answer(&self, segment: Segment) -> Self {
         Self { source: self.destination, destination: self.source, segment, number: None, ..*self }
     }
+
+    /// Its IP and transport headers.
+    pub fn header(&self) -> baton_model::Packet {
+        let (source, destination) = (self.source.port(), self.destination.port());
+        let tcp = |flags| Transport::Tcp { source, destination, flags, mss: None };
+        let transport = match self.segment {
+            Segment::Udp => Transport::Udp { source, destination },
+            Segment::Syn => tcp(tcp::SYN),
+            Segment::SynAck => tcp(tcp::SYN | tcp::ACK),
+            Segment::Ack => tcp(tcp::ACK),
+            Segment::Reset => tcp(tcp::RST),
+        };
+        baton_model::Packet::new(self.source_ip(), self.destination_ip(), transport, PACKET_BYTES)
+    }
+
+    /// The packet after translation.
+    pub fn with_endpoints_of(self, header: &baton_model::Packet) -> Self {
+        Self {
+            source: SocketAddr::new(header.source.into(), header.source_port()),
+            destination: SocketAddr::new(header.destination.into(), header.destination_port()),
+            ..self
+        }
+    }
 }
 
+impl hold::Payload for Packet {
+    fn inner(&self) -> Inner {
+        Inner::Ip(self.header())
+    }
+
+    fn length(&self) -> usize {
+        PACKET_BYTES as usize
+    }
+
+    fn reset(&self) -> Option<Self> {
+        (!matches!(self.segment, Segment::Udp | Segment::Reset)).then(|| self.answer(Segment::Reset))
+    }
+}
+
+/// A packet between two nodes' dataplanes.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Overlay {
-    pub secret: [u32; 2],
-    pub cargo: Cargo,
+    /// The source and the destination of its outer IP header.
+    pub outer: [Ip; 2],
+    pub header: Header,
+    pub payload: Payload,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Cargo {
-    EchoRequest { token: u64, size: u16 },
-    EchoReply { token: u64, size: u16 },
-    Wrapped(Wrapped),
+pub(crate) enum Payload {
+    Ip(Packet),
+    /// A link echo or its reply, padded to `length` bytes.
+    Echo {
+        token: u64,
+        length: u32,
+    },
 }
 
-/// A client's packet under an overlay header.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Wrapped {
-    pub kind: Kind,
-    pub hop_limit: u8,
-    pub destinations: [NodeId; SERVING_SET],
-    /// Which of the destinations this copy is still to reach.
-    pub pending: [bool; SERVING_SET],
-    pub packet: Packet,
+impl Overlay {
+    /// Only XDP looks at an overlay frame's MACs, so they are left out.
+    pub fn frame(&self) -> Frame {
+        let [source_ip, destination_ip] = self.outer;
+        Frame::over(&Link { source_ip, destination_ip, ..Link::default() }, self.header, self.payload.inner())
+    }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
-    Client,
-    Gateway,
-    Owner,
-}
-
-impl Wrapped {
-    pub fn new(kind: Kind, destinations: [NodeId; SERVING_SET], packet: Packet) -> Self {
-        Self { kind, hop_limit: HOP_LIMIT, destinations, pending: destinations.map(|node| !node.is_none()), packet }
-    }
-
-    pub fn for_one(kind: Kind, destination: NodeId, packet: Packet) -> Self {
-        Self::new(kind, [destination, NodeId::NONE, NodeId::NONE], packet)
-    }
-
-    pub fn pending_nodes(&self) -> impl Iterator<Item = NodeId> + use<> {
-        self.destinations.into_iter().zip(self.pending).filter_map(|(node, pending)| pending.then_some(node))
-    }
-
-    /// Whether it is for a client, and still at the node that addressed it.
-    pub fn is_fresh_for_client(&self) -> bool {
-        self.kind == Kind::Client && self.hop_limit == HOP_LIMIT
+impl Payload {
+    pub fn inner(&self) -> Inner {
+        match self {
+            Self::Ip(packet) => Inner::Ip(packet.header()),
+            Self::Echo { length, .. } => Inner::Opaque(*length),
+        }
     }
 }
 
 #[derive(Clone, Debug)]
 pub(crate) enum FromClient {
-    Neighbour { request: bool, sender: Ip, target: Ip },
-    Solicit { source: Ip },
+    /// ARP, or a neighbour solicitation or advertisement.
+    Neighbour {
+        request: bool,
+        sender: Ip,
+        target: Ip,
+    },
+    /// A router solicitation.
+    Solicit {
+        source: Ip,
+    },
     Dhcp(Box<DhcpRequest>),
     Ip(Packet),
+    /// The 802.2 frame that Linux makes up in the name of a station that it has just authorised.
+    Layer2Update,
+}
+
+impl FromClient {
+    /// What the programs see of it.
+    pub fn content(&self) -> Content {
+        let discovery = |source, destination, message| {
+            let packet = baton_model::Packet::new(source, destination, Transport::Discovery(message), DISCOVERY_BYTES);
+            Content::Ip(baton_model::Packet { ttl: u8::MAX, ..packet })
+        };
+        match *self {
+            Self::Neighbour { request, sender, target } if target.family() == Family::V4 => {
+                Content::Arp { is_request: request, sender, target }
+            }
+            Self::Neighbour { request: true, sender, target } => {
+                discovery(sender, target, Discovery::NeighbourSolicitation { target })
+            }
+            Self::Neighbour { sender, target, .. } => discovery(sender, target, Discovery::Other),
+            Self::Solicit { source } => discovery(source, Ip::ROUTER, Discovery::Other),
+            Self::Dhcp(ref request) => {
+                let (source, everyone) = (request.current.unwrap_or(Ip::v4([0; 4])), Ip::v4([255; 4]));
+                let udp = Transport::Udp { source: 68, destination: 67 };
+                Content::Ip(baton_model::Packet::new(source, everyone, udp, DHCP_BYTES))
+            }
+            Self::Ip(packet) => Content::Ip(packet.header()),
+            // In place of an EtherType it has its length.
+            Self::Layer2Update => Content::Other(6),
+        }
+    }
+
+    /// What the controller reads in it, if it went to the MAC `to`.
+    pub fn message(&self, to: Mac) -> ClientMessage {
+        match *self {
+            Self::Neighbour { request, sender, target } => {
+                ClientMessage::Neighbour { request, broadcast: to.is_group(), sender, target }
+            }
+            Self::Solicit { source } => ClientMessage::Solicit { source },
+            Self::Dhcp(ref request) => ClientMessage::Dhcp(DhcpRequest::clone(request)),
+            Self::Ip(packet) => ClientMessage::Other { source: Some(packet.source_ip()) },
+            Self::Layer2Update => ClientMessage::Other { source: None },
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
 pub(crate) enum ToClient {
-    ClientReply(Box<ClientReply>),
+    Reply(Box<ClientReply>),
     Ip(Packet),
 }

@@ -2,53 +2,39 @@
 
 use std::{cmp::Reverse, collections::BinaryHeap, rc::Rc};
 
+use baton_model::hold::Raised;
 use baton_proto::{Endpoint, Event, Instant, PortId};
 use baton_schema::Mac;
 
 use crate::{
     CallRef, ClientRef, NodeRef,
     packet::{FromClient, Overlay, Packet, ToClient},
+    wifi::Phase,
 };
 
 pub(crate) enum Scheduled {
     Boot(NodeRef),
     NodeTimer(NodeRef),
-    /// A gateway's controller reads the journal, and expires held packets and idle flows.
-    Sweep(NodeRef),
     Input(NodeRef, Input),
-    Overlay {
-        node: NodeRef,
-        port: PortId,
-        overlay: Overlay,
-    },
-    FromClient {
-        node: NodeRef,
-        port: PortId,
-        client: ClientRef,
-        to: Mac,
-        frame: FromClient,
-    },
-    ToClient {
-        client: ClientRef,
-        from: Mac,
-        frame: ToClient,
-    },
+    Overlay { node: NodeRef, port: PortId, overlay: Overlay },
+    FromClient { node: NodeRef, port: PortId, client: ClientRef, to: Mac, frame: FromClient },
+    ToClient { client: ClientRef, from: Mac, frame: ToClient },
     ClientTimer(ClientRef),
+    Roam { client: ClientRef, serial: u64, phase: Phase },
     CallTimer(CallRef),
-    AtServer {
-        gateway: NodeRef,
-        packet: Packet,
-    },
+    AtServer { gateway: NodeRef, packet: Packet },
     FromServer(Packet),
 }
 
-/// An [`Event`] that owns its bytes, so that it can wait.
+/// What a controller reads from its rings and sockets. It owns its bytes, so that it can wait.
 pub(crate) enum Input {
     Control(Endpoint, Rc<[u8]>),
     Event(Box<Event<'static>>),
+    /// A packet for the hold queue.
+    Exception(Box<Raised<Packet>>),
 }
 
-/// The steps lie still in `slots` while the heap moves their keys.
+/// The events lie still in `slots` while the heap moves their keys.
 #[derive(Default)]
 pub(crate) struct EventQueue {
     heap: BinaryHeap<Reverse<(Instant, u64, usize)>>,
@@ -58,12 +44,12 @@ pub(crate) struct EventQueue {
 }
 
 impl EventQueue {
-    pub fn push(&mut self, at: Instant, step: Scheduled) {
+    pub fn push(&mut self, at: Instant, event: Scheduled) {
         let slot = self.vacant.pop().unwrap_or_else(|| {
             self.slots.push(None);
             self.slots.len() - 1
         });
-        self.slots[slot] = Some(step);
+        self.slots[slot] = Some(event);
         self.heap.push(Reverse((at, self.scheduled, slot)));
         self.scheduled += 1;
     }

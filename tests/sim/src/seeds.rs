@@ -3,10 +3,12 @@
 use std::env;
 
 /// Runs a scenario on seeds `0..count`. `BATON_SEED` picks one seed instead, and `BATON_SEEDS` another count.
-pub fn for_seeds(count: u64, scenario: impl FnMut(u64)) {
-    match number("BATON_SEED") {
-        Some(seed) => (seed..=seed).for_each(scenario),
-        None => (0..number("BATON_SEEDS").unwrap_or(count)).for_each(scenario),
+pub fn for_seeds(count: u64, mut scenario: impl FnMut(u64)) {
+    if let Some(seed) = number("BATON_SEED") {
+        return scenario(seed);
+    }
+    for seed in 0..number("BATON_SEEDS").unwrap_or(count) {
+        scenario(seed);
     }
 }
 

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use rustc_hash::FxHashMap;
 
 use crate::{
-    ClientRef, NodeRef,
+    ClientRef, FlowLimits, NodeRef,
     calls::Call,
     client::Client,
     invariants::{Coverage, History},
@@ -24,6 +24,8 @@ const POLL: Duration = Duration::from_millis(20);
 pub struct Sim {
     /// What nodes that are added from now on are configured with, apart from their names.
     pub config: Config,
+    /// The same for the sizes of their flow tables.
+    pub flow_limits: FlowLimits,
     /// Whether to print each notice and fault to standard error. `BATON_TRACE` sets it from the start.
     pub tracing: bool,
     pub(crate) seed: u64,
@@ -45,6 +47,7 @@ impl Sim {
         let keys = Keys { mesh_id: [1; 16], signing: [2; 32], also_accepted: Vec::new() };
         Self {
             config: Config::new("", keys),
+            flow_limits: FlowLimits::default(),
             tracing: env::var_os("BATON_TRACE").is_some(),
             seed,
             now: Instant::default(),
@@ -80,9 +83,9 @@ impl Sim {
     pub fn run(&mut self, duration: Duration) {
         let end = self.now + duration;
         self.note_reachability();
-        while let Some((at, step)) = self.queue.pop_until(end) {
+        while let Some((at, event)) = self.queue.pop_until(end) {
             self.now = at;
-            self.take(step);
+            self.take(event);
             self.note_reachability();
         }
         self.now = end;
@@ -99,24 +102,24 @@ impl Sim {
         self.now - start
     }
 
-    fn take(&mut self, step: Scheduled) {
-        match step {
+    fn take(&mut self, event: Scheduled) {
+        match event {
             Scheduled::Boot(node) => self.power_on(node),
             Scheduled::NodeTimer(node) => self.node_timer(node),
-            Scheduled::Sweep(node) => self.sweep(node),
-            Scheduled::Input(node, input) => self.input(node, input),
+            Scheduled::Input(node, input) => self.input(self.now, node, input),
             Scheduled::Overlay { node, port, overlay } => self.overlay_in(node, port, overlay),
             Scheduled::FromClient { node, port, client, to, frame } => self.access_in(node, port, client, to, frame),
             Scheduled::ToClient { client, from, frame } => self.client_in(client, from, frame),
             Scheduled::ClientTimer(client) => self.client_timer(client),
+            Scheduled::Roam { client, serial, phase } => self.continue_roam(client, serial, phase),
             Scheduled::CallTimer(call) => self.call_timer(call),
             Scheduled::AtServer { gateway, packet } => self.server_in(gateway, packet),
             Scheduled::FromServer(packet) => self.internet_in(packet),
         }
     }
 
-    pub(crate) fn after(&mut self, delay: Duration, step: Scheduled) {
-        self.queue.push(self.now + delay, step);
+    pub(crate) fn after(&mut self, delay: Duration, event: Scheduled) {
+        self.queue.push(self.now + delay, event);
     }
 
     pub(crate) fn random_bytes(&mut self) -> [u8; 32] {

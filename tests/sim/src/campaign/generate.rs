@@ -11,7 +11,7 @@ use crate::{
     ClientRef, HandoffMode, NodeRef, RoutingMode, Stack, Traffic, UplinkState,
     channel::{happens, up_to},
     invariants::RECOVERY_TIME,
-    seconds,
+    millis, seconds,
     topology::Topology,
 };
 
@@ -52,15 +52,21 @@ impl Schedule {
 
 fn random_mesh(seed: u64, routing: Option<RoutingMode>, rng: &mut Rng) -> Schedule {
     let topology = Topology::random(rng.usize(3..=9), rng);
-    let gateways = rng.usize(1..=3);
+    let (gateways, client_count) = (rng.usize(1..=3), rng.u8(2..=4));
     let node = |number| Node { id: NodeId(rng.u32(1..)), uplink: (number < gateways).then(|| random_uplink(rng)) };
     let nodes = (0..topology.nodes).map(node).collect();
-    let clients = (0..rng.u8(2..=4)).map(|number| random_client(number, rng)).collect();
+    let handoff = HandoffMode::value_variants()[(seed % 3) as usize];
+    let wifi = handoff == HandoffMode::Association && happens(0.7, rng);
+    // One for all, so that any two clients can talk.
+    let community = (wifi && rng.bool()).then_some(1);
+    let client = |number| Client { community, roams_silently: wifi && rng.bool(), ..random_client(number, rng) };
+    let clients = (0..client_count).map(client).collect();
     Schedule {
         note: String::new(),
         seed,
         routing: routing.unwrap_or(RoutingMode::value_variants()[(seed / 3 % 3) as usize]),
-        handoff: HandoffMode::value_variants()[(seed % 3) as usize],
+        handoff,
+        wifi,
         // So small that these meshes have nodes beyond it.
         neighbourhood: 1 + (seed / 9 % 3) as u8,
         // So few addresses that clients collide.
@@ -90,6 +96,8 @@ fn random_client(number: u8, rng: &mut Rng) -> Client {
         mac: Mac([0x0a, rng.u8(..), rng.u8(..), 0, 0, number]),
         stack: pick(&[Stack::Ipv4, Stack::Dual, Stack::Dual, Stack::Ipv6], rng),
         ignores_probes_for_all: happens(0.25, rng),
+        roams_silently: false,
+        community: None,
     }
 }
 
@@ -223,11 +231,28 @@ impl Generator {
         self.rng.shuffle(&mut ends);
         let [near, far] = ends;
         self.has_vanished[client.0] = false;
+        if self.schedule.wifi {
+            return self.roam_by_wifi(client, near, far);
+        }
         self.push(Step::Place { client, node: near });
         if self.schedule.handoff != HandoffMode::Association {
             let loss = rounded(self.rng.f64());
             self.push(Step::Overhear { client, node: far, loss });
         }
+    }
+
+    /// Half of the roams come after a scan, which the other node hears too, and may stand by for in vain.
+    fn roam_by_wifi(&mut self, client: ClientRef, chosen: NodeRef, other: NodeRef) {
+        if self.rng.bool() {
+            for node in [chosen, other] {
+                let signal_dbm = self.rng.i8(-75..-45);
+                self.push(Step::Scan { client, node, signal_dbm });
+            }
+            let decision = up_to(millis(200), &mut self.rng);
+            self.wait(decision);
+        }
+        let gap_ms = self.rng.u16(10..400);
+        self.push(Step::Roam { client, node: chosen, gap_ms });
     }
 
     fn open_any_flow(&mut self, client: ClientRef) {

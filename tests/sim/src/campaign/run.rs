@@ -37,7 +37,8 @@ impl Schedule {
         sim.config.geography.neighbourhood = self.neighbourhood;
         sim.config.prefix = self.prefix().expect("a schedule is validated when it is read");
         for node in &self.nodes {
-            let spec = NodeSpec::with_access(self.handoff.into()).with_id(node.id);
+            let spec =
+                if self.wifi { NodeSpec::wifi() } else { NodeSpec::with_access(self.handoff.into()) }.with_id(node.id);
             sim.node(node.uplink.map_or(spec, |it| {
                 let latency = millis(it.latency_ms.into());
                 spec.gateway_with(Provider {
@@ -55,6 +56,8 @@ impl Schedule {
                 stack: client.stack,
                 mac: Some(client.mac),
                 ignores_probes_for_all: client.ignores_probes_for_all,
+                roams_silently: client.roams_silently,
+                community: client.community,
                 ..ClientSpec::default()
             });
         }
@@ -91,6 +94,8 @@ impl Run<'_> {
             Step::Wait { us } => sim.run(Duration::from_micros(us)),
             Step::Converge => sim.converge(),
             Step::Place { client, node } => sim.place(client, node),
+            Step::Roam { client, node, gap_ms } => sim.roam(client, node, millis(gap_ms.into())),
+            Step::Scan { client, node, signal_dbm } => sim.scan(client, node, signal_dbm),
             Step::Overhear { client, node, loss } => {
                 sim.trace(format_args!("* {node:?} loses {loss:.2} of {client:?}"));
                 sim.set_signal(client, node, Signal::losing(loss));

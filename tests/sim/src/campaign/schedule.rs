@@ -22,6 +22,9 @@ pub struct Schedule {
     pub seed: u64,
     pub(super) routing: RoutingMode,
     pub(super) handoff: HandoffMode,
+    /// Whether the nodes have Wi-Fi access points, which needs `association` handoff.
+    #[serde(default)]
+    pub(super) wifi: bool,
     /// The hops that a node knows under geographic routing.
     pub(super) neighbourhood: u8,
     /// The length of the clients' IPv4 prefix, if it is not the default.
@@ -71,6 +74,10 @@ pub(super) struct Client {
     pub mac: Mac,
     pub stack: Stack,
     pub ignores_probes_for_all: bool,
+    #[serde(default)]
+    pub roams_silently: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub community: Option<u8>,
 }
 
 /// Only `Wait` and `Converge` let time pass.
@@ -86,6 +93,18 @@ pub(super) enum Step {
     Place {
         client: ClientRef,
         node: NodeRef,
+    },
+    /// Like `Place` for a node with Wi-Fi, with a gap of this length.
+    Roam {
+        client: ClientRef,
+        node: NodeRef,
+        gap_ms: u16,
+    },
+    /// A node's Wi-Fi hears a probe request of the client.
+    Scan {
+        client: ClientRef,
+        node: NodeRef,
+        signal_dbm: i8,
     },
     /// Lets another node of a shared radio hear the client too.
     Overhear {
@@ -174,6 +193,7 @@ impl Schedule {
 
     fn validate(&self) -> Result<(), ScheduleError> {
         require((1..=8).contains(&self.neighbourhood), "neighbourhood must be from 1 to 8")?;
+        require(!self.wifi || self.handoff == HandoffMode::Association, "wifi needs association handoff")?;
         require(self.prefix().is_some(), "prefix_length must suit the network 10.224.0.0")?;
         require(self.nodes.iter().all(|node| !node.id.is_none()), "a node's id must not be 0")?;
         let macs: BTreeSet<Mac> = self.clients.iter().map(|client| client.mac).filter(|mac| !mac.is_group()).collect();
@@ -191,6 +211,10 @@ impl Schedule {
             Step::Wait { us } => require(us <= MAX_WAIT_US, "a wait must be an hour at most"),
             Step::Converge | Step::Heal => Ok(()),
             Step::Place { client, node } => self.check_client(client).and(self.check_node(node)),
+            Step::Roam { client, node, .. } | Step::Scan { client, node, .. } => {
+                require(self.wifi, "roam and scan need wifi")?;
+                self.check_client(client).and(self.check_node(node))
+            }
             Step::Overhear { client, node, loss } => {
                 require(self.handoff != HandoffMode::Association, "overhear needs steered or beacon handoff")?;
                 self.check_client(client).and(self.check_node(node)).and(check_share(loss))
@@ -259,6 +283,7 @@ impl fmt::Display for Schedule {
             ("seed", json(&self.seed)?),
             ("routing", json(&self.routing)?),
             ("handoff", json(&self.handoff)?),
+            ("wifi", json(&self.wifi)?),
             ("neighbourhood", json(&self.neighbourhood)?),
             ("prefix_length", json(&self.prefix_length)?),
             ("reordering", json(&self.reordering)?),

@@ -16,6 +16,7 @@ use crate::{
     invariants::Service,
     packet::{FromClient, ToClient},
     queue::Scheduled,
+    wifi::Roam,
 };
 
 /// The versions of IP that a client speaks.
@@ -44,12 +45,18 @@ pub struct ClientSpec {
     pub roams_silently: bool,
     /// It gives its lease up when another MAC claims its address (RFC 5227), as dhcpcd and Apple's systems do.
     pub watches_for_conflicts: bool,
+    /// It refuses a BSS transition request.
+    pub refuses_to_move: bool,
+    /// Its Wi-Fi passphrase admits it to the [`community`](crate::community) of this number.
+    pub community: Option<u8>,
 }
 
 pub struct Client {
     pub(crate) mac: Mac,
     pub(crate) spec: ClientSpec,
     pub(crate) in_range: Vec<Contact>,
+    /// Set while it is between two Wi-Fi access points.
+    pub(crate) roam: Option<Roam>,
     pub(crate) dhcp: dhcp::Dhcp,
     pub(crate) slaac: slaac::Slaac,
     pub(crate) gateway: PerFamily<neighbour::GatewayEntry>,
@@ -99,6 +106,7 @@ impl Sim {
             mac,
             spec,
             in_range: Vec::new(),
+            roam: None,
             dhcp: dhcp::Dhcp::default(),
             slaac: slaac::Slaac::default(),
             gateway: PerFamily::default(),
@@ -140,7 +148,7 @@ impl Sim {
     pub(crate) fn client_in(&mut self, client: ClientRef, from: Mac, frame: ToClient) {
         let reply = match frame {
             ToClient::Ip(packet) => return self.socket_in(client, packet),
-            ToClient::ClientReply(reply) => *reply,
+            ToClient::Reply(reply) => *reply,
         };
         let prefix = self.config.prefix;
         let state = &self.clients[client];
@@ -173,7 +181,9 @@ impl Sim {
             self.clients[client].alarm = Instant::NEVER;
             self.dhcp_timer(client);
             self.slaac_timer(client);
-            Family::ALL.into_iter().for_each(|family| self.neighbour_timer(client, family));
+            for family in Family::ALL {
+                self.neighbour_timer(client, family);
+            }
             self.set_client_alarm(client);
         }
     }

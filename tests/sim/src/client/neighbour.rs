@@ -106,7 +106,9 @@ impl Sim {
         if entry.mac.is_some() || entry.asking.is_some() {
             let queue = mem::take(&mut entry.queue);
             *entry = GatewayEntry { mac: Some(mac), updated: self.now, confirmed_until, ..GatewayEntry::default() };
-            queue.into_iter().for_each(|frame| self.client_out(client, mac, frame));
+            for frame in queue {
+                self.client_out(client, mac, frame);
+            }
         }
     }
 }

@@ -10,6 +10,7 @@ use crate::{
     machine::{ACCESS_POINTS, RADIO},
     packet::{FromClient, ToClient},
     queue::Scheduled,
+    wifi::USUAL_GAP,
 };
 
 const AIR_TIME: Duration = Duration::from_micros(500);
@@ -37,12 +38,25 @@ impl Sim {
 
     /// The client joins a node's access point, or its other one if it is on the first already.
     pub fn associate(&mut self, client: ClientRef, node: NodeRef) {
-        self.trace(format_args!("* {client:?} joins {node:?}"));
-        let state = &mut self.clients[client];
-        let on_first = state.in_range.iter().any(|contact| (contact.node, contact.port) == (node, ACCESS_POINTS[0]));
+        if self.machines[node].has_wifi() {
+            return self.roam(client, node, USUAL_GAP);
+        }
+        let was_away = self.clients[client].in_range.is_empty();
+        self.join(client, node, self.next_access_point(client, node), was_away);
+    }
+
+    pub(crate) fn next_access_point(&self, client: ClientRef, node: NodeRef) -> PortId {
+        let on_first = self.clients[client].in_range.iter().any(|it| (it.node, it.port) == (node, ACCESS_POINTS[0]));
         let port = ACCESS_POINTS[usize::from(on_first)];
         assert!(self.machines[node].interface(port).is_some(), "{node:?} has no access point");
-        let was_away = state.in_range.is_empty();
+        port
+    }
+
+    /// From this moment the client can send and receive on an access point, and on no other.
+    pub(crate) fn join(&mut self, client: ClientRef, node: NodeRef, port: PortId, was_away: bool) {
+        self.trace(format_args!("* {client:?} joins {node:?} on interface {}", port.0));
+        let state = &mut self.clients[client];
+        state.roam = None;
         state.in_range = vec![Contact { node, port, signal: Signal::PERFECT, good_since: Some(self.now) }];
         if was_away {
             self.come_online(client);
@@ -70,6 +84,7 @@ impl Sim {
     pub fn vanish(&mut self, client: ClientRef) {
         self.trace(format_args!("* {client:?} vanishes"));
         self.clients[client].in_range.clear();
+        self.clients[client].roam = None;
     }
 
     pub(super) fn client_out(&mut self, client: ClientRef, to: Mac, frame: FromClient) {
@@ -94,7 +109,7 @@ impl Sim {
     }
 
     fn reach_client(&mut self, node: NodeRef, port: PortId, client: ClientRef, frame: ToClient, broadcast: bool) {
-        if let ToClient::ClientReply(reply) = &frame {
+        if let ToClient::Reply(reply) = &frame {
             self.seen.note_reply(node, client, reply);
             if matches!(**reply, ClientReply::Steer(_)) {
                 self.trace(format_args!("{node:?} steers {client:?}"));

@@ -78,7 +78,9 @@ impl Sim {
         let state = &mut self.clients[client];
         (state.slaac.solicit_at, state.slaac.router_until) = (None, self.now + advertisement.router_lifetime);
         if state.slaac.addresses.is_empty() && state.slaac.tentative.is_empty() {
-            (0..FIRST_ADDRESSES).for_each(|_| self.add_address(client));
+            for _ in 0..FIRST_ADDRESSES {
+                self.add_address(client);
+            }
         }
         self.steered_to(client, Family::V6, from);
     }

@@ -3,16 +3,16 @@
 use baton_proto::{Change, Routing};
 use baton_schema::{LinkKey, NodeId};
 
-use crate::{NodeRef, Sim};
+use crate::{NodeRef, Sim, kernel::Kernel};
 
 impl Sim {
     /// Checks a write to the maps, before it is done.
     pub(crate) fn check_change(&mut self, node: NodeRef, change: &Change) {
-        let Some(maps) = &self.machines[node].maps else { return };
+        let Some(Kernel { maps, is_adopted, .. }) = &self.machines[node].kernel else { return };
         let dangles = match *change {
             Change::Route(_, Some(link)) => !maps.links.contains_key(&link),
             Change::Address(_, Some(mac)) => !maps.clients.contains_key(&mac),
-            Change::Link(link, None) => !maps.adopted && maps.routes.values().any(|used| *used == link),
+            Change::Link(link, None) => !is_adopted && maps.routes.values().any(|route| route.link == link),
             _ => false,
         };
         assert!(!dangles, "{node:?} leaves an entry that points at a missing one, by {change:?}");
@@ -31,8 +31,10 @@ impl Sim {
     /// Link-state routes may loop while a flood spreads. On-demand routes never do.
     fn check_route(&self, node: NodeRef, to: NodeId, link: LinkKey) {
         let machine = &self.machines[node];
-        let Some(maps) = machine.maps.as_ref().filter(|_| machine.config.routing == Routing::OnDemand) else { return };
-        let first = self.node_with(maps.links[&link].peer);
+        let Some(kernel) = machine.kernel.as_ref().filter(|_| machine.config.routing == Routing::OnDemand) else {
+            return;
+        };
+        let first = self.node_with(kernel.maps.links[&link].peer);
         let path = std::iter::successors(first, |here| self.node_with(self.next_hop(*here, to)?));
         let path: Vec<_> = path.take(self.machines.len()).collect();
         assert!(!path.contains(&node) || self.has_duplicate_ids(), "the new route of {node:?} to {to} loops: {path:?}");

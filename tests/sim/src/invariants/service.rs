@@ -28,7 +28,7 @@ impl Sim {
     pub(super) fn check_service(&mut self, node: NodeRef, mac: Mac, entry: Option<ClientEntry>) {
         let machine = &self.machines[node];
         let Some(id) = machine.controller.as_ref().map(|controller| controller.node.id()) else { return };
-        let delivered = machine.maps.as_ref().and_then(|maps| maps.clients.get(&mac)?.port).is_some();
+        let delivered = machine.kernel.as_ref().and_then(|kernel| kernel.port_of(mac)).is_some();
         let serves = entry.is_some_and(|entry| entry.port.is_some() && entry.servers.contains(&id));
         let Some(&client) = (serves || delivered).then(|| self.client_with.get(&mac)).flatten() else { return };
         match (self.serving(client).contains(&node), serves) {
@@ -52,8 +52,8 @@ impl Sim {
     }
 
     fn has_gateway(&self, node: NodeRef) -> bool {
-        let maps = self.machines[node].maps.as_ref();
-        maps.is_some_and(|maps| Family::ALL.into_iter().any(|family| maps.nearest_gateway(family).is_some()))
+        let kernel = self.machines[node].kernel.as_ref();
+        kernel.is_some_and(|kernel| Family::ALL.into_iter().any(|family| kernel.nearest_gateway(family).is_some()))
     }
 
     /// A server that has heard the client well and reached a gateway for the recovery time, with no handoff in it.
@@ -86,15 +86,15 @@ impl Sim {
         let (state, machine) = (&self.clients[client], &self.machines[node]);
         // Two nodes that take a client at once may each list only the other for a moment. Both still deliver.
         let delivers = |id: &NodeId| {
-            let maps = self.node_with(*id).and_then(|other| self.machines[other].maps.as_ref());
-            maps.and_then(|maps| maps.clients.get(&state.mac)?.port).is_some()
+            let kernel = self.node_with(*id).and_then(|other| self.machines[other].kernel.as_ref());
+            kernel.and_then(|kernel| kernel.port_of(state.mac)).is_some()
         };
         let is_crossed = entry.is_some_and(|entry| entry.port.is_some() && entry.servers.iter().any(delivers));
         let has_server = !state.service.servers.is_empty() || is_crossed;
         let since = self.now - RECOVERY_TIME;
         let in_handoff = state.service.handoffs > 0 && self.now - state.service.joined_at < HANDOFF_TIME;
         let range_time = if in_handoff { Duration::ZERO } else { machine.config.absent_after };
-        let heard = machine.maps.as_ref().and_then(|maps| maps.last_heard(state.mac));
+        let heard = machine.kernel.as_ref().and_then(|kernel| kernel.last_heard(state.mac));
         let sends = heard.is_some_and(|at| machine.clock(self.now) - at < machine.config.beacon.silence);
         // A record from across a partition may name another node. The client's next packet corrects that.
         let was_whole = || self.history.always_since(since, |epoch| self.nodes().all(|other| epoch.joins(node, other)));

@@ -8,7 +8,7 @@ use baton_schema::{Family, FlowKey, Ip};
 use rustc_hash::FxHashMap;
 
 use super::history::Epoch;
-use crate::{ClientRef, NodeRef, Sim, Stack, dataplane::Maps, machine::BOOT_SPREAD, millis, seconds};
+use crate::{ClientRef, NodeRef, Sim, Stack, kernel::Kernel, machine::BOOT_SPREAD, millis, seconds};
 
 /// Longer than any timer that a quiet mesh waits for.
 const SETTLING_LIMIT: Duration = seconds(90);
@@ -70,7 +70,7 @@ impl Sim {
         let live: Vec<_> = self
             .nodes()
             .filter(|node| epoch.island(*node).is_some())
-            .filter_map(|node| Some((node, self.machines[node].maps.as_ref()?)))
+            .filter_map(|node| Some((node, self.machines[node].kernel.as_ref()?)))
             .collect();
         let view = View { sim: self, epoch, live, has_settled };
         view.each_node_has_a_gateway()?;
@@ -86,20 +86,20 @@ impl Sim {
 struct View<'a> {
     sim: &'a Sim,
     epoch: Epoch,
-    live: Vec<(NodeRef, &'a Maps)>,
+    live: Vec<(NodeRef, &'a Kernel)>,
     /// Every invariant has held at one moment, and the question is whether that lasts.
     has_settled: bool,
 }
 
 impl View<'_> {
     fn each_node_has_a_gateway(&self) -> Result<()> {
-        for (&(node, maps), family) in self.live.iter().flat_map(|live| Family::ALL.map(|family| (live, family))) {
-            let nearest = maps.nearest_gateway(family);
+        for (&(node, kernel), family) in self.live.iter().flat_map(|live| Family::ALL.map(|family| (live, family))) {
+            let nearest = kernel.nearest_gateway(family);
             let is_nearest = |gateway: &NodeRef| Some(self.sim.machines[*gateway].identity.id) == nearest;
             // An uplink that black-holes traffic looks sound until traffic shows it up.
             let has_carrier = |gateway: &&NodeRef| {
                 let machine = &self.sim.machines[**gateway];
-                machine.maps.is_some()
+                machine.kernel.is_some()
                     && machine.modem.as_ref().is_some_and(|modem| modem.as_the_host_sees_it()[family].is_ok())
             };
             let is_sound = self.sim.gateways.iter().filter(has_carrier).any(is_nearest);
@@ -185,7 +185,7 @@ impl View<'_> {
             ensure!(count == 1, "{client:?} is served by {servers:?}");
 
             let machine = &self.sim.machines[server];
-            let port = machine.maps.as_ref().and_then(|maps| maps.clients.get(&state.mac)?.port);
+            let port = machine.kernel.as_ref().and_then(|kernel| kernel.port_of(state.mac));
             ensure!(port == Some(contact.port), "{server:?} delivers to {client:?} on {port:?}");
             let mut gateways = state.gateway.0.iter().filter_map(|entry| entry.mac);
             let points_elsewhere = !machine.is_beacon() && gateways.any(|mac| mac != machine.gateway_mac(contact.port));
@@ -199,19 +199,19 @@ impl View<'_> {
         // A client that has left has no home to settle a double claim. Its flows carry nothing until it has one again.
         let has_left = |address: Ip| self.sim.clients.iter().any(|it| it.has(address) && it.in_range.is_empty());
         let is_held = |address: Ip| self.sim.clients.iter().any(|it| it.has(address));
-        let is_live = |flow: &&FlowKey| !flow.is_connectionless() && is_held(flow.client) && !has_left(flow.client);
+        let is_live = |flow: &FlowKey| !flow.is_connectionless() && is_held(flow.client) && !has_left(flow.client);
         let mut owners = BTreeMap::new();
-        for &(node, maps) in gateways() {
-            for flow in maps.nat.flows.keys().filter(is_live) {
+        for &(node, kernel) in gateways() {
+            for flow in kernel.owned_flows().filter(is_live) {
                 if let Some(other) = owners.insert((self.epoch.island(node), flow), node) {
                     bail!("{node:?} and {other:?} both own {flow:?}");
                 }
             }
         }
-        for &(node, maps) in gateways() {
-            for (flow, target) in &maps.redirects {
+        for &(node, kernel) in gateways() {
+            for (flow, target) in kernel.redirects() {
                 let owner = owners.get(&(self.epoch.island(node), flow));
-                let is_right = owner.is_none_or(|owner| self.sim.machines[*owner].identity.id == *target);
+                let is_right = owner.is_none_or(|owner| self.sim.machines[*owner].identity.id == target);
                 ensure!(is_right, "{node:?} redirects {flow:?} to {target}, past its owner {owner:?}");
             }
         }
@@ -240,7 +240,9 @@ impl View<'_> {
                     let next = self.sim.next_hop(here, id).and_then(|next| with_id.get(&next));
                     here = *next.with_context(|| format!("{here:?} has no live next hop to {destination:?}"))?;
                 }
-                walked.drain(..).for_each(|node| arrives[node.0] = true);
+                for node in walked.drain(..) {
+                    arrives[node.0] = true;
+                }
             }
         }
         Ok(())
@@ -254,20 +256,21 @@ impl View<'_> {
             let servers = self.sim.serving(client).iter().filter(|server| self.epoch.reaches_gateway(**server));
             truth.extend(servers.map(|&it| (client, state.mac, addresses, it, self.sim.machines[it].identity.id)));
         }
-        for &(node, maps) in &self.live {
+        for &(node, kernel) in &self.live {
             for &(client, mac, addresses, server, id) in truth.iter().filter(|it| self.epoch.joins(node, it.3)) {
-                if (self.is_on_demand(node) || self.is_lazy(node)) && !maps.clients.contains_key(&mac) {
+                if (self.is_on_demand(node) || self.is_lazy(node)) && !kernel.maps.clients.contains_key(&mac) {
                     continue;
                 }
                 for address in addresses.into_iter().flatten() {
-                    let holder = maps.addresses.get(&address);
+                    let holder = kernel.maps.addresses.get(&address);
                     ensure!(holder == Some(&mac), "{node:?} gives {address} of {client:?} to {holder:?}");
                 }
-                let servers = maps.clients.get(&mac).map(|entry| entry.servers);
+                let servers = kernel.maps.clients.get(&mac).map(|entry| entry.servers);
                 let is_exact = |servers: [_; 3]| servers[0] == id && servers[1] == baton_schema::NodeId::NONE;
                 let anchor = servers.and_then(|servers| self.sim.node_with(servers[0])).filter(|_| self.is_lazy(node));
-                let onward =
-                    anchor.and_then(|anchor| Some(self.sim.machines[anchor].maps.as_ref()?.clients.get(&mac)?.servers));
+                let onward = anchor.and_then(|anchor| {
+                    Some(self.sim.machines[anchor].kernel.as_ref()?.maps.clients.get(&mac)?.servers)
+                });
                 let is_right = servers.is_some_and(is_exact) || onward.is_some_and(is_exact);
                 ensure!(is_right, "{node:?} sends to {client:?} at {servers:?}, not at {server:?} ({id}) alone");
             }
@@ -276,9 +279,9 @@ impl View<'_> {
     }
 
     fn maps_equal_tables(&self) -> Result<()> {
-        for &(node, maps) in &self.live {
-            ensure!(!maps.adopted, "{node:?} has not relearned since its restart");
-            ensure!(maps.equal(self.sim.protocol(node).tables()), "the maps of {node:?} differ from its tables");
+        for &(node, kernel) in &self.live {
+            ensure!(!kernel.is_adopted, "{node:?} has not relearned since its restart");
+            ensure!(self.sim.machines[node].maps_equal_tables(), "the maps of {node:?} differ from its tables");
         }
         Ok(())
     }

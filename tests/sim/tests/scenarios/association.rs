@@ -1,9 +1,9 @@
 //! `association` handoff.
 
 use baton_proto::Routing;
-use baton_sim::{ClientSpec, NodeSpec, Traffic, millis, seconds};
+use baton_sim::{ClientSpec, LinkSpec, NodeSpec, Traffic, millis, seconds};
 
-use crate::under_every_routing;
+use crate::{under, under_every_routing};
 
 fn silent() -> ClientSpec {
     ClientSpec { roams_silently: true, ..ClientSpec::default() }
@@ -64,5 +64,29 @@ fn two_clients_keep_their_call_while_both_roam() {
         // On demand, the first ring does not reach an old node that is two hops away.
         let most = if sim.config.routing == Routing::OnDemand { 4 } else { 2 };
         assert!(call.up.lost <= most && call.down.lost <= most, "{call:?}");
+    });
+}
+
+/// The old node is dead, so it cannot send on what still comes for the client. The gateway's path forks elsewhere, so
+/// the new node must know the stream's source too.
+#[test]
+fn the_crossover_diverts_a_stream_until_its_distant_source_has_heard_of_the_roam() {
+    under(&[Routing::LinkState], 10, |mut sim| {
+        let ap = NodeSpec::access_point();
+        let [old, crossover, new, _] = sim.chain([ap, NodeSpec::relay(), ap, NodeSpec::relay().gateway()]);
+        let distant = sim.node(ap);
+        sim.cable(crossover, distant, LinkSpec { delay: millis(80), ..LinkSpec::CABLE });
+        let [speaker, listener] = [distant, old].map(|node| sim.client_at(node, ClientSpec::default()));
+        sim.settle();
+        let stream = sim.open(speaker, Traffic::Stream(listener));
+        let moment = millis(sim.rng().u64(3000..3020));
+        sim.run(moment);
+        sim.power_off(old);
+        sim.associate(listener, new);
+        sim.run(seconds(1));
+
+        // The news takes 80 ms to reach the source, and eight packets are addressed to the old node meanwhile.
+        let stream = sim.hang_up(stream);
+        assert!(stream.lost() <= 1 && stream.duplicates() == 0, "{stream:?}");
     });
 }

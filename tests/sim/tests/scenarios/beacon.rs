@@ -22,14 +22,18 @@ fn row(sim: &mut Sim, interval: Duration) -> [NodeRef; 3] {
     sim.config.beacon.interval = interval;
     let gateway = sim.node(NodeSpec::relay().gateway_with(Provider { ipv6: true, ..Provider::default() }));
     let nodes = sim.chain([NodeSpec::beacon(); 3]);
-    nodes.iter().for_each(|node| sim.link(gateway, *node, LinkSpec::RADIO));
+    for node in nodes {
+        sim.link(gateway, node, LinkSpec::RADIO);
+    }
     sim.run(WARM_UP);
     nodes
 }
 
 fn in_range_of(sim: &mut Sim, spec: ClientSpec, nodes: &[NodeRef]) -> ClientRef {
     let client = sim.client(spec);
-    nodes.iter().for_each(|node| sim.set_signal(client, *node, Signal::PERFECT));
+    for &node in nodes {
+        sim.set_signal(client, node, Signal::PERFECT);
+    }
     sim.settle();
     sim.run(seconds(2));
     client
@@ -106,7 +110,9 @@ fn of_eight_nodes_that_hear_a_client_two_at_most_answer_it() {
     under_every_routing(20, |mut sim| {
         let nodes = [(); 8].map(|()| sim.node(NodeSpec::beacon()));
         let gateway = sim.node(NodeSpec::relay().gateway());
-        nodes.iter().for_each(|node| sim.link(gateway, *node, LinkSpec::RADIO));
+        for node in nodes {
+            sim.link(gateway, node, LinkSpec::RADIO);
+        }
         sim.settle();
         sim.tap();
         let client = in_range_of(&mut sim, ClientSpec::default(), &nodes);

@@ -15,7 +15,9 @@ fn mesh(seed: u64, neighbourhood: u8) -> Sim {
 fn ring(sim: &mut Sim, count: usize) -> Vec<NodeRef> {
     let spec = |node| if node == 0 { NodeSpec::access_point().gateway() } else { NodeSpec::access_point() };
     let nodes: Vec<_> = (0..count).map(|node| sim.node(spec(node))).collect();
-    (0..count).for_each(|node| sim.link(nodes[node], nodes[(node + 1) % count], LinkSpec::losing(0.0)));
+    for node in 0..count {
+        sim.link(nodes[node], nodes[(node + 1) % count], LinkSpec::losing(0.0));
+    }
     nodes
 }
 
@@ -29,10 +31,9 @@ fn drawn(sim: &mut Sim, drawing: &str) -> Vec<NodeRef> {
         sim.config.geography.position = Some(at);
         let node =
             sim.node(if placed.is_empty() { NodeSpec::access_point().gateway() } else { NodeSpec::access_point() });
-        placed
-            .iter()
-            .filter(|(_, other, _)| other.distance(at) < 100.0)
-            .for_each(|it| sim.link(node, it.2, LinkSpec::losing(0.0)));
+        for it in placed.iter().filter(|(_, other, _)| other.distance(at) < 100.0) {
+            sim.link(node, it.2, LinkSpec::losing(0.0));
+        }
         placed.push((mark, at, node));
     }
     placed.sort_by_key(|(mark, ..)| *mark);

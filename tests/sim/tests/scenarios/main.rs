@@ -6,6 +6,7 @@ mod beacon;
 mod campaign;
 mod geographic;
 mod ipv6;
+mod limits;
 mod on_demand;
 mod ownership;
 mod restarts;
@@ -14,6 +15,7 @@ mod steered;
 mod tool;
 mod trust;
 mod uplinks;
+mod wifi;
 
 use std::time::Duration;
 

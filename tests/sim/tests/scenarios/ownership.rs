@@ -17,8 +17,12 @@ struct ThreeGateways {
 fn three_gateways_with(mut sim: Sim, spec: LinkSpec, provider: Provider) -> ThreeGateways {
     let gateways = [(); 3].map(|()| sim.node(NodeSpec::relay().gateway_with(provider)));
     let access = [(); 3].map(|()| sim.node(NodeSpec::access_point()));
-    (0..3).for_each(|i| sim.link(gateways[i], access[i], spec));
-    (0..2).for_each(|i| sim.link(access[i], access[i + 1], spec));
+    for i in 0..3 {
+        sim.link(gateways[i], access[i], spec);
+    }
+    for i in 0..2 {
+        sim.link(access[i], access[i + 1], spec);
+    }
     let client = sim.client_at(access[0], ClientSpec::default());
     sim.settle();
     sim.run(seconds(20));

@@ -20,11 +20,15 @@ fn no_packet_is_lost_when_any_controller_is_killed_and_started_again() {
             let (mut sim, client, nodes) = row(sim, access);
             let calls = [sim.call(client), sim.connect(client)];
             sim.run(seconds(1));
-            calls.iter().for_each(|call| sim.mute(*call, true));
+            for call in calls {
+                sim.mute(call, true);
+            }
             sim.run(seconds(1));
             sim.place(client, nodes[4]);
             sim.settle();
-            calls.iter().for_each(|call| sim.mute(*call, false));
+            for call in calls {
+                sim.mute(call, false);
+            }
             let address = sim.address(client);
 
             for node in nodes {
@@ -76,9 +80,13 @@ fn no_packet_is_lost_when_all_controllers_restart_at_once() {
             sim.settle();
             let calls = [sim.call(client), sim.connect(client)];
             sim.run(seconds(1));
-            nodes.iter().for_each(|node| sim.kill(*node));
+            for node in nodes {
+                sim.kill(node);
+            }
             sim.run(seconds(1));
-            nodes.iter().for_each(|node| sim.restart(*node));
+            for node in nodes {
+                sim.restart(node);
+            }
             sim.settle();
             assert_eq!(sim.hang_up_all(calls).map(|call| call.lost()), [0, 0]);
         });
@@ -93,11 +101,15 @@ fn with_every_controller_paused_a_call_and_a_new_connection_work() {
         sim.settle();
         let call = sim.call(client);
         sim.run(seconds(1));
-        nodes.iter().for_each(|node| sim.pause(*node));
+        for node in nodes {
+            sim.pause(node);
+        }
         sim.run(seconds(60));
         let connection = sim.connect(client);
         sim.run(seconds(3));
-        nodes.iter().for_each(|node| sim.resume(*node));
+        for node in nodes {
+            sim.resume(node);
+        }
         sim.run(seconds(5));
 
         let [call, connection] = sim.hang_up_all([call, connection]);
@@ -116,9 +128,13 @@ fn clients_keep_their_addresses_through_a_power_cut_of_the_whole_mesh() {
             sim.settle();
             let address = sim.address(client);
             sim.call(client);
-            nodes.iter().for_each(|node| sim.power_off(*node));
+            for node in nodes {
+                sim.power_off(node);
+            }
             sim.run(seconds(20));
-            nodes.iter().for_each(|node| sim.power_on(*node));
+            for node in nodes {
+                sim.power_on(node);
+            }
             sim.settle_within(seconds(10));
             assert_eq!(sim.address(client), address);
         });

@@ -169,7 +169,9 @@ fn of_eight_nodes_that_hear_a_client_two_at_most_answer_it() {
         sim.settle();
         sim.tap();
         let client = sim.client(ClientSpec::default());
-        nodes.iter().for_each(|node| sim.set_signal(client, *node, Signal::PERFECT));
+        for node in nodes {
+            sim.set_signal(client, node, Signal::PERFECT);
+        }
         sim.settle();
         let is_offer = |reply: &ClientReply| matches!(reply, ClientReply::Dhcp { answer: DhcpAnswer::Offer(_), .. });
         let offers = sim.replies_to(client).filter(|(_, reply)| is_offer(reply)).count();

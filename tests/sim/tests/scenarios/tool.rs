@@ -76,7 +76,9 @@ fn bad_input_is_refused_with_its_cause() {
         let (status, _, stderr) = run(arguments);
         assert!(status == 2 && stderr.contains(cause), "{arguments:?} gave {status}: {stderr}");
     };
-    files.iter().for_each(|(contents, cause)| refuses(&["--topology", &file("bad.json", contents)], cause));
+    for (contents, cause) in files {
+        refuses(&["--topology", &file("bad.json", contents)], cause);
+    }
     refuses(&["--topology", "gird"], r#""grid", "random" or a NetJSON file"#);
     refuses(&["--nodes", "1"], "2..=4096");
     refuses(&["--nodes", "4", "--gateways", "5"], "only 4 nodes");

@@ -22,8 +22,12 @@ fn replayed_control_messages_do_nothing_before_or_after_a_reboot() {
         sim.associate(client, a);
 
         for rebooted in [&[][..], &[a], &[gateway, a, b]] {
-            rebooted.iter().for_each(|node| sim.power_off(*node));
-            rebooted.iter().for_each(|node| sim.power_on(*node));
+            for &node in rebooted {
+                sim.power_off(node);
+            }
+            for &node in rebooted {
+                sim.power_on(node);
+            }
             sim.reboot_client(client);
             sim.settle();
             sim.run(seconds(10));

@@ -50,7 +50,9 @@ fn probes_find_a_black_holed_uplink_without_traffic() {
 fn unanswered_udp_proves_nothing() {
     let (mut sim, client, [near, _]) = two_gateways(Sim::new(0));
     sim.set_uplink(near, UplinkState::BlackHole);
-    (0..5).for_each(|_| _ = sim.call(client));
+    for _ in 0..5 {
+        sim.call(client);
+    }
     sim.run(seconds(30));
     assert_eq!(withdrawals(&sim), 0);
 }
@@ -62,7 +64,9 @@ fn the_last_gateway_is_used_whatever_traffic_says() {
     let client = sim.client_at(access, ClientSpec::default());
     sim.settle();
     sim.set_uplink(gateway, UplinkState::BlackHole);
-    (0..5).for_each(|_| _ = sim.connect(client));
+    for _ in 0..5 {
+        sim.connect(client);
+    }
     sim.run(seconds(30));
     assert_eq!(sim.nearest_gateway(access), Some(gateway));
 }
