@@ -72,6 +72,10 @@ impl DhtDirectory {
         }
         self.flood(cx, mac, me, cx.config.geography.neighbourhood);
         self.on_new_version(cx, mac, &old, old_base);
+        // No source hears of a node that stands by, so this one must send it their packets.
+        if cx.roam(mac, known).is_some_and(|(old, _)| old == me) {
+            cx.divert(mac);
+        }
     }
 
     /// Takes a record that has come from another node or from the DHT. One that cannot be read is stored and passed
