@@ -32,7 +32,7 @@ fn stored_schedules_break_no_invariant() {
     let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("schedules");
     let mut paths: Vec<_> = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path()).collect();
     paths.sort();
-    assert!(paths.len() >= 31, "schedules have gone missing: {paths:?}");
+    assert!(paths.len() >= 32, "schedules have gone missing: {paths:?}");
     for path in paths {
         println!("{}", path.display());
         let schedule: Schedule = fs::read_to_string(&path).unwrap().parse().unwrap();

@@ -89,8 +89,11 @@ impl OnDemandDirectory {
             }
             DirectoryMessage::Subscribe { mac, version } => {
                 self.subscribers.add(cx.now, LookupKey::Mac(mac), from, CACHE_TIME);
-                if self.version(cx, mac).is_some_and(|ours| ours != version) {
-                    self.outbox.add(cx.base, from, Item::Record(mac));
+                match self.version(cx, mac) {
+                    Some(ours) if ours != version => self.outbox.add(cx.base, from, Item::Record(mac)),
+                    Some(_) => {}
+                    // The subscriber's copy is stale, and only this node will ever be asked about it.
+                    None => _ = self.lookups.is_informed(cx, Query { mac: Some(mac), ..Query::default() }),
                 }
             }
             DirectoryMessage::Register { is_first } => {
