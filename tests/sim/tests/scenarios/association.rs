@@ -90,3 +90,20 @@ fn the_crossover_diverts_a_stream_until_its_distant_source_has_heard_of_the_roam
         assert!(stream.lost() <= 1 && stream.duplicates() == 0, "{stream:?}");
     });
 }
+
+#[test]
+fn a_busy_node_that_reads_news_of_an_earlier_roam_before_a_clients_frame_still_takes_the_client() {
+    under(&[Routing::LinkState], 3, |mut sim| {
+        let ap = NodeSpec::access_point();
+        let [first, second, busy] = sim.chain([ap.gateway(), ap, ap]);
+        let client = sim.client_at(first, ClientSpec::default());
+        sim.settle();
+        sim.pause(busy);
+        for node in [second, busy] {
+            sim.associate(client, node);
+            sim.run(millis(50));
+        }
+        sim.resume(busy);
+        sim.settle_within(millis(100));
+    });
+}

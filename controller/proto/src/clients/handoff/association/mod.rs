@@ -66,8 +66,11 @@ impl HandoffMode for Association {
             return;
         }
         let is_served_here = self.served.get(&mac).is_some_and(|client| client.port == port);
-        // A frame that waited in the ring while the client moved on must not fetch it back.
-        if !is_served_here && !cx.has_moved_since(mac, at) {
+        if !is_served_here && cx.has_moved_since(mac, at) {
+            // A frame that waited in the ring while the client moved on must not fetch it back. But the news of the
+            // move may be the older of the two, and then the client answers.
+            cx.probe_client(port, mac);
+        } else if !is_served_here {
             if !self.standby.stands_by(mac) {
                 self.take_over(cx, port, mac, Why::SHOWED_UP);
             } else if message == (ClientMessage::Other { source: None }) {
