@@ -99,6 +99,21 @@ fn a_client_that_only_listens_is_probed_until_it_can_hear_and_then_loses_nothing
 }
 
 #[test]
+fn a_listener_that_changes_to_its_nodes_other_access_point_loses_nothing() {
+    under_every_routing(5, |mut sim| {
+        let (listener, [own, other]) = two_access_points(&mut sim, silent());
+        let speaker = sim.client_at(other, ClientSpec::default());
+        sim.settle();
+        let stream = sim.open(speaker, Traffic::Stream(listener));
+        let moment = millis(sim.rng().u64(1000..1020));
+        sim.run(moment);
+        sim.roam(listener, own, millis(100));
+        sim.run(seconds(1));
+        assert_eq!(sim.hang_up(stream).lost(), 0);
+    });
+}
+
+#[test]
 fn the_old_access_point_forgets_a_station_that_has_moved() {
     under_every_routing(3, |mut sim| {
         let (client, [old, new]) = two_access_points(&mut sim, silent());

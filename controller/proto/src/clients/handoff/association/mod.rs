@@ -71,11 +71,13 @@ impl HandoffMode for Association {
             // move may be the older of the two, and then the client answers.
             cx.probe_client(port, mac);
         } else if !is_served_here {
-            if !self.standby.stands_by(mac) {
-                self.take_over(cx, port, mac, Why::SHOWED_UP);
-            } else if message == (ClientMessage::Other { source: None }) {
+            let is_changing_radio = self.served.contains_key(&mac) && cx.access_points.contains_key(&port);
+            let has_buffered = self.standby.stands_by(mac) || is_changing_radio;
+            if has_buffered && message == (ClientMessage::Other { source: None }) {
                 // Linux makes up such a frame in the name of a station that it has just authorised.
                 self.reachability.begin(cx.now, port, mac);
+            } else if !self.standby.stands_by(mac) {
+                self.take_over(cx, port, mac, Why::SHOWED_UP);
             } else {
                 self.standby.replay(cx, port, mac);
                 self.reachability.on_answer(cx.now, port, mac);
