@@ -19,8 +19,8 @@ impl Node {
         }
     }
 
-    /// Keeps this node's own record true.
-    pub(super) fn describe(&mut self) {
+    /// Advertises this node's own record again if it has changed.
+    pub(super) fn refresh_own_record(&mut self) {
         let (gateway, leaving) = (self.uplinks.record(self.cx.leaving), self.cx.leaving);
         let is_current =
             self.fabric.record(self.cx.me).is_some_and(|own| own.gateway == gateway && own.leaving == leaving);
@@ -56,7 +56,7 @@ impl Node {
 
     /// Runs routing, and lets the other protocols react to it.
     pub(super) fn route(&mut self) {
-        self.describe();
+        self.refresh_own_record();
         self.with_fabric(|fabric, cx| fabric.run_router(cx));
         self.write_exit();
         while let Some(event) = self.with_fabric(|fabric, cx| fabric.poll_event(cx)) {
@@ -74,7 +74,7 @@ impl Node {
     }
 
     /// Lets the protocols react to changed client records, and sends out those that were changed here.
-    pub(super) fn spread_client_records(&mut self) {
+    pub(super) fn propagate_client_records(&mut self) {
         while let Some(mac) = self.directory.pop_changed() {
             self.communities.on_record(&mut self.cx, &mut self.directory, mac);
             self.names.on_record(&mut self.cx, &mut self.directory, mac);
