@@ -41,7 +41,7 @@ pub struct Rig {
 }
 
 impl Rig {
-    /// The size of `FLOWS` and `RETURNS`: small enough to fill.
+    /// The size of `FLOWS`, `RETURNS` and `FLOW_COUNTS`: small enough to fill.
     pub const FLOWS: u32 = 256;
 
     /// The process's one rig, since the verifier takes seconds over it. The calling thread moves into its namespace.
@@ -70,6 +70,7 @@ impl Rig {
         let mut programs = EbpfLoader::new()
             .map_max_entries("FLOWS", Self::FLOWS)
             .map_max_entries("RETURNS", Self::FLOWS)
+            .map_max_entries("FLOW_COUNTS", Self::FLOWS)
             .load(OBJECT)
             .expect("making the maps");
         for (name, program) in programs.programs_mut() {

@@ -12,6 +12,7 @@ mod holding;
 mod inject;
 mod ipv6;
 mod limits;
+mod model;
 mod mutations;
 mod ownership;
 mod roaming;
