@@ -5,6 +5,7 @@
 //! IPv6. [`frames`] builds the expected frames from nothing. They are compared byte for byte, so every checksum is
 //! checked by code that the programs do not share.
 
+mod counters;
 mod fixture;
 pub mod frames;
 mod poison;

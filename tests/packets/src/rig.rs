@@ -9,17 +9,17 @@ use std::{
 
 use aya::{
     Ebpf, EbpfLoader, Pod,
-    maps::{Array, HashMap, MapData, PerCpuArray, RingBuf},
+    maps::{Array, HashMap, Map, MapData, RingBuf},
     programs::{Program, TcAttachType, tc},
 };
 use baton_schema::{
-    Client, Counter, Exception, Flow, FlowKey, FlowOpened, Ip, Link, LinkKey, Mac, NodeId, Outcome, Port, Reason,
+    Client, Exception, Flow, FlowKey, FlowOpened, Ip, Link, LinkKey, Mac, NodeId, Outcome, Port, Reason,
     ReplayEntry, ReplayKey, Return, ReturnKey, Route, Settings, Uplink,
 };
 use zerocopy::FromBytes;
 
 use crate::{
-    Hook,
+    Hook, counters,
     poison::Poisoner,
     tap::{self, Tap},
     world::{INTERFACES, LAYER_3, PUBLIC, ROUTER_MAC, UPLINK},
@@ -198,9 +198,9 @@ impl Rig {
             .expect(name);
     }
 
-    pub(crate) fn packets_counted(&self, name: &str, index: usize) -> u64 {
-        let counters = PerCpuArray::<_, Counter>::try_from(self.programs.map(name).expect(name)).expect(name);
-        counters.get(&(index as u32), 0).expect(name).iter().map(|tally| tally.packets).sum()
+    pub(crate) fn packets_counted(&self, name: &str, counters: usize) -> Vec<u64> {
+        let Some(Map::PerCpuArray(map)) = self.programs.map(name) else { panic!("{name} is no per-CPU array") };
+        counters::read(map, counters)
     }
 
     /// Takes the claims noted since the last call.

@@ -151,8 +151,7 @@ impl Rig {
 
     fn newly_counted<T: Copy>(&mut self, kind: usize, name: &str, counters: &[T]) -> Vec<T> {
         let mut found = Vec::new();
-        for (index, counter) in counters.iter().enumerate() {
-            let now = self.packets_counted(name, index);
+        for (index, (counter, now)) in counters.iter().zip(self.packets_counted(name, counters.len())).enumerate() {
             let before = std::mem::replace(&mut self.counted[kind][index], now);
             found.extend((before..now).map(|_| *counter));
         }

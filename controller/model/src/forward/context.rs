@@ -1,6 +1,6 @@
 //! What is known about the packet in hand and planned for it, and the ways in which a stage can end it.
 
-use baton_schema::{Cause, Ip, Link, Mac, Outcome, Reason, Settings, overlay::Header};
+use baton_schema::{Cause, Client, Family, Ip, Link, Mac, Outcome, Prefix, Reason, Settings, overlay::{Header, kind}};
 
 use crate::{
     decision::{Answer, Decision, Step, Verdict},
@@ -20,6 +20,10 @@ pub struct PacketContext<'a> {
     pub encapsulation: Option<(Header, usize)>,
     /// The client's packet, as it came.
     pub inner: Inner,
+    /// The same, once a stage has looked at it. A relay never does.
+    pub parsed: Option<Packet>,
+    pub sender_holds_address: bool,
+    pub trust: Trust,
     /// What an outer header is to carry.
     pub dscp: u8,
 
@@ -36,6 +40,28 @@ pub struct PacketContext<'a> {
     pub also_counted: Option<Outcome>,
     /// `None` unless they were asked for.
     pub steps: Option<Vec<Step>>,
+}
+
+/// Where a packet comes from and what it is addressed to. It selects the policy rules, and how the packet is routed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Path {
+    ClientToClient,
+    /// For the outside or for the virtual gateway. The header names the nearest gateway, if there is one.
+    ClientToGateway,
+    UplinkToClient,
+    ControllerToClient,
+    /// It came with an overlay header that names its destinations.
+    Overlay,
+}
+
+/// On whose behalf a packet is addressed to a client, which decides whom it may reach.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Trust {
+    /// Anybody who sends to a routed address.
+    Internet,
+    Client { community: u32 },
+    /// A node, or the far end of a translated flow.
+    Full,
 }
 
 /// How the packet leaves the overlay at this node.
@@ -77,7 +103,7 @@ pub type Stage<T = ()> = Result<T, Stop>;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stop {
     Drop(Reason),
-    Except(Cause),
+    Exception(Cause),
     /// An exception for a packet that is larger than this.
     TooLargeForUplink(u16),
     AnswerArp(Mac),
@@ -98,7 +124,7 @@ impl From<Reason> for Stop {
 
 impl From<Cause> for Stop {
     fn from(cause: Cause) -> Self {
-        Self::Except(cause)
+        Self::Exception(cause)
     }
 }
 
@@ -115,6 +141,9 @@ impl<'a> PacketContext<'a> {
             is_last_attempt: false,
             encapsulation: None,
             inner: Inner::Opaque(0),
+            parsed: None,
+            sender_holds_address: false,
+            trust: Trust::Internet,
             dscp: 0,
             header: Header::default(),
             exit: None,
@@ -128,10 +157,9 @@ impl<'a> PacketContext<'a> {
         }
     }
 
-    /// Looks at the client's packet, which a relay never does.
     pub fn parse(&mut self) -> Stage<Packet> {
         let packet = self.inner.packet().ok_or(Reason::Malformed)?;
-        self.dscp = packet.dscp;
+        (self.parsed, self.dscp) = (Some(packet), packet.dscp);
         Ok(packet)
     }
 
@@ -151,6 +179,19 @@ impl<'a> PacketContext<'a> {
 
     pub fn is_virtual_gateway(&self, address: Ip) -> bool {
         self.settings.virtual_gateway[address.family()] == address
+    }
+
+    pub fn is_family_on(&self, family: Family) -> bool {
+        self.settings.clients[family] != Prefix::EMPTY
+    }
+
+    pub fn client_at(&self, address: Ip) -> Option<(Mac, Client)> {
+        let mac = self.maps.holder(address)?;
+        Some((mac, self.maps.client(mac)?))
+    }
+
+    pub fn is_for_this_gateway(&self) -> bool {
+        matches!(self.header.kind, kind::TO_GATEWAY | kind::TO_OWNER) && self.pending_here() != 0
     }
 
     /// The bits of the header's pending places that name this node.
@@ -178,7 +219,7 @@ impl<'a> PacketContext<'a> {
     pub fn conclude(self, result: Stage<Verdict>) -> Decision {
         let verdict = result.unwrap_or_else(|stop| match stop {
             Stop::Drop(reason) => Verdict::Drop(reason),
-            Stop::Except(cause) => self.exception(cause, 0),
+            Stop::Exception(cause) => self.exception(cause, 0),
             Stop::TooLargeForUplink(mtu) => self.exception(Cause::OversizeForUplink, mtu),
             Stop::AnswerArp(gateway_mac) => Verdict::Answer(Answer::Arp { gateway_mac }),
             Stop::AnswerSolicitation(gateway_mac) => Verdict::Answer(Answer::Neighbour { gateway_mac }),

@@ -1,19 +1,16 @@
 //! The programs' stages, in the order and under the names that they have in `ebpf/`.
 //!
-//! 1. [`receive`] checks the sender, and gives the packet an overlay header that says where it is going.
-//! 2. [`policy`] has the rules on who may reach whom. At a gateway, [`gateway`] then finds the packet's flow.
-//! 3. [`route`] finds a link for each destination.
+//! 1. [`receive`] identifies the sender, and ends whatever is for this link or for the host.
+//! 2. [`policy`] drops what may not be forwarded.
+//! 3. [`route`] finds the destination nodes, the address translation and the links.
 //! 4. [`emit`] rewrites the packet, and sends it and its copies.
 
 mod context;
 mod emit;
-mod gateway;
+mod nat;
 mod policy;
 mod receive;
-mod recipient;
 mod route;
-
-use baton_schema::overlay::kind;
 
 use self::context::{PacketContext, Stage};
 use crate::{
@@ -39,10 +36,8 @@ pub fn explain(maps: &dyn MapView, arrival: &Arrival) -> (Decision, Vec<Step>) {
 }
 
 fn run(cx: &mut PacketContext) -> Stage<Verdict> {
-    receive::frame(cx)?;
-    if matches!(cx.header.kind, kind::TO_GATEWAY | kind::TO_OWNER) && cx.pending_here() != 0 {
-        gateway::outbound(cx)?;
-    }
-    let egresses = route::plan(cx)?;
+    let path = receive::frame(cx)?;
+    policy::check(cx, path)?;
+    let egresses = route::plan(cx, path)?;
     Ok(emit::send(cx, &egresses))
 }

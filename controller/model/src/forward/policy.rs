@@ -1,46 +1,58 @@
-//! The rules on who may reach whom. Each is checked by the first node that can judge it.
+//! The policy stage: the rules on which packets may not be forwarded. Each function mirrors the one of the same name
+//! in `ebpf/src/policy.rs`, so a new rule goes into both.
 
-use baton_schema::{Cause, Client, Reason, Uplink};
+use baton_schema::{Client, Reason, Uplink};
 
-use super::context::{PacketContext, Stage, Stop, ensure};
+use super::{
+    context::{PacketContext, Path, Stage, Trust, ensure},
+    nat,
+};
 use crate::packet::{Packet, Transport};
 
-/// Who sends a packet to a client.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Origin {
-    /// A node, or the far end of a translated flow.
-    Trusted,
-    /// Anybody on the Internet, to a routed address.
-    Outside,
-    Client {
-        community: u32,
-    },
-}
-
-/// Checked by the node that addresses a packet to a client.
-pub fn to_client(origin: Origin, recipient: &Client) -> Result<(), Reason> {
-    match origin {
-        Origin::Trusted => Ok(()),
-        _ if recipient.flags & Client::NODE != 0 => Err(Reason::ForbiddenDestination),
-        Origin::Client { community } if community != recipient.community => Err(Reason::OtherCommunity),
-        Origin::Client { .. } | Origin::Outside => Ok(()),
+pub fn check(cx: &PacketContext, path: Path) -> Stage {
+    let Some(packet) = &cx.parsed else { return Ok(()) };
+    match path {
+        Path::ClientToClient | Path::ClientToGateway => from_client(cx, packet)?,
+        Path::UplinkToClient => from_uplink(cx, packet)?,
+        Path::ControllerToClient | Path::Overlay => {}
     }
+    if cx.is_for_this_gateway() { to_uplink(cx, packet) } else { Ok(()) }
 }
 
-/// Checked by a gateway for a client's packet, whichever flow it is of.
-pub fn outbound(cx: &PacketContext, packet: &Packet, uplink: &Uplink) -> Stage {
+/// What a client may send.
+fn from_client(cx: &PacketContext, packet: &Packet) -> Stage {
+    ensure(cx.sender_holds_address, Reason::SpoofedSource)?;
+    let is_for_gateway = cx.is_virtual_gateway(packet.destination) && cx.is_inside(packet.destination);
+    ensure(!is_for_gateway || packet.is_dns(), Reason::ForbiddenDestination)
+}
+
+/// What may come in from an uplink. Anybody may send to a routed prefix, but not from it, and not from an address that
+/// only its own link knows.
+fn from_uplink(cx: &PacketContext, packet: &Packet) -> Stage {
+    if cx.edits.destination.is_some() {
+        return Ok(());
+    }
+    // The next router may send its errors from a link-local address.
+    let is_local = packet.source.is_link_local() && !packet.is_error();
+    let is_multicast = packet.source.0[0] == 0xff;
+    ensure(!cx.is_inside(packet.source) && !is_local && !is_multicast, Reason::SpoofedSource)?;
+    ensure(!cx.is_virtual_gateway(packet.destination), Reason::ForbiddenDestination)
+}
+
+/// What may leave by an uplink, whichever flow it is of.
+fn to_uplink(cx: &PacketContext, packet: &Packet) -> Stage {
     let (source, destination) = (packet.source, packet.destination);
     if cx.is_inside(destination) {
-        ensure(cx.is_virtual_gateway(destination) && packet.is_dns(), Reason::ForbiddenDestination)?;
-        return Err(Cause::Dns.into());
+        return ensure(cx.is_virtual_gateway(destination) && packet.is_dns(), Reason::ForbiddenDestination);
     }
+    let uplink = cx.maps.uplink(packet.family());
     let is_allowed = match packet.transport {
         _ if destination != uplink.address => uplink.reaches(destination),
-        // Of the gateway's own address, clients may reach only the translated ports. The rest are the host's.
+        // Of the gateway's own address, clients may reach only the public ports. The rest are the host's.
         _ if uplink.flags & Uplink::ROUTED != 0 => false,
         Transport::EchoRequest { .. } => false,
         Transport::Other(_) => true,
-        _ => is_translated_port(uplink, packet.destination_port()),
+        _ => nat::is_public_port(&uplink, packet.destination_port()),
     };
     ensure(is_allowed, Reason::ForbiddenDestination)?;
     // A client may send errors only about its own flows. Nodes send theirs as the virtual gateway.
@@ -48,17 +60,8 @@ pub fn outbound(cx: &PacketContext, packet: &Packet, uplink: &Uplink) -> Stage {
     ensure(is_own && cx.is_inside(source), Reason::SpoofedSource)
 }
 
-/// Checked by a gateway for a packet from a routed uplink. Anybody may send to the prefix, but not from it, and not
-/// from an address that only its own link knows.
-pub fn inbound_routed(cx: &PacketContext, packet: &Packet) -> Stage {
-    let (source, destination) = (packet.source, packet.destination);
-    ensure(cx.is_inside(destination) && !matches!(packet.transport, Transport::Discovery(_)), Stop::Host)?;
-    // The next router may send its errors from a link-local address.
-    let is_local = source.is_link_local() && !packet.is_error();
-    ensure(!cx.is_inside(source) && !is_local && source.0[0] != 0xff, Reason::SpoofedSource)?;
-    ensure(!cx.is_virtual_gateway(destination), Reason::ForbiddenDestination)
-}
-
-pub fn is_translated_port(uplink: &Uplink, port: u16) -> bool {
-    port.wrapping_sub(uplink.first_port) < uplink.port_count
+/// Who may reach a given client. The route stage calls this as it looks the client up.
+pub fn to_client(trust: Trust, recipient: &Client) -> Stage {
+    ensure(trust == Trust::Full || recipient.flags & Client::NODE == 0, Reason::ForbiddenDestination)?;
+    ensure(!matches!(trust, Trust::Client { community } if community != recipient.community), Reason::OtherCommunity)
 }

@@ -59,10 +59,13 @@ impl<'a> Description<'a> {
         // A trace follows one pair of addresses, so it ends where a packet is translated, even if it then hairpins.
         // Only a gateway that sends a packet on lowers its time to live.
         let leaves = decision.rewritten.is_some_and(|packet| packet.ttl < self.packet.ttl);
+        let is_refused_by_router = decision.verdict == Verdict::Drop(Reason::ForbiddenDestination)
+            && self.packet.destination == self.maps.settings().virtual_gateway[self.packet.family()];
         let mut unrouted = Vec::new();
         for step in steps {
             match *step {
                 Step::ForClient => self.say("accepts", &[], self.sender()),
+                Step::ForGateway(_) if is_refused_by_router => {}
                 Step::ForGateway(gateway) => {
                     self.is_at_gateway = true;
                     let detail = format!("{}, for the gateway {}", self.sender(), self.list(&[gateway]));

@@ -83,6 +83,10 @@ fn a_gateway_says_what_becomes_of_a_flow() {
     );
     assert_eq!(at_gateway(&maps, udp, "10.224.0.1:53"), ["answers with its DNS forwarder"]);
     assert_eq!(at_gateway(&maps, None, "198.51.100.2:22"), ["drops that is the gateway itself"]);
+    assert_eq!(
+        lines(&trace(&maps, None, "10.224.0.1:80", Stage::FromClient)),
+        ["drops the virtual gateway takes only DNS and ping"]
+    );
 
     let key = FlowKey { client: PHONE, client_port: 5000, protocol: protocol::UDP, ..FlowKey::default() };
     maps.flows.insert(key, Flow { public_port: 61_000, ..Flow::default() });

@@ -66,9 +66,9 @@ fn play_round(rig: &mut Rig, seed: u64, coverage: &mut Coverage) -> Result<(), S
     let (mut maps, conversations) = random_maps::generate(rng);
     rig.hook = if rng.bool() { Hook::Tc } else { Hook::Xdp };
     kernel::load(rig, &maps);
-    let mut buffered = Vec::new();
+    let (mut buffered, mut previous) = (Vec::new(), None);
     for _ in 0..CASES_PER_ROUND {
-        let case = random_frames::generate(rng, &maps, &conversations);
+        let case = random_frames::generate(rng, &maps, &conversations, previous);
         let decisions = decide_on_hooks(rig.hook, &mut maps, &case, coverage);
         let expected = Expected::of(&case, &decisions);
         let may_transmit = rng.bool();
@@ -77,6 +77,7 @@ fn play_round(rig: &mut Rig, seed: u64, coverage: &mut Coverage) -> Result<(), S
             .and_then(|()| kernel::compare_written(rig, &maps, &decisions))
             .map_err(|difference| format!("{difference}\n\n{case:#x?}\n\nThe model decided {decisions:x?}"))?;
         buffered.extend(expected.buffered);
+        previous = Some(case);
     }
     same("the replay buffer", kernel::replay_buffer(rig), buffered)?;
     kernel::compare_all(rig, &maps)

@@ -7,7 +7,7 @@ use baton_packets::{
 };
 use baton_schema::{
     Family, Ip, Link, Mac, NodeId, Reason,
-    overlay::{Header, UDP_PORT, flag, kind},
+    overlay::{Header, UDP_PORT, flag, kind, overhead},
     protocol,
 };
 use fastrand::Rng;
@@ -22,6 +22,8 @@ use super::{
 const SOURCES: [NodeId; 4] = [HERE, EAST.id, WEST.id, PEER.id];
 const LINK_LOCAL: Ip = v6(0xfe80, 0, 0, 9);
 const OTHER_MAC: Mac = Mac([2, 0, 0, 0, 9, 9]);
+/// The most that follows the Ethernet header in the replay buffer.
+const BUFFERED_BYTES: usize = baton_schema::limits::REPLAY_BYTES - 14;
 /// A protocol that has no flows.
 const GRE: u8 = 47;
 
@@ -39,6 +41,16 @@ impl Case {
         Self { interface, frame: Frame { is_overheard, ..frame }, is_clients_overlay: false }
     }
 
+    /// The next fragment, if this frame has a first one.
+    fn later_fragment(mut self) -> Option<Self> {
+        let (Content::Ip(packet) | Content::Overlay { inner: Inner::Ip(packet), .. }) = &mut self.frame.content else {
+            return None;
+        };
+        let Fragment::First(id) = packet.fragment else { return None };
+        (packet.fragment, packet.transport) = (Fragment::Later(id), Transport::Other(packet.protocol()));
+        Some(self)
+    }
+
     pub fn program(&self) -> Program {
         match self.interface {
             BACKBONE => Program::Backbone,
@@ -50,7 +62,10 @@ impl Case {
     }
 }
 
-pub fn generate(rng: &mut Rng, maps: &Maps, conversations: &[Conversation]) -> Case {
+pub fn generate(rng: &mut Rng, maps: &Maps, conversations: &[Conversation], previous: Option<Case>) -> Case {
+    if let Some(fragment) = previous.and_then(Case::later_fragment).filter(|_| rng.percent(70)) {
+        return fragment;
+    }
     let conversation = if rng.percent(90) { rng.pick(conversations) } else { Conversation::generate(rng) };
     let mut generator = Generator { rng, maps, conversation };
     match generator.rng.u8(..100) {
@@ -134,7 +149,7 @@ impl Generator<'_> {
 
     /// What never leaves its link, mostly on an access interface.
     fn link_traffic(&mut self) -> Case {
-        let content = match self.rng.u8(..16) {
+        let content = match self.rng.u8(..17) {
             0..4 => Content::Arp {
                 is_request: self.rng.percent(85),
                 sender: self.rng.pick(&[ALICE.ip, ALICE.ip, BOB.ip, NO_ADDRESS]),
@@ -149,6 +164,11 @@ impl Generator<'_> {
                 let udp = Transport::Udp { source: UDP_PORT, destination: UDP_PORT };
                 let source = self.rng.pick(&[LINK_LOCAL, LINK_LOCAL, SERVER6]);
                 Content::Control(Packet::new(source, v6(0xff02, 0, 0, 1), udp, 100))
+            }
+            15 => {
+                let source = self.conversation.station.ip;
+                let group = if source.family() == Family::V4 { Ip::v4([224, 0, 0, 251]) } else { v6(0xff02, 0, 0, 0xfb) };
+                Content::Ip(Packet::new(source, group, Transport::Udp { source: 5353, destination: 5353 }, 100))
             }
             13 => Content::Invalid(self.rng.pick(&[Reason::Malformed, Reason::UnsupportedProtocol])),
             14 => Content::Vlan(self.rng.pick(&[0, 0x2000, 5])),
@@ -272,12 +292,12 @@ impl Generator<'_> {
         }
         match rng.u8(..20) {
             0 | 1 => packet.fragment = Fragment::First(rng.pick(&[1, 1, 1, 2])),
-            2 | 3 => (packet.fragment, packet.transport) = (Fragment::Later(1), Transport::Other(packet.protocol())),
+            2 => (packet.fragment, packet.transport) = (Fragment::Later(1), Transport::Other(packet.protocol())),
             _ => {}
         }
         // The largest sizes lie on both sides of each MTU, less either overhead, and of the replay buffer's limit.
-        let limit = rng.pick(&[1280, 1500, 1586]) - rng.pick(&[0, 64, 84]);
-        let length = if rng.percent(85) { rng.u32(..300) } else { limit + rng.u32(..2) };
+        let limit = rng.pick(&[1280, 1500, BUFFERED_BYTES]) - rng.pick(&[0, overhead(Family::V4), overhead(Family::V6)]);
+        let length = if rng.percent(80) { rng.usize(..300) } else { limit + rng.usize(..2) } as u32;
         Packet { length: length.max(bytes::least_length(&packet)), ..packet }
     }
 

@@ -204,15 +204,15 @@ fn add_flow(rng: &mut Rng, maps: &mut Maps, conversation: &Conversation) {
 
 /// Now and then fills one of the tables that a claim adds to, or leaves room for just one claim.
 fn crowd_a_table(rng: &mut Rng, maps: &mut Maps) {
-    let (table, size) = (rng.u8(..40), Rig::FLOWS as usize - rng.usize(..2));
+    let (table, size) = (rng.u8(..30), Rig::FLOWS as usize - usize::from(rng.percent(25)));
     let bystander = |number: usize| Ip::v4([10, 225, 0, number as u8]);
     match table {
-        0 => maps.flow_counts.extend((maps.flow_counts.len()..size).map(|number| (bystander(number), 1))),
-        1 => {
+        0 | 1 => maps.flow_counts.extend((maps.flow_counts.len()..size).map(|number| (bystander(number), 1))),
+        2 => {
             let key = |number| FlowKey { client: bystander(number), ..FlowKey::default() };
             maps.flows.extend((maps.flows.len()..size).map(|number| (key(number), entries::redirect(FAR))));
         }
-        2 => {
+        3 => {
             let key = |number| ReturnKey { remote: bystander(number), ..ReturnKey::default() };
             maps.returns.extend((maps.returns.len()..size).map(|number| (key(number), Return::default())));
         }

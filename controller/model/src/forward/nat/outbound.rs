@@ -2,7 +2,7 @@
 
 use baton_schema::{Cause, Flow, FlowKey, Ip, NodeId, Reason, Uplink, overlay::kind, protocol};
 
-use super::{claim, fragments};
+use super::{activity, claim, fragments};
 use crate::{
     forward::context::{PacketContext, Stage, Stop, ensure},
     maps::{Direction, Effect},
@@ -16,7 +16,8 @@ pub struct NatBinding {
     pub public_port: u16,
 }
 
-pub fn find_or_claim(cx: &mut PacketContext, packet: &Packet, uplink: &Uplink) -> Stage<NatBinding> {
+/// Finds or claims the packet's flow.
+pub fn bind(cx: &mut PacketContext, packet: &Packet, uplink: &Uplink) -> Stage<NatBinding> {
     let ports = &uplink.connectionless_ports;
     let ports = ports.split(|port| *port == 0).next().unwrap_or_default();
     let Some(key) = packet.flow_key(ports) else {
@@ -31,7 +32,7 @@ pub fn find_or_claim(cx: &mut PacketContext, packet: &Packet, uplink: &Uplink) -
             Flow { public_port: claim::claim(cx, packet, key, uplink)?, ..Flow::default() }
         }
     };
-    if let Some(tcp_seen) = seen_after(packet, flow.tcp_seen) {
+    if let Some(tcp_seen) = activity::seen_after(packet, flow.tcp_seen) {
         cx.effects.push(Effect::FlowUsed { key, tcp_seen });
     }
     fragments::record(cx, packet, Direction::Out, Ip::NONE, flow.owner);
@@ -46,13 +47,6 @@ fn may_claim(cx: &PacketContext, packet: &Packet, key: &FlowKey) -> Stage {
     } else {
         key.is_connectionless() || cx.header.kind == kind::TO_OWNER || cx.maps.is_home(key.client)
     };
-    ensure(is_new, if cx.is_last_attempt { Stop::Drop(Reason::NoFlow) } else { Stop::Except(Cause::UnknownFlow) })
+    ensure(is_new, if cx.is_last_attempt { Stop::Drop(Reason::NoFlow) } else { Stop::Exception(Cause::UnknownFlow) })
 }
 
-/// The TCP flags that one direction of a flow has shown with this packet, or `None` if it does not count as a use.
-/// Anybody can send an error, so one must not keep a flow alive (RFC 5508).
-pub fn seen_after(packet: &Packet, before: u8) -> Option<u8> {
-    let flags = packet.tcp_flags();
-    let earlier = if flags & tcp::SYN != 0 { 0 } else { before };
-    (!packet.is_error()).then_some(earlier | flags & (tcp::FIN | tcp::RST | tcp::ACK))
-}

@@ -2,33 +2,27 @@
 
 use baton_proto::Missing;
 use baton_schema::{
-    Client, Ip, Mac, NodeId, Port, Reason,
+    Client, Ip, Mac, NodeId, Port, Reason, Settings,
     overlay::{Header, flag, kind},
 };
 
-use super::{
-    context::{Exit, PacketContext, Stage, ensure},
-    policy::{self, Origin},
-};
 use crate::{
     decision::Step,
+    forward::{context::{Exit, PacketContext, Stage, Trust, ensure}, policy},
     header::{self, HeaderExt},
     maps::Effect,
+    packet::Packet,
 };
 
-pub fn find(cx: &PacketContext, address: Ip) -> Option<(Mac, Client)> {
-    let mac = cx.maps.holder(address)?;
-    Some((mac, cx.maps.client(mac)?))
-}
-
-/// Starts a packet towards every node that serves the client at `address`.
-pub fn address(cx: &mut PacketContext, address: Ip, origin: Origin) -> Stage {
+/// Starts a packet towards every node that serves its client.
+pub fn address(cx: &mut PacketContext, packet: &Packet) -> Stage {
+    let address = cx.edits.destination.map_or(packet.destination, |translated| translated.address);
     let node = cx.settings.node;
-    let Some((mac, client)) = find(cx, address) else { return miss(cx, address, origin, Reason::UnknownClient) };
-    policy::to_client(origin, &client)?;
+    let Some((mac, client)) = cx.client_at(address) else { return miss(cx, address, Reason::UnknownClient) };
+    policy::to_client(cx.trust, &client)?;
     cx.header = Header::new(kind::TO_CLIENT, node, client.servers);
     if header::pending(&cx.header) == 0 {
-        return miss(cx, address, origin, Reason::ClientAway);
+        return miss(cx, address, Reason::ClientAway);
     }
     cx.note(Step::Addressed(client.servers));
     if cx.pending_here() != 0 {
@@ -40,19 +34,29 @@ pub fn address(cx: &mut PacketContext, address: Ip, origin: Origin) -> Stage {
     Ok(())
 }
 
-fn miss(cx: &mut PacketContext, address: Ip, origin: Origin, reason: Reason) -> Stage {
+fn miss(cx: &mut PacketContext, address: Ip, reason: Reason) -> Stage {
     cx.note(Step::Missed(Missing::Client(address)));
     ensure(cx.may_wait(), reason)?;
     // The kind tells whether the policy has still to be checked when the packet comes back.
-    let kind = if origin == Origin::Trusted { kind::TO_CLIENT } else { kind::FROM_CLIENT };
+    let kind = if cx.trust == Trust::Full { kind::TO_CLIENT } else { kind::FROM_CLIENT };
     (cx.header, cx.exit) = (Header::to_node(kind, cx.settings.node, NodeId::NONE), Some(Exit::Miss));
     Ok(())
 }
 
-/// Takes this node's share of a packet that another node has addressed.
-pub fn accept(cx: &mut PacketContext, address: Ip) {
+/// Takes this node's share, if it has one, of a packet that another node has addressed.
+pub fn accept(cx: &mut PacketContext, packet: &Packet) {
+    if cx.header.kind != kind::TO_CLIENT {
+        return;
+    }
+    let address = packet.destination;
+    if cx.settings.flags & Settings::DIVERTING != 0 {
+        divert(cx, address);
+    }
+    if cx.pending_here() == 0 {
+        return;
+    }
     cx.header.flags &= !cx.pending_here();
-    let reason = match find(cx, address) {
+    let reason = match cx.client_at(address) {
         Some((mac, client)) if deliver(cx, mac, &client) || add_unlisted(cx, &client) => return,
         Some(_) => Reason::ClientAway,
         None => Reason::UnknownClient,
@@ -68,8 +72,8 @@ pub fn accept(cx: &mut PacketContext, address: Ip) {
 }
 
 /// At a crossover: turns a packet from a source that has not heard of a roam towards the present serving set.
-pub fn divert(cx: &mut PacketContext, address: Ip) {
-    if let Some((_, client)) = find(cx, address)
+fn divert(cx: &mut PacketContext, address: Ip) {
+    if let Some((_, client)) = cx.client_at(address)
         && client.flags & Client::DIVERTS != 0
         && add_unlisted(cx, &client)
     {

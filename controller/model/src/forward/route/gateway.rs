@@ -1,25 +1,25 @@
-//! A client's packet at a gateway: refused, redirected to its flow's owner, or made ready for the uplink.
+//! A client's packet at a gateway: redirected to its flow's owner, turned round for another client, or made ready for
+//! the uplink.
 
 use baton_schema::{Cause, Mac, Outcome, Port, Reason, Uplink, overlay::kind};
 
-use super::{flows, inbound};
+use super::recipient;
 use crate::{
     decision::Step,
     forward::{
         context::{Exit, PacketContext, Stage, Stop, ensure},
-        policy,
+        nat,
     },
     header,
     packet::{Endpoint, Packet, Transport},
 };
 
-pub fn decide(cx: &mut PacketContext) -> Stage {
-    let packet = cx.parse()?;
+pub fn plan(cx: &mut PacketContext, packet: &Packet) -> Stage {
+    ensure(!(packet.is_dns() && cx.is_inside(packet.destination)), Cause::Dns)?;
     let uplink = cx.maps.uplink(packet.family());
-    policy::outbound(cx, &packet, &uplink)?;
 
     if uplink.flags & Uplink::ROUTED == 0 {
-        let binding = flows::find_or_claim(cx, &packet, &uplink)?;
+        let binding = nat::outbound::bind(cx, packet, &uplink)?;
         if !binding.owner.is_none() {
             cx.note(Step::Redirected(binding.owner));
             header::readdress(&mut cx.header, kind::TO_OWNER, binding.owner);
@@ -36,13 +36,19 @@ pub fn decide(cx: &mut PacketContext) -> Stage {
         return Err(Cause::TimeExceeded.into());
     }
     cx.edits.decrements_ttl = true;
-    match cx.edits.source {
-        Some(public) if packet.destination == uplink.address => inbound::hairpin(cx, &packet, public),
-        _ => leave(cx, &packet, &uplink),
+    if packet.destination == uplink.address { hairpin(cx, packet) } else { exit_by_uplink(cx, packet, &uplink) }
+}
+
+/// Turns round a packet from one client to another's public port, once its source is translated (RFC 4787).
+fn hairpin(cx: &mut PacketContext, packet: &Packet) -> Stage {
+    match nat::inbound::translate(cx, packet) {
+        Ok(()) => recipient::address(cx, packet),
+        Err(Stop::Host) => Err(Reason::ForbiddenDestination.into()),
+        Err(stop) => Err(stop),
     }
 }
 
-fn leave(cx: &mut PacketContext, packet: &Packet, uplink: &Uplink) -> Stage {
+fn exit_by_uplink(cx: &mut PacketContext, packet: &Packet, uplink: &Uplink) -> Stage {
     ensure(cx.inner.segment_length() <= uplink.mtu.into(), Stop::TooLargeForUplink(uplink.mtu))?;
     let is_on_link = uplink.on_link.contains(packet.destination);
     let next_hop = if is_on_link { cx.maps.neighbour(packet.destination) } else { Some(uplink.router_mac) };

@@ -1,10 +1,10 @@
 //! Frames that end at the first node: ARP, neighbour discovery, DHCP, and whatever is not IP.
 
-use baton_schema::{Cause, Family, Ip, Port, Prefix, Reason};
+use baton_schema::{Cause, Family, Ip, Port, Reason};
 
 use super::sender::Sender;
 use crate::{
-    forward::context::{PacketContext, Stage, Stop},
+    forward::context::{PacketContext, Path, Stage, Stop},
     frame::Content,
     packet::{Discovery, Fragment, Packet, Transport},
 };
@@ -21,7 +21,7 @@ const BARE_SOLICITATION_BYTES: u32 = 64;
 const SOLICITATION_BYTES: u32 = 72;
 
 /// Whether a packet is DHCP or neighbour discovery.
-pub fn is_for_the_link(packet: &Packet) -> bool {
+pub fn is_link_control(packet: &Packet) -> bool {
     match packet.transport {
         Transport::Discovery(_) => true,
         Transport::Udp { destination: DHCP_SERVER_PORT | DHCP_CLIENT_PORT, .. } => packet.family() == Family::V4,
@@ -29,12 +29,8 @@ pub fn is_for_the_link(packet: &Packet) -> bool {
     }
 }
 
-pub fn is_family_on(cx: &PacketContext, packet: &Packet) -> bool {
-    cx.settings.clients[packet.family()] != Prefix::EMPTY
-}
-
 /// Always ends the frame.
-pub fn receive(cx: &mut PacketContext) -> Stage {
+pub fn receive(cx: &mut PacketContext) -> Stage<Path> {
     match cx.arrival.frame.content {
         // The host takes VLAN 0 for untagged, which would be a way in.
         Content::Vlan(tag) if tag & VLAN_ID == 0 => return Err(Reason::UnsupportedProtocol.into()),
@@ -45,7 +41,7 @@ pub fn receive(cx: &mut PacketContext) -> Stage {
     let sender = Sender::identify(cx, Ip::NONE)?;
     let stop = judge(cx, &sender);
     // A frame that goes to the controller anyway needs no notice.
-    if !matches!(stop, Stop::Except(_)) {
+    if !matches!(stop, Stop::Exception(_)) {
         sender.report(cx)?;
     }
     Err(stop)
@@ -59,7 +55,7 @@ fn judge(cx: &PacketContext, sender: &Sender) -> Stop {
     }
     let Some(packet) = frame.content.packet() else { return Reason::UnsupportedProtocol.into() };
     // On a shared medium, other nodes' dealings with their clients are overheard.
-    let is_overheard = sender.has(Port::STEERED) && !sender.addresses_us && !frame.destination.is_group();
+    let is_overheard = sender.port_has(Port::STEERED) && !sender.addresses_gateway && !frame.destination.is_group();
     match packet.transport {
         Transport::Udp { destination: DHCP_CLIENT_PORT, .. } => Reason::RogueDhcp.into(),
         Transport::Udp { .. } | Transport::Discovery(Discovery::FromRouter) if is_overheard => {
@@ -67,7 +63,7 @@ fn judge(cx: &PacketContext, sender: &Sender) -> Stop {
         }
         Transport::Udp { .. } => Cause::Client.into(),
         Transport::Discovery(Discovery::FromRouter) => Reason::RogueRouter.into(),
-        _ if !is_family_on(cx, &packet) => Reason::UnsupportedProtocol.into(),
+        _ if !cx.is_family_on(packet.family()) => Reason::UnsupportedProtocol.into(),
         _ if sender.may_be_answered() && solicits_router(&packet, sender) => {
             Stop::AnswerSolicitation(sender.port.gateway_mac)
         }
@@ -88,7 +84,7 @@ fn is_proxied(cx: &PacketContext, asker: Ip, target: Ip) -> bool {
 fn solicits_router(packet: &Packet, sender: &Sender) -> bool {
     // An answer without the option confirms the MAC that was asked.
     let has_room =
-        packet.length == SOLICITATION_BYTES || packet.length == BARE_SOLICITATION_BYTES && sender.addresses_us;
+        packet.length == SOLICITATION_BYTES || packet.length == BARE_SOLICITATION_BYTES && sender.addresses_gateway;
     let is_from_host = ![Ip::NONE, Ip::ROUTER].contains(&packet.source) && packet.source.0[0] != 0xff;
     packet.transport == Transport::Discovery(Discovery::NeighbourSolicitation { target: Ip::ROUTER })
         && (packet.fragment, packet.ttl) == (Fragment::Whole, DISCOVERY_HOP_LIMIT)

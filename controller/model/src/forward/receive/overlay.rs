@@ -6,10 +6,7 @@ use baton_schema::{
 };
 
 use crate::{
-    forward::{
-        context::{Exit, PacketContext, Stage, Stop, ensure},
-        recipient,
-    },
+    forward::context::{Exit, PacketContext, Path, Stage, Stop, ensure},
     frame::{Content, Inner},
     header,
     maps::Effect,
@@ -27,7 +24,7 @@ pub fn take_control(cx: &PacketContext) -> Stage {
 }
 
 /// Takes an overlay packet from a backbone or a tunnel.
-pub fn receive(cx: &mut PacketContext, outer: &Packet, header: Header, inner: Inner) -> Stage {
+pub fn receive(cx: &mut PacketContext, outer: &Packet, header: Header, inner: Inner) -> Stage<Path> {
     refuse_overheard(cx)?;
     let key = LinkKey { ifindex: cx.arrival.ifindex, secret: header.secret };
     // Only TC knows the interface's MAC, and so whether a packet that fits no link was meant for this node at all.
@@ -42,7 +39,7 @@ pub fn receive(cx: &mut PacketContext, outer: &Packet, header: Header, inner: In
     cx.effects.push(Effect::LinkHeard(key));
     cx.header.flags &= !flag::LAST_ATTEMPT;
     cx.header.hop_limit = header.hop_limit.saturating_sub(1);
-    open(cx)
+    classify(cx)
 }
 
 fn refuse_overheard(cx: &PacketContext) -> Stage {
@@ -66,29 +63,19 @@ fn answer_echo(cx: &mut PacketContext, mut link: Link) -> Stop {
 }
 
 /// Looks inside an overlay packet if it is for this node. A relay needs only the header.
-pub fn open(cx: &mut PacketContext) -> Stage {
+pub fn classify(cx: &mut PacketContext) -> Stage<Path> {
     let kind = cx.header.kind;
     let carries_ip = matches!(kind, kind::TO_CLIENT | kind::TO_GATEWAY | kind::TO_OWNER);
     ensure(carries_ip || matches!(kind, kind::FRAGMENT | kind::PING), Reason::UnknownVersion)?;
     ensure(header::pending(&cx.header) != 0, Reason::Malformed)?;
-    if !carries_ip {
-        if cx.pending_here() != 0 {
-            cx.header.flags &= !cx.pending_here();
-            cx.exit = Some(Exit::Controller);
-        }
-        return Ok(());
-    }
+    let is_for_here = cx.pending_here() != 0;
     let may_divert = kind == kind::TO_CLIENT && cx.settings.flags & Settings::DIVERTING != 0;
     // The size of a batch's segments is found inside it too.
-    if cx.pending_here() == 0 && !may_divert && !cx.inner.is_batch() {
-        return Ok(());
+    if carries_ip && (is_for_here || may_divert || cx.inner.is_batch()) {
+        cx.parse()?;
+    } else if is_for_here {
+        cx.header.flags &= !cx.pending_here();
+        cx.exit = Some(Exit::Controller);
     }
-    let destination = cx.parse()?.destination;
-    if may_divert {
-        recipient::divert(cx, destination);
-    }
-    if kind == kind::TO_CLIENT && cx.pending_here() != 0 {
-        recipient::accept(cx, destination);
-    }
-    Ok(())
+    Ok(Path::Overlay)
 }
