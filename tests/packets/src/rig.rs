@@ -13,8 +13,8 @@ use aya::{
     programs::{Program, TcAttachType, tc},
 };
 use baton_schema::{
-    Client, Exception, Flow, FlowKey, FlowOpened, Ip, Link, LinkKey, Mac, NodeId, Outcome, Port, Reason,
-    ReplayEntry, ReplayKey, Return, ReturnKey, Route, Settings, Uplink,
+    Client, Exception, Flow, FlowKey, FlowOpened, Ip, Link, LinkKey, Mac, NodeId, Outcome, Port, Reason, ReplayEntry,
+    ReplayKey, Return, ReturnKey, Route, Settings, Uplink,
 };
 use zerocopy::FromBytes;
 

@@ -1,6 +1,9 @@
 //! What is known about the packet in hand and planned for it, and the ways in which a stage can end it.
 
-use baton_schema::{Cause, Client, Family, Ip, Link, Mac, Outcome, Prefix, Reason, Settings, overlay::{Header, kind}};
+use baton_schema::{
+    Cause, Client, Family, Ip, Link, Mac, Outcome, Prefix, Reason, Settings,
+    overlay::{Header, kind},
+};
 
 use crate::{
     decision::{Answer, Decision, Step, Verdict},
@@ -59,7 +62,9 @@ pub enum Path {
 pub enum Trust {
     /// Anybody who sends to a routed address.
     Internet,
-    Client { community: u32 },
+    Client {
+        community: u32,
+    },
     /// A node, or the far end of a translated flow.
     Full,
 }

@@ -49,4 +49,3 @@ fn may_claim(cx: &PacketContext, packet: &Packet, key: &FlowKey) -> Stage {
     };
     ensure(is_new, if cx.is_last_attempt { Stop::Drop(Reason::NoFlow) } else { Stop::Exception(Cause::UnknownFlow) })
 }
-

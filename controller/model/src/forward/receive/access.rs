@@ -32,7 +32,8 @@ pub fn receive(cx: &mut PacketContext) -> Stage<Path> {
     if !(sender.is_expected && sender.addresses_gateway && cx.sender_holds_address) {
         receive_unusual(cx, &sender, &packet)?;
     }
-    cx.trust = if sender.port_has(Port::HOST) { Trust::Full } else { Trust::Client { community: sender.port.community } };
+    cx.trust =
+        if sender.port_has(Port::HOST) { Trust::Full } else { Trust::Client { community: sender.port.community } };
     classify(cx, &packet)
 }
 

@@ -2,7 +2,7 @@
 
 use baton_schema::{
     Client, Reason,
-    overlay::{Header, VERSION, overhead, flag, kind},
+    overlay::{Header, VERSION, flag, kind, overhead},
 };
 
 use super::{access, overlay, uplink};

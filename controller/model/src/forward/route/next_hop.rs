@@ -3,7 +3,12 @@
 use baton_proto::Missing;
 use baton_schema::{Link, NodeId, Reason, Settings, overlay};
 
-use crate::{decision::Step, forward::context::{Exit, PacketContext, Stage, Stop, ensure}, header, maps::Effect};
+use crate::{
+    decision::Step,
+    forward::context::{Exit, PacketContext, Stage, Stop, ensure},
+    header,
+    maps::Effect,
+};
 
 /// One copy of the packet, for one link.
 pub struct Egress {

@@ -8,7 +8,10 @@ use baton_schema::{
 
 use crate::{
     decision::Step,
-    forward::{context::{Exit, PacketContext, Stage, Trust, ensure}, policy},
+    forward::{
+        context::{Exit, PacketContext, Stage, Trust, ensure},
+        policy,
+    },
     header::{self, HeaderExt},
     maps::Effect,
     packet::Packet,

@@ -2,7 +2,9 @@
 
 use std::{collections::BTreeMap, fmt};
 
-use baton_model::{Answer, Arrival, Content, Decision, Effect, Fragment, Hook, Inner, Program, Step, Transport, Verdict};
+use baton_model::{
+    Answer, Arrival, Content, Decision, Effect, Fragment, Hook, Inner, Program, Step, Transport, Verdict,
+};
 use baton_schema::{Cause, Family, Reason};
 
 /// Each kind must come up at least once in this many cases.
@@ -94,14 +96,23 @@ impl Coverage {
             ("buffer a delivered packet", has_effect(|it| matches!(it, Effect::Buffer { is_delivered: true, .. }))),
             ("divert", has_step(|step| matches!(step, Step::Diverted(_)))),
             ("redirect", has_step(|step| matches!(step, Step::Redirected(_)))),
-            ("hairpin", rewritten(|before, after| after.ttl + 1 == before.ttl && after.destination != before.destination)),
-            ("translate an error", rewritten(|before, after| {
-                matches!(before.transport, Transport::Error(_)) && before.transport != after.transport
-            })),
-            ("follow a first fragment", rewritten(|before, after| {
-                matches!(before.fragment, Fragment::Later(_))
-                    && (before.source, before.destination) != (after.source, after.destination)
-            })),
+            (
+                "hairpin",
+                rewritten(|before, after| after.ttl + 1 == before.ttl && after.destination != before.destination),
+            ),
+            (
+                "translate an error",
+                rewritten(|before, after| {
+                    matches!(before.transport, Transport::Error(_)) && before.transport != after.transport
+                }),
+            ),
+            (
+                "follow a first fragment",
+                rewritten(|before, after| {
+                    matches!(before.fragment, Fragment::Later(_))
+                        && (before.source, before.destination) != (after.source, after.destination)
+                }),
+            ),
             ("clamp the MSS", decision.rewritten.is_some() && mss(before) != mss(decision.rewritten)),
             ("carry a client's overlay packet", is_overlay_as_data),
         ] {
@@ -154,7 +165,9 @@ impl fmt::Display for Coverage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (kind, count) in &self.0 {
             match kind {
-                Kind::Exception(number) => writeln!(f, "{count:8} Exception({:?})", Cause::from_number(*number).unwrap()),
+                Kind::Exception(number) => {
+                    writeln!(f, "{count:8} Exception({:?})", Cause::from_number(*number).unwrap())
+                }
                 Kind::Named(name) => writeln!(f, "{count:8} {name}"),
                 _ => writeln!(f, "{count:8} {kind:?}"),
             }?;

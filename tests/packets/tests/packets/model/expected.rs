@@ -75,7 +75,9 @@ impl Expected {
                 self.can_be_transmitted &= link.flags & Link::UNRESOLVED == 0;
                 self.egresses.push((ifindex, encapsulated(&link, &header, dscp, &carried(case, decision))));
             }
-            Verdict::Deliver { ifindex, client, gateway_mac } => self.egresses.push((ifindex, bare(gateway_mac, client))),
+            Verdict::Deliver { ifindex, client, gateway_mac } => {
+                self.egresses.push((ifindex, bare(gateway_mac, client)))
+            }
             Verdict::SendOut { ifindex, source_mac, next_hop } => {
                 self.can_be_transmitted &= next_hop.is_some();
                 self.egresses.push((ifindex, bare(source_mac, next_hop.unwrap_or(Mac::ZERO))));

@@ -1,6 +1,10 @@
 //! Copies the model's maps into the kernel, and compares what the programs have written with what the model has.
 
-use std::{collections::HashMap, fmt::Debug, hash::{BuildHasher, Hash}};
+use std::{
+    collections::HashMap,
+    fmt::Debug,
+    hash::{BuildHasher, Hash},
+};
 
 use aya::Pod;
 use baton_model::{Arrival, Decision, Effect, Maps};

@@ -88,7 +88,8 @@ fn decide_on_hooks(hook: Hook, maps: &mut Maps, case: &Case, coverage: &mut Cove
     let xdp = (hook == Hook::Xdp && case.interface.has_xdp).then_some(baton_model::Hook::Xdp);
     let mut decisions = Vec::new();
     for hook in xdp.into_iter().chain([baton_model::Hook::Tc]) {
-        let arrival = Arrival { program: case.program(), hook, ifindex: case.interface.index, now: NOW, frame: case.frame };
+        let arrival =
+            Arrival { program: case.program(), hook, ifindex: case.interface.index, now: NOW, frame: case.frame };
         let (decision, steps) = explain(maps, &arrival);
         maps.commit(NOW, &decision.effects);
         coverage.note(&arrival, &decision, &steps);

@@ -1,6 +1,8 @@
 //! Random frames for each program. Most are what some node or client would send, and each field is sometimes wrong.
 
-use baton_model::{Content, Discovery, Endpoint, Fragment, Frame, Inner, Maps, Packet, Program, Quote, Quoted, Transport, tcp};
+use baton_model::{
+    Content, Discovery, Endpoint, Fragment, Frame, Inner, Maps, Packet, Program, Quote, Quoted, Transport, tcp,
+};
 use baton_packets::{
     frames::{NO_ADDRESS, v6},
     world::*,
@@ -98,10 +100,12 @@ impl Generator<'_> {
         let (rng, station) = (&mut *self.rng, self.conversation.station);
         let interface = if rng.percent(85) { station.interface } else { rng.pick(&ACCESS_INTERFACES) };
         let gateway = self.maps.ports.get(&interface.index).map_or(GATEWAY_MAC, |port| port.gateway_mac);
-        let is_for_group = content.packet().is_none_or(|packet| std::net::IpAddr::from(packet.destination).is_multicast());
+        let is_for_group =
+            content.packet().is_none_or(|packet| std::net::IpAddr::from(packet.destination).is_multicast());
         let is_for_gateway = rng.percent(if is_for_group { 30 } else { 90 });
         let destination = if is_for_gateway { gateway } else { rng.pick(&[Mac::BROADCAST, OTHER_MAC]) };
-        let source = if rng.percent(94) { station.mac } else { rng.pick(&[ALICE.mac, OTHER_MAC, gateway, Mac::BROADCAST]) };
+        let source =
+            if rng.percent(94) { station.mac } else { rng.pick(&[ALICE.mac, OTHER_MAC, gateway, Mac::BROADCAST]) };
         Case::new(interface, Frame::new(destination, source, content))
     }
 
@@ -138,7 +142,8 @@ impl Generator<'_> {
 
     fn from_controller(&mut self) -> Case {
         use kind::*;
-        let kind = self.rng.pick(&[TO_CLIENT, TO_GATEWAY, TO_OWNER, FROM_UPLINK, FROM_CLIENT, FROM_CLIENT, FRAGMENT, PING]);
+        let kind =
+            self.rng.pick(&[TO_CLIENT, TO_GATEWAY, TO_OWNER, FROM_UPLINK, FROM_CLIENT, FROM_CLIENT, FRAGMENT, PING]);
         let mut header = self.header(kind);
         if self.rng.percent(30) {
             (header.destinations, header.flags) = ([0; 3], 0);
@@ -167,7 +172,8 @@ impl Generator<'_> {
             }
             15 => {
                 let source = self.conversation.station.ip;
-                let group = if source.family() == Family::V4 { Ip::v4([224, 0, 0, 251]) } else { v6(0xff02, 0, 0, 0xfb) };
+                let group =
+                    if source.family() == Family::V4 { Ip::v4([224, 0, 0, 251]) } else { v6(0xff02, 0, 0, 0xfb) };
                 Content::Ip(Packet::new(source, group, Transport::Udp { source: 5353, destination: 5353 }, 100))
             }
             13 => Content::Invalid(self.rng.pick(&[Reason::Malformed, Reason::UnsupportedProtocol])),
@@ -296,7 +302,8 @@ impl Generator<'_> {
             _ => {}
         }
         // The largest sizes lie on both sides of each MTU, less either overhead, and of the replay buffer's limit.
-        let limit = rng.pick(&[1280, 1500, BUFFERED_BYTES]) - rng.pick(&[0, overhead(Family::V4), overhead(Family::V6)]);
+        let limit =
+            rng.pick(&[1280, 1500, BUFFERED_BYTES]) - rng.pick(&[0, overhead(Family::V4), overhead(Family::V6)]);
         let length = if rng.percent(80) { rng.usize(..300) } else { limit + rng.usize(..2) } as u32;
         Packet { length: length.max(bytes::least_length(&packet)), ..packet }
     }

@@ -8,8 +8,8 @@ use baton_packets::{
     world::*,
 };
 use baton_schema::{
-    Client, Family, Flow, FlowKey, Ip, Link, Mac, NodeId, PerFamily, Port, Prefix, Return, ReturnKey, Route,
-    Settings, Uplink, protocol,
+    Client, Family, Flow, FlowKey, Ip, Link, Mac, NodeId, PerFamily, Port, Prefix, Return, ReturnKey, Route, Settings,
+    Uplink, protocol,
 };
 use fastrand::Rng;
 
