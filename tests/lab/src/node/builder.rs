@@ -1,5 +1,7 @@
 //! Plugging a node in and writing its config file.
 
+use std::collections::BTreeMap;
+
 use toml::{Table, Value};
 
 use super::{CONFIG_FILE, KEY_FILE, Node};
@@ -73,7 +75,9 @@ impl NodeBuilder {
     pub fn install(self) -> Node {
         self.host.write(KEY_FILE, self.lab.key());
         self.host.run_args(&["chmod", "600", KEY_FILE]);
-        self.host.write(CONFIG_FILE, &self.config.to_string());
+        // A node lists its interfaces in the file's order, which must not depend on the features of `toml`.
+        let sections: BTreeMap<_, _> = self.config.iter().collect();
+        self.host.write(CONFIG_FILE, &toml::to_string(&sections).expect("tables of TOML values"));
         let node = Node::new(self.host);
         if let Some(path) = self.binary {
             node.install_binary(&path);
