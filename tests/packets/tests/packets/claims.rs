@@ -107,7 +107,7 @@ fn a_full_table_refuses_and_keeps_what_it_has() {
         rig.check(ACCESS, &ALICE.sends(&udp(CALLER, WEB)), dropped(FlowTableFull));
         assert_eq!(rig.entries::<FlowKey, Flow>("FLOWS").len(), Rig::FLOWS as usize);
 
-        for client in 0..4096_u32 {
+        for client in 0..Rig::FLOWS {
             rig.insert("FLOW_COUNTS", if client == 0 { ALICE.ip } else { Ip::v4(client.to_be_bytes()) }, 0_u32);
         }
         rig.check(SHARED, &CAROL.sends(&udp((CAROL.ip, 1), WEB)), dropped(TableFull));
