@@ -68,7 +68,7 @@ struct Run {
     positions: Vec<Point>,
     neighbours: Vec<Vec<usize>>,
     clients: Vec<(ClientRef, NodeRef)>,
-    findings: Report,
+    report: Report,
 }
 
 impl City {
@@ -82,7 +82,7 @@ impl City {
         run.call_pairs();
         progress("removing a tenth", run.sim.elapsed());
         run.remove_a_tenth();
-        run.findings
+        run.report
     }
 }
 
@@ -121,8 +121,8 @@ impl Run {
         let clients: Vec<_> =
             places.into_iter().map(|node| (sim.client_at(node, ClientSpec::default()), node)).collect();
         let mean_degree = neighbours.iter().map(Vec::len).sum::<usize>() as f64 / nodes as f64;
-        let findings = Report { nodes, mean_degree, clients: clients.len(), ..Report::default() };
-        Self { sim, positions, neighbours, clients, findings }
+        let report = Report { nodes, mean_degree, clients: clients.len(), ..Report::default() };
+        Self { sim, positions, neighbours, clients, report }
     }
 
     fn cold_start(&mut self, progress: &mut dyn FnMut(&str, Duration)) {
@@ -132,26 +132,25 @@ impl Run {
             progress("cold start", self.sim.elapsed());
             let now: Vec<_> = self.sim.nodes().map(|node| self.sim.protocol(node).place()).collect();
             if std::mem::replace(&mut places, now) != places {
-                self.findings.coordinates_settled_s = second;
+                self.report.coordinates_settled_s = second;
             }
         }
-        self.findings.cold_start_kbytes_per_node = self.take_bytes() / 1000.0 / places.len() as f64;
+        self.report.cold_start_kbytes_per_node = self.take_bytes() / 1000.0 / places.len() as f64;
         let places: Vec<Point> = places.into_iter().map(Option::unwrap_or_default).collect();
         let errors = places.iter().zip(&self.positions).map(|(place, truth)| place.distance(*truth));
-        self.findings.coordinates_error = errors.sum::<f64>() / places.len() as f64 / f64::from(RANGE_M);
+        self.report.coordinates_error = errors.sum::<f64>() / places.len() as f64 / f64::from(RANGE_M);
         let pairs: Vec<_> = (0..GREEDY_PAIRS).map(|_| [(); 2].map(|()| self.sim.rng.usize(..places.len()))).collect();
         let loss = |places: &[Point]| {
             pairs.iter().filter(|[from, to]| !greedy_arrives(&self.neighbours, places, *from, *to)).count() as f64
                 / pairs.len() as f64
         };
-        (self.findings.greedy_loss, self.findings.greedy_loss_on_true_positions) =
-            (loss(&places), loss(&self.positions));
+        (self.report.greedy_loss, self.report.greedy_loss_on_true_positions) = (loss(&places), loss(&self.positions));
     }
 
     fn rest(&mut self) {
         self.pass(REST);
         let nodes = self.positions.len() as f64;
-        self.findings.idle_bits_per_s_per_node = self.take_bytes() * 8.0 / nodes / REST.as_secs_f64();
+        self.report.idle_bits_per_s_per_node = self.take_bytes() * 8.0 / nodes / REST.as_secs_f64();
     }
 
     /// The state is counted while the calls' routes stand.
@@ -162,20 +161,19 @@ impl Run {
             pairs.extend((pair[0].0 != pair[1].0).then_some(pair));
         }
         let (answered, took) = self.call_until_answered(pairs.iter().map(|[from, to]| (from.0, to.0)).collect());
-        let idle_bytes =
-            self.findings.idle_bits_per_s_per_node / 8.0 * took.as_secs_f64() * self.positions.len() as f64;
-        self.findings.kbytes_per_pair = (self.take_bytes() - idle_bytes) / 1000.0 / PAIRS as f64;
-        (self.findings.pairs, self.findings.pairs_delivered) = (PAIRS, answered);
+        let idle_bytes = self.report.idle_bits_per_s_per_node / 8.0 * took.as_secs_f64() * self.positions.len() as f64;
+        self.report.kbytes_per_pair = (self.take_bytes() - idle_bytes) / 1000.0 / PAIRS as f64;
+        (self.report.pairs, self.report.pairs_delivered) = (PAIRS, answered);
 
         let stretch = |[(_, from), (_, to)]: &[(ClientRef, NodeRef); 2]| {
             let fewest = hops_from(&self.neighbours, from.0)[to.0].filter(|hops| *hops > 0)?;
             Some(self.sim.path(*from, *to)?.len() as f64 / fewest as f64)
         };
         let stretches: Vec<f64> = pairs.iter().filter_map(stretch).collect();
-        self.findings.mean_stretch = stretches.iter().sum::<f64>() / stretches.len() as f64;
+        self.report.mean_stretch = stretches.iter().sum::<f64>() / stretches.len() as f64;
         let entries: Vec<usize> = self.sim.nodes().map(|node| self.sim.protocol(node).entries()).collect();
-        self.findings.entries_per_node = entries.iter().sum::<usize>() as f64 / entries.len() as f64;
-        self.findings.most_entries = entries.into_iter().max().unwrap_or_default();
+        self.report.entries_per_node = entries.iter().sum::<usize>() as f64 / entries.len() as f64;
+        self.report.most_entries = entries.into_iter().max().unwrap_or_default();
     }
 
     fn remove_a_tenth(&mut self) {
@@ -191,8 +189,8 @@ impl Run {
             self.clients.iter().filter(|(_, node)| connected.contains(&node.0)).map(|(client, _)| *client).collect();
         let calls = survivors.iter().copied().zip(survivors.iter().copied().cycle().skip(1));
         let (found, took) = self.call_until_answered(calls.collect());
-        (self.findings.survivors, self.findings.survivors_found) = (survivors.len(), found);
-        self.findings.last_found_s = took.as_secs_f64();
+        (self.report.survivors, self.report.survivors_found) = (survivors.len(), found);
+        self.report.last_found_s = took.as_secs_f64();
     }
 
     /// Returns how many of the callers got an answer, and when the last one had.

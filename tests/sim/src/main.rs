@@ -159,8 +159,8 @@ fn main() -> ExitCode {
 }
 
 fn city(city: &City) -> Result<()> {
-    let findings = city.run(&mut |phase, elapsed| eprintln!("{:4} s  {phase}", elapsed.as_secs()));
-    Ok(writeln!(io::stdout(), "{}", serde_json::to_string_pretty(&findings)?)?)
+    let report = city.run(&mut |phase, elapsed| eprintln!("{:4} s  {phase}", elapsed.as_secs()));
+    Ok(writeln!(io::stdout(), "{}", serde_json::to_string_pretty(&report)?)?)
 }
 
 impl SurveyArgs {
@@ -194,7 +194,7 @@ impl SurveyArgs {
 
 fn survey(plan: &Survey, json: bool) -> Result<()> {
     let mut logged = Instant::now();
-    let findings = plan.run(&mut |phase, elapsed: Duration| {
+    let report = plan.run(&mut |phase, elapsed: Duration| {
         let is_due = logged.elapsed() >= LOG_INTERVAL;
         if is_due {
             logged = Instant::now();
@@ -202,13 +202,13 @@ fn survey(plan: &Survey, json: bool) -> Result<()> {
         show_progress(&format!("{:6.1} s  {phase}", elapsed.as_secs_f64()), is_due);
     });
     show_progress("", false);
-    let (findings, memory) = (findings?, peak_memory_mb());
+    let (report, memory) = (report?, peak_memory_mb());
     let text = if json {
-        let mut object = serde_json::to_value(&findings)?;
+        let mut object = serde_json::to_value(&report)?;
         object["peak_memory_mb"] = memory.into();
         format!("{object:#}\n")
     } else {
-        table(&findings, memory)
+        table(&report, memory)
     };
     Ok(io::stdout().write_all(text.as_bytes())?)
 }
@@ -240,15 +240,15 @@ fn table(found: &Report, memory: Option<u64>) -> String {
 }
 
 fn compare_crossovers(handoffs: u32, json: bool) -> Result<()> {
-    let findings =
+    let report =
         [Weights::Symmetric, Weights::Asymmetric, Weights::Random].map(|weights| crossover::run(weights, handoffs, 1));
     let mut out = io::stdout();
     if json {
-        return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&findings)?)?);
+        return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&report)?)?);
     }
     writeln!(out, "Packets that reach the old node per handoff, at {:?} a hop", crossover::HOP_DELAY)?;
     writeln!(out, "Weights     Source-oriented  Mobile-oriented (ineffective)  No crossover")?;
-    for found in findings {
+    for found in report {
         let mobile = format!("{:.3} ({:.0}%)", found.lost_mobile_oriented, found.ineffective_mobile_oriented * 100.0);
         let weights = format!("{:?}", found.weights);
         writeln!(out, "{weights:12}{:<17.3}{mobile:31}{:.3}", found.lost_source_oriented, found.lost_without)?;

@@ -1,4 +1,4 @@
-//! What a scenario can ask about the world. Nothing here changes its course, apart from a replay and an operator.
+//! What a scenario can ask about the world. Nothing here changes its course, apart from `redeliver` and `operate`.
 
 use std::{collections::BTreeMap, mem, rc::Rc, time::Duration};
 
@@ -112,7 +112,7 @@ impl Sim {
         self.handle(node, event);
     }
 
-    /// What other nodes' operators have posted to a node.
+    /// The messages that other nodes' operators have sent to a node.
     pub fn operator_messages(&self, node: NodeRef) -> impl Iterator<Item = &[u8]> {
         self.seen.operator_messages.iter().filter(move |(to, ..)| *to == node).map(|(.., bytes)| &bytes[..])
     }
@@ -198,7 +198,7 @@ impl Sim {
     }
 
     /// Delivers each recorded message again, at once and in order.
-    pub fn replay(&mut self, recording: &Recording) {
+    pub fn redeliver(&mut self, recording: &Recording) {
         for (node, from, bytes) in &recording.0 {
             self.after(Duration::ZERO, Scheduled::Input(*node, Input::Control(*from, bytes.clone())));
         }

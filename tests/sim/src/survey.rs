@@ -69,7 +69,7 @@ impl Survey {
         run.rest();
         run.single_handoffs();
         run.crowd()?;
-        Ok(Report { events: run.sim.queue.events_taken(), wall_s: started.elapsed().as_secs_f64(), ..run.findings })
+        Ok(Report { events: run.sim.queue.events_taken(), wall_s: started.elapsed().as_secs_f64(), ..run.report })
     }
 }
 
@@ -81,7 +81,7 @@ struct Run<'a> {
     /// Where each client is, or is going.
     places: Vec<NodeRef>,
     walks: Vec<Walk>,
-    findings: Report,
+    report: Report,
 }
 
 /// A client on a shared radio that is leaving a node.
@@ -114,15 +114,15 @@ impl<'a> Run<'a> {
             sim.client_at(*place, ClientSpec::default());
         }
         let (nodes, links) = (topology.nodes, topology.links.len());
-        let findings =
+        let report =
             Report { seed: *seed, nodes, links, gateways: gateways.len(), clients: *clients, ..Report::default() };
-        Self { survey, progress, sim, neighbours: topology.neighbours(), places, walks: Vec::new(), findings }
+        Self { survey, progress, sim, neighbours: topology.neighbours(), places, walks: Vec::new(), report }
     }
 
     fn cold_start(&mut self) -> Result<()> {
         self.converge("cold start")?;
-        self.findings.convergence_s = self.sim.elapsed().as_secs_f64();
-        self.findings.cold_start_kbytes_per_node = self.take_bytes_per_node() / 1000.0;
+        self.report.convergence_s = self.sim.elapsed().as_secs_f64();
+        self.report.cold_start_kbytes_per_node = self.take_bytes_per_node() / 1000.0;
         Ok(())
     }
 
@@ -130,7 +130,7 @@ impl<'a> Run<'a> {
         self.pass("resting", WARM_UP);
         self.sim.take_usage();
         self.pass("resting", REST);
-        self.findings.idle_bits_per_s_per_node = self.take_bytes_per_node() * 8.0 / REST.as_secs_f64();
+        self.report.idle_bits_per_s_per_node = self.take_bytes_per_node() * 8.0 / REST.as_secs_f64();
     }
 
     /// Each figure includes whatever else the node does in that time.
@@ -146,8 +146,8 @@ impl<'a> Run<'a> {
         }
         self.sim.meter_cpu(false);
         costs.sort_by(f64::total_cmp);
-        self.findings.handoff_cpu_ms_median = costs.get(costs.len() / 2).copied().unwrap_or(0.0);
-        self.findings.handoff_cpu_ms_most = costs.last().copied().unwrap_or(0.0);
+        self.report.handoff_cpu_ms_median = costs.get(costs.len() / 2).copied().unwrap_or(0.0);
+        self.report.handoff_cpu_ms_most = costs.last().copied().unwrap_or(0.0);
     }
 
     fn crowd(&mut self) -> Result<()> {
@@ -170,19 +170,18 @@ impl<'a> Run<'a> {
             }
             self.pass("roaming", TICK);
         }
-        self.findings.roaming_bits_per_s_per_node =
-            self.take_bytes_per_node() * 8.0 / self.survey.roaming.as_secs_f64();
+        self.report.roaming_bits_per_s_per_node = self.take_bytes_per_node() * 8.0 / self.survey.roaming.as_secs_f64();
         while !self.walks.is_empty() {
             self.pass("roaming", TICK);
         }
         self.sim.close(&calls);
         let handoffs = |client: ClientRef| self.sim.handoffs(client) - before[client.0];
-        self.findings.handoffs = clients().map(handoffs).sum();
-        self.findings.handoffs_in_calls = callers.into_iter().map(handoffs).sum();
+        self.report.handoffs = clients().map(handoffs).sum();
+        self.report.handoffs_in_calls = callers.into_iter().map(handoffs).sum();
         for report in calls.iter().map(|call| self.sim.report(*call)) {
-            self.findings.packets_sent += report.up.sent + report.down.sent;
-            self.findings.packets_lost += report.lost();
-            self.findings.packets_duplicated += report.duplicates();
+            self.report.packets_sent += report.up.sent + report.down.sent;
+            self.report.packets_lost += report.lost();
+            self.report.packets_duplicated += report.duplicates();
         }
         self.converge("settling")
     }

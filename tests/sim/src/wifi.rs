@@ -24,7 +24,7 @@ pub(crate) const USUAL_GAP: Duration = millis(60);
 const CHANNEL_SWITCH: Duration = millis(5);
 const KEY_INSTALL: Duration = millis(4);
 
-/// hostapd lists a station that has left without a word for this long.
+/// hostapd lists a station that has left in silence for this long.
 const INACTIVITY_LIMIT: Duration = seconds(300);
 
 /// How an access point hears its station, unless the scenario says.

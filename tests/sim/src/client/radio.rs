@@ -80,7 +80,7 @@ impl Sim {
         }
     }
 
-    /// The client goes out of everybody's range without a word.
+    /// The client goes out of everybody's range in silence.
     pub fn vanish(&mut self, client: ClientRef) {
         self.trace(format_args!("* {client:?} vanishes"));
         self.clients[client].in_range.clear();

@@ -122,7 +122,7 @@ impl View<'_> {
     }
 
     /// Under geographic routing no node must know a client, and one that does may name any node that can pass a packet on.
-    fn is_lazy(&self, node: NodeRef) -> bool {
+    fn is_geographic(&self, node: NodeRef) -> bool {
         self.sim.machines[node].config.routing == Routing::Geographic
     }
 
@@ -222,8 +222,8 @@ impl View<'_> {
     fn routes_lead_everywhere(&self) -> Result<()> {
         let mut with_id = FxHashMap::default();
         for &(node, _) in &self.live {
-            if let Some(twin) = with_id.insert(self.sim.machines[node].identity.id, node) {
-                ensure!(!self.epoch.joins(node, twin), "{node:?} and {twin:?} have one identity");
+            if let Some(duplicate) = with_id.insert(self.sim.machines[node].identity.id, node) {
+                ensure!(!self.epoch.joins(node, duplicate), "{node:?} and {duplicate:?} have one identity");
             }
         }
         let mut arrives = vec![false; self.sim.machines.len()];
@@ -258,7 +258,7 @@ impl View<'_> {
         }
         for &(node, kernel) in &self.live {
             for &(client, mac, addresses, server, id) in truth.iter().filter(|it| self.epoch.joins(node, it.3)) {
-                if (self.is_on_demand(node) || self.is_lazy(node)) && !kernel.maps.clients.contains_key(&mac) {
+                if (self.is_on_demand(node) || self.is_geographic(node)) && !kernel.maps.clients.contains_key(&mac) {
                     continue;
                 }
                 for address in addresses.into_iter().flatten() {
@@ -267,7 +267,8 @@ impl View<'_> {
                 }
                 let servers = kernel.maps.clients.get(&mac).map(|entry| entry.servers);
                 let is_exact = |servers: [_; 3]| servers[0] == id && servers[1] == baton_schema::NodeId::NONE;
-                let anchor = servers.and_then(|servers| self.sim.node_with(servers[0])).filter(|_| self.is_lazy(node));
+                let anchor =
+                    servers.and_then(|servers| self.sim.node_with(servers[0])).filter(|_| self.is_geographic(node));
                 let onward = anchor.and_then(|anchor| {
                     Some(self.sim.machines[anchor].kernel.as_ref()?.maps.clients.get(&mac)?.servers)
                 });

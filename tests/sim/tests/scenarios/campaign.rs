@@ -17,10 +17,10 @@ fn random_faults_break_no_invariant_and_leave_enough_unexcused() {
     // The replay of one seed is too small a sample.
     if runs >= SEEDS {
         for (cases, least_checked, least_percent) in [
-            (coverage.client_keeps_server, 600, 25),
-            (coverage.taker_has_gateway, 20, 2),
-            (coverage.source_stays, 200_000, 45),
-            (coverage.connection_survives, 100_000, 40),
+            (coverage.client_keeps_server, 1_200, 30),
+            (coverage.taker_has_gateway, 60, 8),
+            (coverage.source_stays, 300_000, 50),
+            (coverage.connection_survives, 150_000, 45),
         ] {
             assert!(cases.checked >= least_checked && cases.checked_percent() >= least_percent, "{coverage}");
         }

@@ -1,4 +1,4 @@
-//! Routes: repair, stability, and the choice between radios and wires.
+//! Routes: repair, stability, and the choice between radios, cables and tunnels.
 
 use baton_proto::{Event, Missing, Notice, Routing};
 use baton_sim::{
@@ -131,7 +131,7 @@ fn a_busy_cpu_moves_no_route() {
 
 #[test]
 fn any_wired_path_beats_one_more_wireless_hop() {
-    // Geographic routing takes a wire only on the way to a gateway.
+    // Geographic routing takes a tunnel only on the way to a gateway.
     under(&[Routing::LinkState, Routing::OnDemand], 5, |mut sim| {
         let slow = NodeSpec::relay().gateway_with(Provider { latency: millis(100), ..Provider::default() });
         let [west, _, east, beyond] = sim.chain([slow, NodeSpec::relay(), slow, NodeSpec::relay()]);
@@ -150,7 +150,7 @@ fn any_wired_path_beats_one_more_wireless_hop() {
 }
 
 #[test]
-fn latency_ranks_the_wires() {
+fn latency_ranks_the_cables() {
     under_every_routing(5, |mut sim| {
         let [a, near, far, b] = [(); 4].map(|()| sim.node(NodeSpec::relay()));
         for (middle, delay) in [(near, millis(2)), (far, millis(20))] {

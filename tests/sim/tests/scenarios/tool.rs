@@ -11,7 +11,7 @@ fn run(arguments: &[&str]) -> (i32, String, String) {
     (output.status.code().unwrap(), text(output.stdout), text(output.stderr))
 }
 
-fn findings(arguments: &[&str]) -> Value {
+fn report(arguments: &[&str]) -> Value {
     let (status, stdout, stderr) = run(&[arguments, &["--json"]].concat());
     assert_eq!(status, 0, "{stderr}");
     serde_json::from_str(&stdout).unwrap()
@@ -29,7 +29,7 @@ fn graph(nodes: Value, links: Value) -> Value {
 
 #[test]
 fn a_grid_of_a_hundred_nodes_and_a_thousand_clients_converges_within_ten_seconds() {
-    let found = findings(&["--nodes", "100", "--clients", "1000", "--roam", "5"]);
+    let found = report(&["--nodes", "100", "--clients", "1000", "--roam", "5"]);
     assert_eq!(found["links"], 180);
     assert!(found["convergence_s"].as_f64().unwrap() <= 10.0, "{found:#}");
     assert!(found["handoffs"].as_u64().unwrap() > 20, "{found:#}");
@@ -37,7 +37,7 @@ fn a_grid_of_a_hundred_nodes_and_a_thousand_clients_converges_within_ten_seconds
 
 #[test]
 fn steered_callers_on_a_grid_lose_nothing() {
-    let found = findings(&["--nodes", "9", "--clients", "10", "--handoff", "steered"]);
+    let found = report(&["--nodes", "9", "--clients", "10", "--handoff", "steered"]);
     assert!(found["handoffs_in_calls"].as_u64().unwrap() > 5, "{found:#}");
     assert_eq!(found["packets_lost"], 0);
 }
@@ -58,7 +58,7 @@ fn a_netjson_file_gives_nodes_links_and_gateways() {
         {"source": "b", "target": "a", "cost": 1.5},
         {"source": "b", "target": "c", "cost": 1, "properties": {"type": "ethernet"}},
     ]);
-    let found = findings(&["--topology", &file("three.json", graph(nodes, links)), "--clients", "3"]);
+    let found = report(&["--topology", &file("three.json", graph(nodes, links)), "--clients", "3"]);
     assert_eq!([&found["nodes"], &found["links"], &found["gateways"]], [3, 2, 2]);
 }
 
@@ -87,8 +87,7 @@ fn bad_input_is_refused_with_its_cause() {
 #[test]
 fn on_demand_routing_spends_less_on_a_roaming_crowd() {
     let [flooded, sought] = ["link-state", "on-demand"].map(|routing| {
-        let found =
-            findings(&["--nodes", "36", "--clients", "100", "--roam", "5", "--stay", "10", "--routing", routing]);
+        let found = report(&["--nodes", "36", "--clients", "100", "--roam", "5", "--stay", "10", "--routing", routing]);
         found["roaming_bits_per_s_per_node"].as_f64().unwrap()
     });
     assert!(sought < flooded, "{sought} against {flooded}");

@@ -33,7 +33,7 @@ fn replayed_control_messages_do_nothing_before_or_after_a_reboot() {
             sim.run(seconds(10));
             let call = sim.call(client);
             let before = (sim.route_changes(), sim.notices().count());
-            sim.replay(&recording);
+            sim.redeliver(&recording);
             sim.run(seconds(5));
             assert_eq!((sim.route_changes(), sim.notices().count()), before);
             assert_eq!(sim.hang_up(call).lost(), 0);
