@@ -83,7 +83,9 @@ impl Node {
         mut used: Vec<(Missing, Instant)>,
     ) {
         clients.retain(|client| client.mac != self.cx.me.mac());
-        clients.iter().for_each(|client| self.directory.deliver_on(&mut self.cx, client.mac, client.port));
+        for client in &clients {
+            self.directory.deliver_on(&mut self.cx, client.mac, client.port);
+        }
         let now = self.cx.now;
         self.env().restarting = true;
         used.retain(|(_, at)| self.cx.within(IN_USE, Some(*at)));
@@ -120,7 +122,9 @@ impl Node {
                 } else {
                     self.env().restarting = false;
                     self.route();
-                    clients.into_iter().for_each(|client| self.with_handoffs(|it, cx| it.resume(cx, client)));
+                    for client in clients {
+                        self.with_handoffs(|it, cx| it.resume(cx, client));
+                    }
                     Phase::Confirming { in_use, until: now + KEEP_ADOPTED, check_at: now + SEARCH_ROUND }
                 }
             }
@@ -153,9 +157,9 @@ impl Node {
             Missing::Client(address) => self.directory.holder(*address).is_none(),
             Missing::Route(node) => self.cx.tables.routes.get(node).is_none(),
         });
-        in_use
-            .drain(..in_use.len().min(SEARCHES_PER_ROUND))
-            .for_each(|entry| self.tell_fabric(FabricInput::Miss(entry)));
+        for entry in in_use.drain(..in_use.len().min(SEARCHES_PER_ROUND)) {
+            self.tell_fabric(FabricInput::Miss(entry));
+        }
     }
 
     pub(super) fn take_new_identity(&mut self) {
