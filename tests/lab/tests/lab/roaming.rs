@@ -28,6 +28,11 @@ pub fn walk_without_loss(mesh: &Mesh, client: &Client, route: &[&str], call: &Ca
 
 /// Has a client jump along `route`, and checks each roam by itself.
 pub fn jump_with_little_loss(mesh: &Mesh, client: &Client, route: &[&str], call: &Call) {
+    jump_losing_at_most(2, mesh, client, route, call);
+}
+
+/// The same, with another bound on the packets that each roam loses towards the client.
+pub fn jump_losing_at_most(packets: usize, mesh: &Mesh, client: &Client, route: &[&str], call: &Call) {
     for leg in route.windows(2) {
         let before = call.so_far();
         mesh.walk(client, leg[0], leg[1]);
@@ -37,7 +42,7 @@ pub fn jump_with_little_loss(mesh: &Mesh, client: &Client, route: &[&str], call:
         let lost = (after.down.lost - before.down.lost, after.up.lost - before.up.lost);
         let stolen = after.stolen - before.stolen;
         assert!(
-            stolen.allows(|extra| lost.0 <= 2 + extra.packets && lost.1 <= 1 + extra.packets),
+            stolen.allows(|extra| lost.0 <= packets + extra.packets && lost.1 <= 1 + extra.packets),
             "{leg:?} lost {lost:?} towards and from the client: {after:?}"
         );
     }

@@ -7,6 +7,7 @@ use serde_json::Value;
 
 use crate::gateways::{connect_anew, travel};
 use crate::restarts::adoptions;
+use crate::roaming::jump_losing_at_most;
 
 /// Two gateways with radio links between them, and a third that only a tunnel reaches.
 const PLAN: &str = "west* - left - right - east*, island* - beach";
@@ -17,6 +18,10 @@ const STOPS: [(&str, &str); 3] = [("left", "west"), ("right", "east"), ("beach",
 /// In this order and its reverse, each link and tunnel has the new program at either end first. So has each roam, and
 /// each pair of a flow's owner and the gateway that redirects to it.
 const ORDER: [&str; 6] = ["right", "west", "beach", "left", "island", "east"];
+
+/// Packets towards the client, in one jump under geographic routing. On a busy machine, even a mesh of 0.1.0 alone loses
+/// five on this round, so the bound is 200 ms of the call.
+const MAX_GEOGRAPHIC_LOSS: usize = 10;
 
 /// So many that their list takes several datagrams from one node to another.
 const UDP_FLOWS: usize = 20;
@@ -78,7 +83,11 @@ fn nodes_are_replaced_one_by_one_in_mid_call(routing: &str, handoff: Handoff, at
 
             for (from, (to, gateway)) in roams.by_ref().take(roams_per_node) {
                 eprintln!("{name} is replaced; the phone goes from {from} to {to}");
-                travel(handoff, &mesh, &phone, &[from, to], &call);
+                if (routing, handoff) == ("geographic", Handoff::Association) {
+                    jump_losing_at_most(MAX_GEOGRAPHIC_LOSS, &mesh, &phone, &[from, to], &call);
+                } else {
+                    travel(handoff, &mesh, &phone, &[from, to], &call);
+                }
                 through_tunnel.wait_for_sound();
                 let connection = Connection::open(&phone, mesh.server());
                 assert_eq!(mesh.gateway_of(connection.source()), gateway);
