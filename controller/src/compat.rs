@@ -27,12 +27,38 @@ moved! {
             }
 
             scan => kernel::scan {
+                use aya::Pod;
+
+                use super::plain::split;
+
+                /// Takes any `Pod`, where the present one wants zerocopy's traits too.
+                #[derive(Default)]
+                pub struct Scan {
+                    next: Option<u32>,
+                    is_done: bool,
+                }
+
+                impl Scan {
+                    pub fn is_done(&self) -> bool {
+                        self.is_done
+                    }
+
+                    pub fn step<K: Pod, V: Pod>(&mut self, table: &Table<K, V>) -> Vec<(K, V)> {
+                        let entries;
+                        (entries, self.next) =
+                            batch_with(table, self.next, |key, value| Some((split(key)?.0, split(value)?.0)));
+                        self.is_done = self.next.is_none();
+                        entries
+                    }
+                }
+
+                pub fn entries<K: Pod, V: Pod>(table: &Table<K, V>) -> impl Iterator<Item = (K, V)> + '_ {
+                    let mut scan = Scan::default();
+                    std::iter::from_fn(move || (!scan.is_done()).then(|| scan.step(table))).flatten()
+                }
+
                 #[deprecated = "use `entries`, and the table's `remove`"]
-                pub fn retain<K, V>(table: &mut Table<K, V>, keep: impl Fn(&K) -> bool)
-                where
-                    K: aya::Pod + zerocopy::FromBytes,
-                    V: aya::Pod + zerocopy::FromBytes,
-                {
+                pub fn retain<K: Pod, V: Pod>(table: &mut Table<K, V>, keep: impl Fn(&K) -> bool) {
                     for (key, _) in entries(table).filter(|(key, _)| !keep(key)).collect::<Vec<_>>() {
                         let _ = table.remove(&key);
                     }
@@ -53,14 +79,17 @@ moved! {
 
         #[deprecated = "use zerocopy's `IntoBytes` and `FromBytes`"]
         pub mod plain {
-            use zerocopy::{FromBytes, Immutable, IntoBytes};
+            use aya::Pod;
 
-            pub fn bytes_of<T: IntoBytes + Immutable>(value: &T) -> &[u8] {
-                value.as_bytes()
+            pub fn bytes_of<T: Pod>(value: &T) -> &[u8] {
+                // SAFETY: a `Pod` has no padding, so every byte of it is initialised.
+                unsafe { std::slice::from_raw_parts(std::ptr::from_ref(value).cast(), size_of::<T>()) }
             }
 
-            pub fn split<T: FromBytes>(bytes: &[u8]) -> Option<(T, &[u8])> {
-                T::read_from_prefix(bytes).ok()
+            pub fn split<T: Pod>(bytes: &[u8]) -> Option<(T, &[u8])> {
+                let (head, rest) = bytes.split_at_checked(size_of::<T>())?;
+                // SAFETY: `head` has the size of a `T`, and any bytes are a valid `Pod`.
+                Some((unsafe { head.as_ptr().cast::<T>().read_unaligned() }, rest))
             }
         }
     }

@@ -43,9 +43,16 @@ where
     K: Pod + FromBytes,
     V: Pod + FromBytes,
 {
-    let decode = |(key, value)| Some((K::read_from_bytes(key).ok()?, V::read_from_bytes(value).ok()?));
+    batch_with(table, start, |key, value| Some((K::read_from_bytes(key).ok()?, V::read_from_bytes(value).ok()?)))
+}
+
+pub(crate) fn batch_with<K: Pod, V: Pod>(
+    table: &Table<K, V>,
+    start: Option<u32>,
+    decode: impl Fn(&[u8], &[u8]) -> Option<(K, V)>,
+) -> (Vec<(K, V)>, Option<u32>) {
     match &syscall::lookup_batch(table.map(), start, BATCH_ENTRIES) {
-        Ok(batch) => (batch.entries().filter_map(decode).collect(), batch.next),
+        Ok(batch) => (batch.entries().filter_map(|(key, value)| decode(key, value)).collect(), batch.next),
         Err(error) => {
             tracing::warn!("cannot read a map: {error}");
             (Vec::new(), None)
