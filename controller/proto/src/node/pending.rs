@@ -11,7 +11,7 @@ use crate::{ClientMessage, Instant, PortId, StationEvent, api::time::millis, cli
 /// Further events are dropped, and their clients ask again.
 const MAX_PENDING: usize = 256;
 
-/// A frame that was this fresh when it began to wait shows where the client is, whatever record is fetched for it.
+/// A frame that was this fresh when it began to wait shows where the client is, whatever the first record fetched says.
 const FRESH_AGE: Duration = millis(100);
 
 pub(super) struct ClientEvent {
@@ -38,8 +38,17 @@ impl ClientEvent {
     }
 }
 
-/// Each event with the time at which it began to wait, the oldest first.
-pub(super) type PendingQueue = Vec<(Instant, ClientEvent)>;
+pub(super) struct Pending {
+    event: ClientEvent,
+    /// When it began to wait.
+    since: Instant,
+    /// The event is fresh and its client's record has not come yet. That record will be dated by its arrival, so the
+    /// event's date keeps up until then. A move that is heard of afterwards is newer than the event.
+    awaits_record: bool,
+}
+
+/// The oldest first.
+pub(super) type PendingQueue = Vec<Pending>;
 
 impl Node {
     pub(super) fn on_client_event(&mut self, event: ClientEvent) {
@@ -51,12 +60,14 @@ impl Node {
         // from those must not fetch it back.
         let mode = self.cx.ports.get(&event.port).and_then(|port| port.access);
         if mode.is_some_and(|mode| !mode.policy().shared_medium) && matches!(event.kind, ClientEventKind::Frame(_)) {
-            self.pending.retain(|(_, old)| old.mac != event.mac || old.port == event.port);
+            self.pending.retain(|old| old.event.mac != event.mac || old.event.port == event.port);
         }
         let Some(event) = self.handle_or_return(event) else { return };
-        self.pending.retain(|(_, old)| !event.supersedes(old));
+        self.pending.retain(|old| !event.supersedes(&old.event));
         if self.pending.len() < MAX_PENDING {
-            self.pending.push((self.cx.now, event));
+            let since = self.cx.now;
+            let awaits_record = since - event.at < FRESH_AGE && self.directory.get(event.mac).is_none();
+            self.pending.push(Pending { event, since, awaits_record });
         } else {
             self.cx.count_drop(Reason::RateLimited);
         }
@@ -66,12 +77,13 @@ impl Node {
     pub(super) fn review_pending(&mut self) {
         let now = self.cx.now;
         let limit = self.fabric.properties().lookup_timeout;
-        for (since, event) in std::mem::take(&mut self.pending) {
-            let at = if since - event.at < FRESH_AGE { now } else { event.at };
+        for Pending { event, since, awaits_record } in std::mem::take(&mut self.pending) {
+            let at = if awaits_record { now } else { event.at };
+            let awaits_record = awaits_record && self.directory.get(event.mac).is_none();
             if now - since > limit {
                 self.cx.count_drop(Reason::HoldExpired);
             } else if let Some(event) = self.handle_or_return(ClientEvent { at, ..event }) {
-                self.pending.push((since, event));
+                self.pending.push(Pending { event, since, awaits_record });
             }
         }
     }

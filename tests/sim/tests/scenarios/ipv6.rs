@@ -1,7 +1,7 @@
 //! Clients with IPv6, beside IPv4 and alone.
 
 use baton_schema::Family;
-use baton_sim::{ClientSpec, NodeSpec, Provider, Signal, Stack, Traffic, UplinkState, seconds};
+use baton_sim::{ClientSpec, NodeSpec, Provider, Signal, Stack, Traffic, UplinkState, millis, seconds};
 
 use crate::under_every_routing;
 
@@ -95,4 +95,29 @@ fn an_address_that_a_far_client_has_is_refused() {
             assert_eq!(sim.hang_up(call).lost(), 0);
         });
     }
+}
+
+/// Where a node must ask the mesh about a new address, the frame that tests it waits at the old node until after the roam.
+#[test]
+fn a_client_that_roams_while_its_new_address_is_checked_is_not_taken_back() {
+    under_every_routing(10, |mut sim| {
+        let ap = NodeSpec::access_point();
+        let [_, new, old] = sim.chain([NodeSpec::relay().gateway_with(with_ipv6()), ap, ap]);
+        let client = sim.client_at(old, speaking(Stack::Dual));
+        sim.settle();
+        sim.run(seconds(2));
+        let call = sim.call(client);
+        sim.run(seconds(1));
+        sim.add_address(client);
+        let moment = millis(sim.rng().u64(1..200));
+        sim.run(moment);
+        sim.associate(client, new);
+        sim.run(seconds(2));
+
+        let call = sim.hang_up(call);
+        assert_eq!((sim.serving(client), sim.handoffs(client)), (&[new][..], 1), "{call:?}");
+        assert!(call.down.lost <= 2 && call.up.lost == 0, "{call:?}");
+        let address = sim.ipv6_addresses(client)[2];
+        assert_eq!(sim.protocol(new).tables().addresses.get(&address), Some(sim.mac(client)));
+    });
 }
