@@ -1,6 +1,6 @@
 //! The cached lookups: for each, the key that is all of its input, and the value that it gives.
 
-use baton_schema::{Family, Ip, LinkKey, Mac, NodeId, limits};
+use baton_schema::{Family, Ip, Mac, NodeId, limits};
 use zerocopy::{Immutable, IntoBytes};
 
 use super::{
@@ -36,7 +36,10 @@ impl Key for SenderLookup {}
 #[repr(C, align(8))]
 #[derive(Clone, Copy, IntoBytes, Immutable)]
 pub struct LinkLookup {
-    pub link: LinkKey,
+    /// As a whole word. A [`LinkKey`](baton_schema::LinkKey) would be put together on the stack in halves, and the
+    /// processor stalls when it reads those back as one.
+    pub secret: u64,
+    pub ifindex: u32,
     pub padding: [u8; 6],
     /// The frame's destination under XDP, which cannot ask the kernel whether it is the interface's. Otherwise zero.
     pub destination: Mac,

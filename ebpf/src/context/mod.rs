@@ -51,13 +51,13 @@ pub struct Context<D = Unparsed> {
     is_parsed: bool,
     pub datagram: D,
 
-    // Written by the route stage, for the emit stage.
-    pub edits: Edits,
-    pub plan: Plan,
-
     // Written by any stage.
     pub report: Report,
     pub scratch: Scratch,
+
+    // Written by the route stage, for the emit stage.
+    pub edits: Edits,
+    pub plan: Plan,
 
     // These outlast the packet.
     pub epoch: Epoch,

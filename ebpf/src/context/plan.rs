@@ -23,17 +23,17 @@ impl Edits {
     }
 }
 
-/// Where the packet and its copies go.
+/// Where the packet and its copies go. The part that few packets use comes last.
+#[repr(C)]
 pub struct Plan {
     pub exit: Exit,
+    /// The link for which the packet is encapsulated next.
+    pub egress: Option<Egress>,
     /// A copy goes into the replay buffer of the client that `exit` names.
     pub buffers: bool,
     /// There is more to send than the packet itself.
     pub has_copies: bool,
-    /// The link for which the packet is encapsulated next.
-    pub egress: Option<Egress>,
-    /// All links, from the first entry on. It stays empty for a packet with just one reachable destination.
-    pub egresses: [Option<Egress>; limits::SERVING_SET],
+    pub egresses: Egresses,
 }
 
 impl Plan {
@@ -43,9 +43,31 @@ impl Plan {
         *exit = Exit::None;
         (*buffers, *has_copies) = (false, false);
         *egress = None;
-        for egress in egresses {
-            *egress = None;
+        egresses.is_begun = false;
+    }
+}
+
+/// All links of a packet, from the first entry on. A packet with just one reachable destination leaves it empty, and so
+/// touches none of the entries' four cache lines.
+#[repr(C)]
+pub struct Egresses {
+    is_begun: bool,
+    entries: [Option<Egress>; limits::SERVING_SET],
+}
+
+impl Egresses {
+    #[inline(always)]
+    pub fn begin(&mut self) {
+        for entry in &mut self.entries {
+            *entry = None;
         }
+        self.is_begun = true;
+    }
+
+    /// `None` unless this packet has called [`begin`](Self::begin).
+    #[inline(always)]
+    pub fn entries(&mut self) -> Option<&mut [Option<Egress>; limits::SERVING_SET]> {
+        self.is_begun.then_some(&mut self.entries)
     }
 }
 

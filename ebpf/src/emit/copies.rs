@@ -21,9 +21,9 @@ pub fn send<P: Packet>(packet: &mut P, cx: &mut Context) {
         replay_buffer::store(packet, cx);
     }
     cx.barrier();
+    let Some(egresses) = cx.plan.egresses.entries() else { return };
     // The kernel resolves a next hop only for the packet itself, and not for a copy.
-    let unresolved =
-        cx.plan.egresses.iter().position(|entry| entry.as_ref().is_some_and(|egress| !egress.hop.resolved));
+    let unresolved = egresses.iter().position(|entry| entry.as_ref().is_some_and(|egress| !egress.hop.resolved));
     cx.scratch.original_egress = cx.plan.exit.is_none().then_some(unresolved.unwrap_or(0) as u8);
     cx.barrier();
     repeat(limits::SERVING_SET as u32, |index| {
@@ -32,14 +32,15 @@ pub fn send<P: Packet>(packet: &mut P, cx: &mut Context) {
         }
         ControlFlow::Continue(())
     });
-    if let Some(original) = cx.scratch.original_egress.and_then(|index| cx.plan.egresses.get(opaque(index.into()))) {
+    let Some(egresses) = cx.plan.egresses.entries() else { return };
+    if let Some(original) = cx.scratch.original_egress.and_then(|index| egresses.get(opaque(index.into()))) {
         cx.plan.egress = *original;
     }
 }
 
 #[inline(always)]
 fn send_one<P: Packet>(packet: &mut P, cx: &mut Context, index: u32) -> Step {
-    let entry = cx.plan.egresses.get(opaque(index as usize)).ok_or(Stop::Done)?;
+    let entry = cx.plan.egresses.entries().and_then(|entries| entries.get(opaque(index as usize))).ok_or(Stop::Done)?;
     ensure(entry.is_some() && cx.scratch.original_egress != Some(index as u8), Stop::Done)?;
     cx.plan.egress = *entry;
     cx.barrier();

@@ -101,9 +101,9 @@ fn read_outer<P: Packet>(packet: &mut P, cx: &mut Context, family: Family) -> St
 
 #[inline(always)]
 fn lookup_for<P: Packet>(packet: &mut P, cx: &Context) -> Step<LinkLookup> {
-    let link = LinkKey { ifindex: cx.ingress.ifindex, secret: cx.header.secret };
+    let [low, high] = cx.header.secret.map(u64::from);
     let destination = if P::IS_XDP { packet.ethernet()?.destination.get() } else { Mac::ZERO };
-    Ok(LinkLookup { link, destination, padding: [0; 6] })
+    Ok(LinkLookup { secret: high << 32 | low, ifindex: cx.ingress.ifindex, destination, padding: [0; 6] })
 }
 
 /// Also timestamps the link.
@@ -116,7 +116,8 @@ fn look_up<P: Packet>(lookup: &LinkLookup, epoch: &Epoch, (): &mut ()) -> Step {
 
 #[inline(always)]
 fn find_link<P: Packet>(lookup: &LinkLookup) -> Step<&'static Shared<Link>> {
-    let link = maps::LINKS.find(&lookup.link).ok_or(Reason::UnknownLink)?;
+    let key = LinkKey { ifindex: lookup.ifindex, secret: [lookup.secret as u32, (lookup.secret >> 32) as u32] };
+    let link = maps::LINKS.find(&key).ok_or(Reason::UnknownLink)?;
     ensure(!P::IS_XDP || lookup.destination.is(link.get().source_mac), Reason::NotForGateway)?;
     Ok(link)
 }

@@ -50,6 +50,7 @@ fn suits_xdp(cx: &Context) -> bool {
 /// Deals with several destinations, and with those that cannot be reached.
 #[inline(never)]
 fn plan_all(cx: &mut Context) -> Step {
+    cx.plan.egresses.begin();
     repeat(limits::SERVING_SET as u32, |index| {
         if cx.header.pending() >> (index & 3) & 1 != 0 {
             add_destination(cx, index as usize);
@@ -57,7 +58,8 @@ fn plan_all(cx: &mut Context) -> Step {
         ControlFlow::Continue(())
     });
     cx.barrier();
-    if cx.plan.egresses[0].is_none() && matches!(cx.plan.exit, Exit::None | Exit::Miss) {
+    let egresses = cx.plan.egresses.entries().ok_or(Stop::UNREACHABLE)?;
+    if egresses[0].is_none() && matches!(cx.plan.exit, Exit::None | Exit::Miss) {
         let reason = cx.report.partial_drop.take().unwrap_or(Reason::NoRoute);
         ensure(reason == Reason::NoRoute && cx.may_report_miss(), reason)?;
         // The controller needs only the overlay header, so the others stay blank.
@@ -65,10 +67,9 @@ fn plan_all(cx: &mut Context) -> Step {
         cx.plan.egress = Some(Egress::over(&blank, 0, cx.header.pending()));
         cx.plan.exit = Exit::Miss;
     } else {
-        let plan = &mut cx.plan;
-        plan.egress = plan.egresses[0];
+        cx.plan.egress = egresses[0];
         // Without an exit, the packet itself takes one of the links.
-        plan.has_copies = plan.buffers || plan.egresses[usize::from(plan.exit.is_none())].is_some();
+        cx.plan.has_copies = cx.plan.buffers || egresses[usize::from(cx.plan.exit.is_none())].is_some();
     }
     Ok(())
 }
@@ -82,8 +83,8 @@ fn add_destination(cx: &mut Context, index: usize) {
         cx.report.partial_drop = Some(Reason::NoRoute);
     } else {
         cx.barrier();
-        let Some(found) = &cx.plan.egress else { return };
-        for entry in &mut cx.plan.egresses {
+        let (Some(found), Some(egresses)) = (&cx.plan.egress, cx.plan.egresses.entries()) else { return };
+        for entry in egresses {
             match entry {
                 None => return *entry = cx.plan.egress,
                 Some(egress) if egress.peer == found.peer => return egress.pending |= found.pending,
