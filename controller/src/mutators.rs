@@ -14,7 +14,7 @@ pub fn edits() -> impl Strategy<Value = Vec<Edit>> {
 }
 
 /// Each edit changes a byte, or cuts the input short there.
-pub fn damage(sound: &[u8], edits: &[Edit]) -> Vec<u8> {
+pub fn mutate(sound: &[u8], edits: &[Edit]) -> Vec<u8> {
     let mut bytes = sound.to_vec();
     for (place, byte) in edits {
         let place = place.index(bytes.len());

@@ -1,6 +1,6 @@
 //! The names that earlier releases made public. Each stands for an item that has been renamed.
 //!
-//! Rust has no alias for a field or for a variant with data, so those keep the names that they were released with.
+//! Rust has no alias for a field, nor one that works everywhere for a variant, so those keep the names that they were released with.
 
 #[deprecated = "renamed to `ClientMessage`"]
 pub type Said = crate::ClientMessage;

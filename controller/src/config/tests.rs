@@ -258,7 +258,7 @@ proptest! {
 
     #[test]
     fn a_damaged_file_is_refused_or_understood(edits in edits()) {
-        if let Ok(config) = text::decode(&damage(FULL.as_bytes(), &edits)).and_then(|text| parse(&text)) {
+        if let Ok(config) = text::decode(&mutate(FULL.as_bytes(), &edits)).and_then(|text| parse(&text)) {
             let shown = config.to_string();
             prop_assert_eq!(parse(&shown).unwrap().to_string(), shown);
         }

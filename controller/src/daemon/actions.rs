@@ -143,7 +143,7 @@ impl Daemon {
             }
             Action::Relearned => {
                 kernel.writer.remove_stale(protocols.tables());
-                info!("relearned the mesh");
+                info!("the graceful restart has ended");
             }
             Action::Stopped => self.stop_by = now(),
         }

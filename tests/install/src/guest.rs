@@ -10,7 +10,7 @@ use anyhow::Result;
 use baton_lab::{CONFIG_FILE, KEY_FILE, Process, wait_for};
 use tempfile::TempDir;
 
-use crate::{platform::Platform, scenario::Scene};
+use crate::{platform::Platform, scenario::Scenario};
 
 /// The machine's devices, and what `deploy/kernel.config` lists as modules.
 const MODULES: [&str; 8] =
@@ -31,7 +31,7 @@ pub struct Guest {
 impl Guest {
     /// Boots into BusyBox, or into the system in the tar file `root`. The `given` files appear in `/given`, with the
     /// gateway's `baton.toml` and `mesh.key`.
-    pub fn boot(scenario: &Scene, platform: Platform, root: Option<&Path>, given: &[(&str, &[u8])]) -> Result<Self> {
+    pub fn boot(scenario: &Scenario, platform: Platform, root: Option<&Path>, given: &[(&str, &[u8])]) -> Result<Self> {
         let (gate, kernel, directory) = (&scenario.gate, platform.kernel()?, tempfile::tempdir()?);
         let mut qemu = format!(
             "{} -nodefaults -no-reboot -display none -serial file:/dev/stdout -accel tcg -m 1024 \

@@ -14,7 +14,7 @@ use clap::Parser;
 
 use guest::Guest;
 use platform::Platform;
-use scenario::Scene;
+use scenario::Scenario;
 
 #[derive(Parser)]
 enum Trial {
@@ -33,7 +33,7 @@ enum Trial {
 fn main() -> Result<()> {
     match Trial::parse() {
         Trial::Native => {
-            let scenario = Scene::new();
+            let scenario = Scenario::new();
             scenario.gate.start();
             scenario.call().roam();
             Ok(())
@@ -47,7 +47,7 @@ fn main() -> Result<()> {
 }
 
 /// Boots a machine, and installs Baton there.
-fn unpack(scenario: &Scene, platform: Platform, tarball: &Path) -> Result<Guest> {
+fn unpack(scenario: &Scenario, platform: Platform, tarball: &Path) -> Result<Guest> {
     let guest = Guest::boot(scenario, platform, None, &[("baton.tar.gz", &fs::read(tarball)?)])?;
     guest.run("tar -xzf /given/baton.tar.gz; cp baton_*/baton /bin");
     guest.run("mkdir -p /etc/baton; cp /given/mesh.key /given/baton.toml /etc/baton; chmod 600 /etc/baton/*");
@@ -57,7 +57,7 @@ fn unpack(scenario: &Scene, platform: Platform, tarball: &Path) -> Result<Guest>
 }
 
 fn from_tarball(tarball: &Path) -> Result<()> {
-    let scenario = Scene::new();
+    let scenario = Scenario::new();
     let guest = unpack(&scenario, Platform::Arm64, tarball)?;
     println!("{}", guest.run("baton doctor"));
     guest.run("baton run --config /etc/baton/baton.toml >/dev/console 2>&1 &");
@@ -69,7 +69,7 @@ fn from_tarball(tarball: &Path) -> Result<()> {
 
 /// If a later kernel takes the programs, this fails, and the doctor and the manual have to learn of it.
 fn on_a_32_bit_kernel(tarball: &Path) -> Result<()> {
-    let scenario = Scene::new();
+    let scenario = Scenario::new();
     let guest = unpack(&scenario, Platform::Armhf, tarball)?;
     assert!(guest.run("! baton doctor").contains("boot a 64-bit kernel"));
     let refusal = guest.run("! baton run --config /etc/baton/baton.toml");

@@ -8,7 +8,7 @@ const DOWNLOAD_BYTES_PER_SECOND: usize = 20_000;
 /// How long the call goes on after each step, in packets: two seconds.
 const REST: usize = 100;
 
-pub struct Scene {
+pub struct Scenario {
     /// Plugged in and configured, but not started.
     pub gate: Node,
     edge: Node,
@@ -22,10 +22,10 @@ pub struct Conversation<'a> {
     call: Call,
     download: Download,
     phone: Client,
-    scenario: &'a Scene,
+    scenario: &'a Scenario,
 }
 
-impl Scene {
+impl Scenario {
     pub fn new() -> Self {
         let lab = Lab::new();
         let (air, internet) = (lab.radio("wlan0"), lab.internet());
@@ -57,7 +57,7 @@ impl Conversation<'_> {
 
     /// Walks to the gateway and back, and hangs up. Not one packet may be lost.
     pub fn roam(self) {
-        let Scene { gate, edge, air, .. } = self.scenario;
+        let Scenario { gate, edge, air, .. } = self.scenario;
         for (from, to) in [(edge, gate), (gate, edge)] {
             self.survive(&format!("a walk from {} to {}", from.name(), to.name()), || {
                 Walk::STROLL.go(air, &self.phone, from, to);

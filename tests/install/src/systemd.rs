@@ -8,7 +8,7 @@ use anyhow::Result;
 use baton_lab::wait_until;
 use baton_vm::run;
 
-use crate::{guest::Guest, platform::Platform, scenario::Scene};
+use crate::{guest::Guest, platform::Platform, scenario::Scenario};
 
 /// A tar file of this machine's Debian release with little but systemd, which is made the first time.
 pub fn debian() -> Result<PathBuf> {
@@ -24,7 +24,7 @@ pub fn debian() -> Result<PathBuf> {
 }
 
 pub fn life_of(package: &Path) -> Result<()> {
-    let scenario = Scene::new();
+    let scenario = Scenario::new();
     let given = [("baton.deb", &fs::read(package)?[..]), ("baton-next.deb", &next_version(package)?)];
     let guest = Guest::boot(&scenario, Platform::Amd64, Some(&debian()?), &given)?;
     let run = |line: &str| guest.run(&format!("trap '[ $? = 0 ] || journalctl -n 30 -u baton' EXIT; {line}"));

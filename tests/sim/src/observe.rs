@@ -81,7 +81,7 @@ impl Sim {
     }
 
     /// Whether the entries of an earlier run have been removed from the node's maps.
-    pub fn has_relearned(&self, node: NodeRef) -> bool {
+    pub fn has_ended_graceful_restart(&self, node: NodeRef) -> bool {
         self.machines[node].kernel.as_ref().is_some_and(|kernel| !kernel.is_adopted)
     }
 

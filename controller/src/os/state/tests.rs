@@ -86,7 +86,7 @@ proptest! {
 
     #[test]
     fn a_damaged_key_file_is_refused_or_understood(edits in edits()) {
-        match decode(&damage(sample().as_bytes(), &edits)).and_then(|text| KeyFile::parse(&text)) {
+        match decode(&mutate(sample().as_bytes(), &edits)).and_then(|text| KeyFile::parse(&text)) {
             Ok(file) => prop_assert!(KeyFile::parse(&file.to_string()).unwrap() == file),
             Err(error) => prop_assert!(!format!("{error:#}").contains("0f0f"), "{error:#}"),
         }

@@ -73,7 +73,7 @@ mod tests {
             let forged = [&UNPROVED[..place], forgery, &UNPROVED[place..]].concat();
             prop_assert_eq!(parse(forged.as_bytes()), Some(KeyReport::Unproved { mac: MAC }));
 
-            let damaged = damage(UNPROVED.replace("[WMM]", "[AUTHORIZED]").as_bytes(), &edits);
+            let damaged = mutate(UNPROVED.replace("[WMM]", "[AUTHORIZED]").as_bytes(), &edits);
             let is_proved = !matches!(parse(&damaged), None | Some(KeyReport::Unproved { .. }));
             let text = String::from_utf8_lossy(&damaged);
             prop_assert!(!is_proved || text.contains("[AUTHORIZED]"), "{text:?}");

@@ -174,7 +174,7 @@ proptest! {
     #[test]
     fn a_damaged_question_is_passed_on_or_answered_under_its_own_id(is_reverse: bool, edits in edits()) {
         let name = if is_reverse { "4.3.224.10.in-addr.arpa." } else { "phone.mesh.internal." };
-        let bytes = damage(&query(name, RecordType::ANY), &edits);
+        let bytes = mutate(&query(name, RecordType::ANY), &edits);
         let found = Named { label: "x".repeat(63), addresses: vec![Ip::ROUTER; 9] };
         if let Some(answer) = zone().question(&bytes).and_then(|question| zone().answer(question, Some(found))) {
             prop_assert!(answer[..2] == bytes[..2] && answer.len() <= 512);
@@ -183,7 +183,7 @@ proptest! {
 
     #[test]
     fn a_damaged_resolv_conf_still_gives_one_to_three_resolvers(edits in edits()) {
-        let bytes = damage(RESOLV_CONF.repeat(2).as_bytes(), &edits);
+        let bytes = mutate(RESOLV_CONF.repeat(2).as_bytes(), &edits);
         prop_assert!((1..=3).contains(&resolvers::parse(&String::from_utf8_lossy(&bytes), 53).len()));
     }
 }

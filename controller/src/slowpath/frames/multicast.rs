@@ -78,7 +78,7 @@ mod tests {
 
         #[test]
         fn a_damaged_message_is_refused_or_still_for_the_group(edits in edits()) {
-            let bytes = damage(&message("10.224.0.9:5353", "224.0.0.251:5353"), &edits);
+            let bytes = mutate(&message("10.224.0.9:5353", "224.0.0.251:5353"), &edits);
             prop_assert!(Multicast::parse(&bytes).is_none_or(|it| it.packet.destination() == GROUP_4.into()));
         }
     }

@@ -92,7 +92,7 @@ fn maps_of_another_layout_are_migrated_without_loss() {
         set_layout(node, "retired", &retired);
 
         node.start();
-        wait_until("its graceful restart has ended", || node.log().contains("relearned the mesh"));
+        wait_until("its graceful restart has ended", || node.log().contains("the graceful restart has ended"));
         let log = node.log();
         assert!(tables.iter().all(|map| log.contains(&format!("migrated map {map} "))), "{log}");
         assert!(!log.contains("did not fit"), "{log}");

@@ -29,7 +29,7 @@ impl Busy {
 
 /// Counts the times that a controller has adopted pinned maps and ended its graceful restart.
 pub fn adoptions(node: &Node) -> usize {
-    node.log().matches("relearned the mesh").count()
+    node.log().matches("the graceful restart has ended").count()
 }
 
 fn program_on(node: &Node, interface: &str) -> String {

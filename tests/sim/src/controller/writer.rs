@@ -54,7 +54,7 @@ impl Sim {
     pub(super) fn remove_adopted(&mut self, node: NodeRef) {
         let machine = &self.machines[node];
         let (Some(kernel), Some(controller)) = (&machine.kernel, &machine.controller) else { return };
-        self.trace(format_args!("{node:?} has relearned"));
+        self.trace(format_args!("{node:?} has ended its graceful restart"));
         for removal in kernel.unwanted(controller.node.tables()) {
             self.write(node, removal);
         }

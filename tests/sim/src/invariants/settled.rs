@@ -281,7 +281,7 @@ impl View<'_> {
 
     fn maps_equal_tables(&self) -> Result<()> {
         for &(node, kernel) in &self.live {
-            ensure!(!kernel.is_adopted, "{node:?} has not relearned since its restart");
+            ensure!(!kernel.is_adopted, "{node:?} has not ended its graceful restart");
             ensure!(self.sim.machines[node].maps_equal_tables(), "the maps of {node:?} differ from its tables");
         }
         Ok(())

@@ -64,7 +64,7 @@ fn a_restarted_node_finds_its_routes_in_use_again_before_it_removes_them() {
             // Longer than a packet is held.
             sim.run(seconds(4));
             sim.restart(node);
-            sim.run_until(seconds(10), |sim| sim.has_relearned(node));
+            sim.run_until(seconds(10), |sim| sim.has_ended_graceful_restart(node));
         }
         sim.run(seconds(2));
         assert_eq!(sim.hang_up_all(calls).map(|call| call.lost()), [0, 0]);

@@ -86,11 +86,11 @@ fn bad_input_is_refused_with_its_cause() {
 
 #[test]
 fn on_demand_routing_spends_less_on_a_roaming_crowd() {
-    let [flooded, sought] = ["link-state", "on-demand"].map(|routing| {
+    let [flooded, on_demand] = ["link-state", "on-demand"].map(|routing| {
         let found = report(&["--nodes", "36", "--clients", "100", "--roam", "5", "--stay", "10", "--routing", routing]);
         found["roaming_bits_per_s_per_node"].as_f64().unwrap()
     });
-    assert!(sought < flooded, "{sought} against {flooded}");
+    assert!(on_demand < flooded, "{on_demand} against {flooded}");
 }
 
 #[test]

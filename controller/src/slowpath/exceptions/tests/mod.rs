@@ -283,7 +283,7 @@ proptest! {
         let frame = valid[which].for_injection();
         let (outer, inner) = frame.split_at(frame.len() - valid[which].payload.len());
         let mut harness = Harness { mtu, ..Harness::new() };
-        harness.raise_frame(Cause::from_number(cause).unwrap(), &[outer, &damage(inner, &edits)].concat());
+        harness.raise_frame(Cause::from_number(cause).unwrap(), &[outer, &mutate(inner, &edits)].concat());
         harness.wait();
         prop_assert_eq!(harness.exceptions.deadline(), Instant::NEVER);
     }

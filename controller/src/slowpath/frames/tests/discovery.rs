@@ -161,7 +161,7 @@ proptest! {
     /// The checksum is made right again, or it would hide all the rest.
     #[test]
     fn a_damaged_message_never_speaks_of_a_group_or_an_ipv4_address(which in 0..5usize, edits in edits()) {
-        let mut frame = damage(&valid()[which].0, &edits);
+        let mut frame = mutate(&valid()[which].0, &edits);
         if let Some(packet) = Ethernet::parse(&frame).and_then(|ethernet| ethernet.packet()) {
             let (from, to) = (packet.source(), packet.destination());
             let mended = ip::build_with_hops(from, to, packet.protocol(), 255, packet.payload());

@@ -137,7 +137,7 @@ proptest! {
     fn a_damaged_frame_is_refused_or_comes_from_its_source(which in 0..3usize, edits in edits()) {
         let hello = control::build(NodeId(1), ROUTER, PHONE, b"hi");
         let valid = [dhcp_frame(PHONE, &[53, 1, 1, 255]), reply(ClientReply::Steer(ADDRESS)), hello];
-        let frame = damage(&valid[which], &edits);
+        let frame = mutate(&valid[which], &edits);
         for source in [client::parse(&frame).ok().map(|it| it.0), control::parse(&frame).map(|it| it.0)].iter().flatten() {
             prop_assert_eq!(&source.0, &frame[6..12]);
         }

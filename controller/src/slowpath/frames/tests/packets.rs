@@ -125,7 +125,7 @@ proptest! {
 
     #[test]
     fn a_damaged_packet_is_refused_or_read_within_its_bounds(which in 0..3usize, edits in edits()) {
-        let bytes = damage(&[udp(IPV4, b"data"), udp(IPV6, b"data"), with_extensions()][which], &edits);
+        let bytes = mutate(&[udp(IPV4, b"data"), udp(IPV6, b"data"), with_extensions()][which], &edits);
         if let Some(packet) = Packet::parse(&bytes) {
             prop_assert!(bytes.starts_with(packet.bytes()) && packet.bytes().ends_with(packet.payload()));
             prop_assert_eq!(packet.with_checksum().len(), packet.length().min(bytes.len()));

@@ -1,6 +1,6 @@
 //! This node's open lookups of clients in the DHT, and their retries.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::BTreeMap;
 
 use crate::{
     Instant,
@@ -10,11 +10,12 @@ use crate::{
         directory::LookupKey,
         geographic::dht::{DhtKey, Slot},
     },
+    transport::{Backoff, Retry},
     wire::Query,
 };
 
-/// The wait for answers after each attempt.
-const WAITS: [Duration; 2] = [millis(500), millis(1000)];
+/// Two attempts, with half a second and then a second for their answers.
+const BACKOFF: Backoff = Backoff::doubling(millis(500), 1).give_up_after(2);
 
 /// The directory limits how many are open.
 #[derive(Default)]
@@ -24,7 +25,7 @@ pub(super) struct DhtLookups {
 }
 
 struct Lookup {
-    attempts: usize,
+    retry: Retry,
     unanswered: Vec<Slot>,
 }
 
@@ -37,7 +38,7 @@ pub(super) enum LookupStep {
 impl DhtLookups {
     pub fn begin(&mut self, now: Instant, query: Query) {
         let unanswered = LookupKey::all_in(query).map(DhtKey::of_client).flat_map(DhtKey::slots).collect();
-        self.open.insert(query, Lookup { attempts: 0, unanswered });
+        self.open.insert(query, Lookup { retry: Retry::new(now), unanswered });
         self.timers.set(query, now);
     }
 
@@ -58,12 +59,11 @@ impl DhtLookups {
     pub fn pop_due(&mut self, now: Instant) -> Option<LookupStep> {
         let query = self.timers.pop_due(now)?;
         let lookup = self.open.get_mut(&query)?;
-        let Some(wait) = WAITS.get(lookup.attempts).filter(|_| !lookup.unanswered.is_empty()) else {
+        if lookup.unanswered.is_empty() || !lookup.retry.poll(now, BACKOFF) {
             self.open.remove(&query);
             return Some(LookupStep::End(query));
-        };
-        lookup.attempts += 1;
-        self.timers.set(query, now + *wait);
+        }
+        self.timers.set(query, lookup.retry.deadline());
         Some(LookupStep::Read(lookup.unanswered.clone()))
     }
 
