@@ -144,3 +144,22 @@ fn two_nodes_that_take_a_client_at_once_agree_on_one() {
         assert_eq!(sim.serving(client), [marks[2]]);
     });
 }
+
+/// The route to the client's last stop may lead past nodes that still divert its packets to the stop before.
+#[test]
+fn a_far_jump_just_after_a_change_of_base_loses_no_more_than_other_roams() {
+    for_seeds(20, |seed| {
+        let mut sim = mesh(seed, 2);
+        let nodes = ring(&mut sim, 14);
+        let [walker, friend] = [3, 9].map(|at| sim.client_at(nodes[at], ClientSpec::default()));
+        sim.settle();
+        let call = sim.open(friend, Traffic::Peer(walker));
+        sim.run(millis(200));
+        for next in [4, 5, 12] {
+            sim.associate(walker, nodes[next]);
+            sim.run(millis(600));
+        }
+        let report = sim.hang_up(call);
+        assert!(report.lost() <= 9, "{report:?}");
+    });
+}

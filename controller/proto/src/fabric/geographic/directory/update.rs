@@ -135,6 +135,10 @@ impl DhtDirectory {
         if old.members().chain([old_base.node]).any(|node| node == me) {
             return self.flood(cx, mac, me, radius);
         }
+        // This node has just flooded the move before, so its neighbourhood still diverts packets to where that led.
+        if old_base.previous == me && cx.tables.clients.get(&mac).is_some_and(|entry| entry.diverts) {
+            return self.flood(cx, mac, me, radius);
+        }
         // The nodes further out have probably missed it too.
         let origins = [cx.clients.leader(mac), old.leader(), Some(old_base.node)].into_iter().flatten();
         let with_reach = |node: NodeId| Some((node, radius.checked_sub(cx.router.hops_to(node)?)?));
